@@ -1,0 +1,49 @@
+"""Min-max training in PyTorch with the variance-reduced Halpern iteration."""
+
+from . import prox
+from .game import GameModule
+from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
+from .optim import (
+    ExtraAdam,
+    ExtraAnchoredGradient,
+    Extragradient,
+    InexactHalpern,
+    NonFiniteError,
+    OptimisticAdam,
+    VRExtragradient,
+    VRFoRB,
+    VRHalpern,
+    VRHalpernAdam,
+)
+from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
+from .sampling import FreshSampler, ImportanceSampler
+from .training import CheckpointError, FitResult, TensorBoardLogger, fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CheckpointError",
+    "ExtraAdam",
+    "ExtraAnchoredGradient",
+    "Extragradient",
+    "FitResult",
+    "FreshSampler",
+    "GameModule",
+    "ImportanceSampler",
+    "InexactHalpern",
+    "MatrixGame",
+    "NonFiniteError",
+    "OptimisticAdam",
+    "QuadraticSaddle",
+    "SolveResult",
+    "TensorBoardLogger",
+    "VRExtragradient",
+    "VRFoRB",
+    "VRHalpern",
+    "VRHalpernAdam",
+    "estimate_lipschitz",
+    "estimate_sample_lipschitz",
+    "fit",
+    "prox",
+    "solve",
+]

@@ -1,0 +1,57 @@
+"""The operators F_i of single samples, as a function that torch.func can vectorise and differentiate."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vjp, vmap
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from . import _batches
+
+Named = dict[str, Tensor]
+
+
+class NotVectorisable(Exception):
+    """The batch holds something other than tensors with one row per sample."""
+
+
+def refuse_coupling(game: nn.Module) -> None:
+    for name, module in game.named_modules():
+        if isinstance(module, _BatchNorm) and (module.training or module.running_mean is None):
+            raise ValueError(
+                f"{name} is a BatchNorm that uses the statistics of the batch, so one sample's loss depends on the "
+                "others and has no operator of its own. Call game.eval() first, or use GroupNorm or LayerNorm."
+            )
+
+
+class _Losses(nn.Module):
+    def __init__(self, game: Any, names: list[str]) -> None:
+        super().__init__()
+        self.game, self.names = game, names
+
+    def forward(self, batch: Any) -> Tensor:
+        losses = self.game._checked_losses(batch, self.names)
+        return torch.cat([losses[name] for name in self.names])
+
+
+def vectorised(game: Any, point: Named, batch: Any, point_per_sample: bool = False) -> Named:
+    """F_i(point) for every sample. With `point_per_sample`, each tensor of `point` has one row per sample."""
+    columns, sizes = _batches.columns(batch), _batches.lengths(batch)
+    if len(sizes) != len(columns) or len(set(sizes)) != 1 or not all(isinstance(c, Tensor) for c in columns):
+        raise NotVectorisable("the batch is not made of tensors with one row per sample")
+    players = game._players()
+    owner = {p: index for index, params in enumerate(players.values()) for p in params}
+    owners = {name: owner[p] for name, p in game._trainable().items()}
+    module = _Losses(game, list(players))
+
+    def one(values: Named, sample: list[Tensor]) -> Named:
+        rows = iter(sample)
+        single = _batches.map_batch(lambda _: next(rows).unsqueeze(0), batch)
+        losses, pull_back = vjp(  # type: ignore[misc]
+            lambda at: functional_call(module, {f"game.{name}": v for name, v in at.items()}, (single,)), values
+        )
+        gradients = [pull_back(row)[0] for row in torch.eye(len(players), dtype=losses.dtype, device=losses.device)]
+        return {name: gradients[index][name] for name, index in owners.items()}
+
+    return vmap(one, in_dims=(0 if point_per_sample else None, 0), randomness="different")(point, columns)

@@ -1,0 +1,140 @@
+"""The anchor and PAGE, in a form that trains neural networks."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .. import _checks
+from . import _anchors
+from ._adam_base import AdamBase
+from ._base import Commit, Modules, Prox, Step
+from ._estimators import StreamingPage
+from ._preconditioned import Preconditioned, blocks_of
+from ._space import Group, Vector, wide_dtype
+
+
+class VRHalpernAdam(AdamBase):
+    """A Halpern iteration with Adam's preconditioner and a trailing anchor, for GANs and other networks.
+
+        d_k     = F_S(u_k) + beta1 (d_{k-1} - F_S(u_{k-1}))    on correction steps, and otherwise F_S(u_k)
+        v_k     = beta2 v_{k-1} + (1 - beta2) d_k^2            bias-corrected as in Adam
+        u_{k+1} = J(lambda_k a_k + (1 - lambda_k) u_k - lr d_k / (sqrt(v_k) + eps))
+        a_{k+1} = (1 - gamma_k) a_k + gamma_k u_{k+1}
+
+    The anchor a is a running average of the iterates u, over about the last twentieth of the run, and lambda_k falls
+    as 1 / k. The method needs no pass over the data. It is our extension, and has no guarantee.
+
+    Args:
+        params: parameters or groups; all options from `lr` to `maximize` may be set per group.
+        betas: the weight of the old estimate on a correction step (PAGE's 1 - p), and the decay of v.
+        weight_decay: decoupled, as in AdamW.
+        anchor_pull: scales lambda_k; 0 turns the pull off.
+        prox: taken in the preconditioner's metric. Unless it has `separable = True`, v is one number per tensor.
+        variance_reduction: False makes no corrections, and needs no closure.
+        correction_every: a correction, which evaluates the batch twice, is made on each of the first so many steps
+            and then once in so many.
+        average: keep the anchor in the parameters, and evaluate the closure at u, which is then in the optimizer's
+            state. By default this is on when the optimizer holds both sides of a game: groups of several players, or
+            some that maximise and some that do not. Leave it off if another optimizer trains against these
+            parameters, or if you edit them between steps.
+        alternate: with a GameModule's closure, update the players in turn, each against the others' newest point.
+        compile: run the update through `torch.compile`.
+        modules: whose buffers to guard.
+    """
+
+    _points = ("previous",)
+    _sums = ("estimate", "moment")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        betas: tuple[float, float] = (0.5, 0.99),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        anchor_pull: float = 1.0,
+        prox: Prox | None = None,
+        maximize: bool = False,
+        variance_reduction: bool = True,
+        correction_every: int = 32,
+        average: bool | None = None,
+        alternate: bool = True,
+        compile: bool = False,
+        modules: Modules = None,
+        seed: int | None = None,
+    ) -> None:
+        _checks.count("correction_every", correction_every)
+        self.variance_reduction, self.correction_every = variance_reduction, correction_every
+        self.alternate, self.compile = alternate, compile
+        defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "anchor_pull": anchor_pull}
+        super().__init__(params, defaults | {"prox": prox, "maximize": maximize}, modules=modules, seed=seed)
+        sides = {(group.get("player"), bool(group["maximize"])) for group in self.param_groups}
+        self.average = variance_reduction and len(sides) > 1 if average is None else average
+        if not variance_reduction:
+            self._points, self._sums = (), ("moment",)
+
+    def _needs_closure(self) -> bool:
+        return self.variance_reduction or self.average
+
+    def _validate(self, group: Group) -> None:
+        super()._validate(group)
+        _checks.non_negative("anchor_pull", group["anchor_pull"])
+
+    def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
+        # The parameters hold one of the two points. Half precision cannot hold a slow average, only show it.
+        names = ["iterate"] * self.average + ["anchor"] * (not self.average or param.dtype != wide_dtype(param))
+        return super()._new_state(param, group) | {n: param.detach().to(wide_dtype(param), copy=True) for n in names}
+
+    def _plan(self, step: Step) -> Commit:
+        oracle, space = step.oracle, step.space
+        iterate = space["iterate"] if self.average else space.params
+        anchor = [state.get("anchor", p) for state, p in zip(space.states, space.params)]
+        vectors = {"point": iterate, "anchor": anchor, "moment": space["moment"]}
+        estimator = StreamingPage(
+            step, _as_params(iterate, space.params), self.variance_reduction and self.correction_every
+        )
+        blocks, moves, norms = [*blocks_of(space)], [], []
+
+        for turn in oracle.turns(self.alternate):
+            norms += oracle.check(estimator.evaluate(turn))
+            others_follow = turn.stop < len(space.params)
+            for block in (b for b in blocks if turn.start <= b.span.start < turn.stop):
+                tensors = {name: vector[block.span] for name, vector in vectors.items()}
+                move = Preconditioned(oracle, block, tensors, others_follow, self.compile)
+                k = block.age + 1
+                pull = min(0.5, block.group["anchor_pull"] * _anchors.trailing_weight(k))
+                move.move(estimator.value[block.span], k, pull=pull, follow=_anchors.trailing_rate(k))
+                moves.append((block, move))
+                if others_follow:
+                    estimator.moved(block.span, _as_params(move.tensors["point"], space.params[block.span]))
+        self._report(step, math.hypot(*norms), estimator.value, moves)
+
+        def commit() -> None:
+            estimator.commit()
+            self._finish(step, moves)
+            for param, average in zip(space.params, anchor) if self.average else ():
+                if average is not param:
+                    param.copy_(average)
+
+        return commit
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Within this context the parameters hold the anchor, the running average: sample, evaluate or save there."""
+        held = {} if self.average else {p: p.data for p, state in self.state.items() if state}
+        try:
+            for param in held:
+                param.data = self.state[param]["anchor"].to(param.dtype, copy=True)
+            yield
+        finally:
+            for param, value in held.items():
+                param.data = value
+
+
+def _as_params(point: Vector, params: Vector) -> Vector:
+    return point if point is params else [u if u.dtype == p.dtype else u.to(p.dtype) for u, p in zip(point, params)]

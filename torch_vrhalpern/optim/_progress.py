@@ -1,0 +1,51 @@
+"""Everything that an optimizer remembers apart from tensors, and its coin."""
+
+from dataclasses import dataclass
+from typing import Any
+
+_MASK = 2**64 - 1
+
+
+def uniform(seed: int, index: Any) -> Any:
+    """Number `index` of the stream `seed`, uniform on [0, 1), by SplitMix64. `index` may be a uint64 array.
+
+    It has no state, so a failed step, a resumed run and every rank all see the same coin.
+    """
+    x = ((seed * 0xD1342543DE82EF95 & _MASK) + (index + 1) * 0x9E3779B97F4A7C15) & _MASK
+    x = ((x ^ (x >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
+    x = ((x ^ (x >> 27)) * 0x94D049BB133111EB) & _MASK
+    return ((x ^ (x >> 31)) >> 11) / 2**53
+
+
+@dataclass
+class Progress:
+    """Stored as plain values in the first parameter group. A new field needs a default, for older state dicts."""
+
+    seed: int
+    steps: int = 0
+    k: int = 0  # the paper's k, counted from the current anchor
+    inner: int = 0  # VR-FoRB iterations since its snapshot was last reset
+    batch_evaluations: int = 0
+    full_evaluations: int = 0
+    sample_evaluations: int = 0
+    residual: float | None = None
+    residual_is_exact: bool = False
+    residual_step: int = -1
+    converged: bool = False
+    restarts: int = 0
+    anchor_residual: float | None = None
+    last_residual: float | None = None
+    estimator_error: float | None = None
+    has_estimate: bool = False
+
+    def copy(self) -> "Progress":
+        twin = object.__new__(Progress)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def toss(self, probability: float) -> bool:
+        return uniform(self.seed, self.steps) < probability
+
+    def report(self, residual: float, *, exact: bool) -> None:
+        """Record the residual at the point where the current step began."""
+        self.residual, self.residual_is_exact, self.residual_step = residual, exact, self.steps

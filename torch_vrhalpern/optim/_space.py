@@ -1,0 +1,66 @@
+"""The trainable parameters of an optimizer, seen as one vector u."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Vector = list[Tensor]
+"""One tensor for each parameter of a `Space`, in its order."""
+Group = dict[str, Any]
+
+
+def wide_dtype(tensor: Tensor) -> torch.dtype:
+    """The dtype for running sums: half precision would lose the small corrections."""
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def sign(group: Group) -> float:
+    """F is this times the gradient. Estimates are stored as gradients, and the update applies the sign."""
+    return -1.0 if group.get("maximize") else 1.0
+
+
+def names_in(modules: Iterable[nn.Module]) -> dict[Tensor, str]:
+    return {param: name for module in modules for name, param in module.named_parameters()}
+
+
+class Space:
+    """The parameters that take part in one step, their groups, and their per-parameter state."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, manual: set[Tensor]) -> None:
+        self.groups = optimizer.param_groups
+        self.params: Vector = []
+        self.blocks: list[tuple[Group, slice]] = []
+        for group in self.groups:
+            start = len(self.params)
+            self.params += [p for p in group["params"] if p.requires_grad or p in manual]
+            if len(self.params) > start:
+                self.blocks.append((group, slice(start, len(self.params))))
+        state = optimizer.state
+        self.states: list[dict[str, Any]] = [state.get(p) or {} for p in self.params]
+        self.constrained = any(group.get("prox") is not None for group, _ in self.blocks)
+
+    def __getitem__(self, name: str) -> Vector:
+        return [state[name] for state in self.states]
+
+    def exchange(self, name: str, vector: Vector) -> None:
+        """Store `vector` under `name` without a copy. The list then holds the tensors that were stored before."""
+        for index, state in enumerate(self.states):
+            state[name], vector[index] = vector[index], state[name]
+
+    def with_subgradient(self, gradient: Vector) -> Vector:
+        """F(u) + g, up to each group's sign, with g in G(u) left by the resolvent that produced u."""
+        if not self.constrained:
+            return gradient
+        return [g + s["subgradient"] if "subgradient" in s else g for g, s in zip(gradient, self.states)]
+
+    def name(self, index: int, modules: Sequence[nn.Module]) -> str:
+        param = self.params[index]
+        for number, group in enumerate(self.groups):
+            for position, candidate in enumerate(group["params"]):
+                if candidate is param:
+                    if "param_names" in group:
+                        return str(group["param_names"][position])
+                    return names_in(modules).get(param, f"parameter {position} of group {number}")
+        raise LookupError(index)

@@ -1,0 +1,108 @@
+"""Checkpoint files: written atomically, verified when read, with the one before kept in reserve."""
+
+import logging
+import os
+import pickle
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from torch import nn
+
+FORMAT_VERSION = 1
+NAME, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
+_log = logging.getLogger("torch_vrhalpern")
+
+
+class CheckpointError(RuntimeError):
+    """A checkpoint cannot be written, cannot be read, or belongs to another run."""
+
+
+class _Damaged(CheckpointError):
+    pass
+
+
+def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_as: Path | None = None) -> None:
+    """Whatever happens, `path` holds the old content or the new, or else the old is at `keep_old_as`."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        if keep_old_as is not None and path.exists():
+            os.replace(path, keep_old_as)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(folder: Path, content: Mapping[str, Any]) -> None:
+    try:
+        write_atomically(
+            folder / NAME, lambda f: torch.save({"format": FORMAT_VERSION, **content}, f), folder / PREVIOUS
+        )
+    except (OSError, RuntimeError) as error:  # torch's writer turns an OSError into a RuntimeError
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        raise CheckpointError(
+            f"Could not write a checkpoint in {folder}: {cause}. Any earlier checkpoint there is intact. "
+            "Free some disk space, then resume the run."
+        ) from error
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch.load does not look at the checksums
+                raise zipfile.BadZipFile("a checksum does not match")
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise CheckpointError(
+            f"{path} holds pickled objects, which are never loaded. Use one written by fit()."
+        ) from error
+    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
+        raise _Damaged(f"{path} is truncated or damaged ({error}).") from error
+    version = content.get("format") if isinstance(content, dict) else None
+    if version is None:
+        raise CheckpointError(f"{path} was not written by fit(). Point to the folder of a run.")
+    if version != FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format {version}; this release reads format {FORMAT_VERSION}. Upgrade torch-vrhalpern."
+        )
+    return content
+
+
+def latest(folder: Path) -> tuple[Path, dict[str, Any]] | None:
+    """The newest readable checkpoint in `folder`, or None if none was ever written."""
+    damage = ""
+    for path in (folder / NAME, folder / PREVIOUS):
+        if path.exists():
+            try:
+                content = read(path)
+            except _Damaged as error:
+                damage += f"{error} "
+                continue
+            if damage:
+                _log.warning("%sUsing the checkpoint before it, %s.", damage, path)
+            return path, content
+    if damage:
+        raise CheckpointError(f"{damage}No earlier checkpoint is left: restore a copy, or start again and overwrite.")
+    return None
+
+
+def check_model(module: nn.Module, saved: Mapping[str, Any], path: Path) -> None:
+    """Refuse weights of another model, naming the first difference."""
+    own = module.state_dict()
+    for name in dict.fromkeys([*own, *saved]):
+        here, there = (_describe(each[name]) if name in each else "absent" for each in (own, saved))
+        if here != there:
+            raise CheckpointError(
+                f"{path} is from another model: {name} is {there} there and {here} here. "
+                "Build the model as in that run, or choose another folder."
+            )
+
+
+def _describe(value: Any) -> str:
+    return f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, torch.Tensor) else "present"
