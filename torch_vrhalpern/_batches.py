@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset, default_collate
 
+from . import _checks
 from .optim._replay import RandomState
 
 Indices = Sequence[int]
@@ -27,8 +28,10 @@ def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:
 
 
 def columns(batch: Any) -> list[Any]:
+    if type(batch) in (list, tuple) and all(isinstance(item, Tensor) for item in batch):
+        return list(batch)
     found: list[Any] = []
-    map_batch(lambda column: found.append(column) or column, batch)  # type: ignore[func-returns-value]
+    map_batch(found.append, batch)
     return found
 
 
@@ -40,6 +43,15 @@ def lengths(batch: Any) -> list[int]:
 def take(batch: Any, rows: slice) -> Any:
     size = lengths(batch)[0]
     return map_batch(lambda column: column[rows] if lengths(column) == [size] else column, batch)
+
+
+def split(batch: Any, weights: Tensor | None, size: int | None) -> list[tuple[Any, Tensor | None]]:
+    """Micro-batches of at most `size` samples, with their weights."""
+    if size is None:
+        return [(batch, weights)]
+    _checks.count("micro_batch_size", size)
+    spans = [slice(start, start + size) for start in range(0, lengths(batch)[0], size)]
+    return [(take(batch, rows), None if weights is None else weights[rows]) for rows in spans]
 
 
 def to_device(batch: Any, device: torch.device) -> Any:

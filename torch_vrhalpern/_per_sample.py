@@ -8,6 +8,7 @@ from torch.func import functional_call, vjp, vmap
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from . import _batches
+from ._evaluation import checked
 
 Named = dict[str, Tensor]
 
@@ -31,7 +32,7 @@ class _Losses(nn.Module):
         self.game, self.names = game, names
 
     def forward(self, batch: Any) -> Tensor:
-        losses = self.game._checked_losses(batch, self.names)
+        losses = checked(self.game.losses(batch), batch, self.names)
         return torch.cat([losses[name] for name in self.names])
 
 

@@ -5,11 +5,15 @@ from torch.optim.optimizer import ParamsT
 
 from ._adam_base import AdamBase
 from ._base import Commit, Modules, Prox, Step
-from ._preconditioned import Block, Preconditioned, blocks_of
+from ._preconditioned import Block, Preconditioned, Terms, blocks_of
+
+
+def _terms(block: Block, optimism: float = 0.0) -> Terms:
+    return Terms(block.group["betas"][0], from_zero=True, optimism=optimism)
 
 
 class _WithMomentum(AdamBase):
-    _sums = ("momentum", "moment")
+    _sums = ("estimate", "moment")
 
     def __init__(
         self,
@@ -52,7 +56,7 @@ class OptimisticAdam(_WithMomentum):
         (residual,) = step.oracle.check(gradient)
         moves = self._moves(step, ahead=False)
         for block, move in moves:
-            move.move(gradient[block.span], block.age + 1, optimism=1.0)
+            move.move(gradient[block.span], block.age + 1, _terms(block, optimism=1.0))
         self._report(step, residual, gradient, moves)
         return lambda: self._finish(step, moves)
 
@@ -74,7 +78,7 @@ class ExtraAdam(_WithMomentum):
         moves = self._moves(step, ahead=True)
         half = []
         for block, move in moves:
-            move.move(gradient[block.span], block.age + 1)
+            move.move(gradient[block.span], block.age + 1, _terms(block))
             half += [u.to(p.dtype, copy=True) for u, p in zip(move.tensors["point"], params[block.span])]
             for u, param in zip(move.tensors["point"], params[block.span]):
                 u.copy_(param)
@@ -83,5 +87,5 @@ class ExtraAdam(_WithMomentum):
             gradient = oracle.batch(half)
             oracle.check(gradient)
         for block, move in moves:
-            move.move(gradient[block.span], block.age + 2)
+            move.move(gradient[block.span], block.age + 2, _terms(block))
         return lambda: self._finish(step, moves, updates=2)

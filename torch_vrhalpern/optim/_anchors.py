@@ -21,7 +21,7 @@ def trailing_rate(k: int) -> float:
 
 def trailing_weight(k: int) -> float:
     """lambda_k toward the trailing anchor."""
-    return 21 / (k + 80)
+    return 15 / (k + 80)
 
 
 def restart_due(residual: float, at_anchor: float, last: float) -> bool:

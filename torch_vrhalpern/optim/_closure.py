@@ -33,7 +33,7 @@ class Closure:
         return self.loss()
 
     def loss(self) -> Tensor:
-        """The first player's loss. A sum over players would be zero in every zero-sum game."""
+        """The first loss. A sum over players would be zero in every zero-sum game."""
         return next(iter(self.losses.values()))
 
     def reduce(self, vector: Vector) -> None:

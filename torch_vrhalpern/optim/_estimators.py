@@ -3,11 +3,15 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ._base import Step
 from ._oracle import distance
-from ._space import Vector
+from ._space import Group, Vector
 from ._updates import Pulls
+
+FIRST_MEMORY = 0.5
+_MEASURE_EVERY = 8
 
 
 def page_probability(k: int, n: int) -> float:
@@ -48,31 +52,54 @@ class Page:
 class StreamingPage:
     """PAGE for a stream: the batch stands in for the refresh, and the coin is replaced by its mean.
 
-    On a correction step d = F_S(u_k) + (1 - p) (d - F_S(u_{k-1})), and on any other d = F_S(u_k). `every` is the
-    period of the corrections, or 0 for none.
+        d_k = (1 - beta) F_S(u_k) + beta d_{k-1}  +  beta (F_S(u_k) - F_S(u_{k-1}))
+
+    The last term costs a second evaluation, and is added once in `every` steps (never, if that is 0). The memory
+    beta = 1 - p is each group's own. It smooths the estimate, which helps where the gradient flips from step to step,
+    and makes it late, which hurts where the players circle each other; `adapt` lets it follow the flipping.
     """
 
-    def __init__(self, step: Step, point: Vector, every: int) -> None:
+    def __init__(self, step: Step, point: Vector, every: int, adapt: bool) -> None:
         self._step, self._start, steps = step, point, step.progress.steps
         self._at = None if point is step.space.params else point
+        self._due = bool(every) and step.progress.has_previous and not step.fresh
+        step.progress.has_previous = bool(every) and (steps + 1 < every or (steps + 1) % every == 0)
+        self._measures = adapt and steps % _MEASURE_EVERY == _MEASURE_EVERY - 1 and not step.fresh
+        self._memories: list[tuple[Group, float]] = []
+        self._adapt, self._corrected = adapt, False
         self.value: Vector = []
-        self._corrects = bool(every) and step.progress.has_estimate and not step.fresh
-        # Only a step before a correction needs to store its point and its estimate.
-        step.progress.has_estimate = self._stores = bool(every) and (steps + 1 < every or (steps + 1) % every == 0)
 
-    def evaluate(self, span: slice) -> Vector:
-        """The estimate for the players whose turn it is. Spans come in order."""
+    def evaluate(self, span: slice) -> float:
+        """Add the players whose turn it is to `value`, and return the norm of their part. Spans come in order."""
         oracle, space = self._step.oracle, self._step.space
-        if not self._corrects:
-            part = oracle.batch(self._at)
-        else:
+        blocks = [(group, block) for group, block in space.blocks if span.start <= block.start < span.stop]
+        # A memory that has risen means a flipping gradient, whose flip the pair would feed back into the estimate.
+        most = max(self._beta(group) for group, _ in blocks)
+        self._corrected = self._due and most > 0 and (most <= FIRST_MEMORY or not self._adapt)
+        if self._corrected:
             old = space["estimate"][span]
             # At this turn of the last step, the players before these had moved already.
             earlier = self._start[: span.start] + space["previous"][span.start :]
-            keep = [group["betas"][0] for group, block in space.blocks for _ in range(block.start, block.stop)]
-            part = oracle.pair(old, earlier, [torch.empty_like(d) for d in old], self._at, keep[span])
-        self.value += part
-        return part
+            keep = [self._beta(group) for group, block in blocks for _ in range(block.start, block.stop)]
+            self.value += oracle.pair(old, earlier, [torch.empty_like(d) for d in old], self._at, keep)
+        else:
+            self.value += oracle.batch(self._at)
+        measured = blocks if self._measures and not self._corrected else []
+        cosines = [_cosine(self.value[block], space["estimate"][block]) for _, block in measured]
+        residual, *found = oracle.check(self.value[span], also=cosines)
+        self._memories += [(group, _adapted(group, cosine)) for (group, _), cosine in zip(measured, found)]
+        return residual
+
+    def _beta(self, group: Group) -> float:
+        return group["memory"] if self._adapt else group["betas"][0]
+
+    def memory(self, group: Group, age: int) -> float:
+        """The weight of the old estimate that `value` still lacks."""
+        return 0.0 if self._corrected or age == 0 else self._beta(group)
+
+    def is_read_later(self, group: Group) -> bool:
+        """Without memory the estimate is the gradient, and need be stored only for a measurement."""
+        return bool(self._beta(group)) or self._step.progress.steps % _MEASURE_EVERY >= _MEASURE_EVERY - 2
 
     def moved(self, span: slice, point: Vector) -> None:
         """Evaluate the remaining turns with these players at their new point."""
@@ -81,9 +108,24 @@ class StreamingPage:
 
     def commit(self) -> None:
         """Call this before the iterate moves."""
-        if self._stores:
+        if self._step.progress.has_previous:
             torch._foreach_copy_(self._step.space["previous"], self._start)
-            torch._foreach_copy_(self._step.space["estimate"], self.value)
+        for group, memory in self._memories:
+            group["memory"] = memory
+
+
+def _cosine(gradient: Vector, estimate: Vector) -> Tensor:
+    pairs = [(g.reshape(-1).to(d.dtype), d.reshape(-1)) for g, d in zip(gradient, estimate)]
+    device = estimate[0].device
+    inner, first, second = (
+        torch.stack([pair[i].dot(pair[j]).to(device) for pair in pairs]).sum() for i, j in ((0, 1), (0, 0), (1, 1))
+    )
+    return (inner / (first.sqrt() * second.sqrt())).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _adapted(group: Group, cosine: float) -> float:
+    """Raise the memory while the new gradient opposes the old estimate by more than 0.2, and else lower it."""
+    return min(group["betas"][0], max(0.0, group["memory"] + 0.1 * (-cosine - 0.2)))
 
 
 class Snapshot:

@@ -122,7 +122,7 @@ class Oracle:
     def turns(self, alternate: bool) -> Iterator[slice]:
         """With a game's closure, let the players take turns: evaluations then cover one player's span of the space.
 
-        A round of turns evaluates each part of F once, and counts as one evaluation.
+        A round of turns evaluates each part of F once, and counts as its dearest turn.
         """
         spans: dict[Any, slice] = {}
         for group, span in self.space.blocks if alternate and isinstance(self.closure, Closure) else ():
@@ -132,14 +132,16 @@ class Oracle:
             yield self._span
             return
         assert self.replay is not None
-        first = None
+        progress, losses, counts = self.progress, [], []
+        before = progress.batch_evaluations, progress.sample_evaluations
         for self._player, self._span in spans.items():
-            if first is not None:
+            if losses:
                 self.replay.buffers.restore()
+            progress.batch_evaluations, progress.sample_evaluations = before
             yield self._span
-            first = first or (self.loss, self.losses, self.progress.batch_evaluations, self.progress.sample_evaluations)
-        assert first is not None
-        self.loss, self.losses, self.progress.batch_evaluations, self.progress.sample_evaluations = first
+            losses.append(self.loss)
+            counts.append((progress.batch_evaluations, progress.sample_evaluations))
+        self.loss, (progress.batch_evaluations, progress.sample_evaluations) = losses[0], max(counts)
 
     def rewind(self) -> None:
         """Put generators and buffers back to where the step began."""
@@ -154,10 +156,11 @@ class Oracle:
         yield
         self.loss, self.losses = first
 
-    def check(self, *vectors: Vector) -> list[float]:
-        """The norm of each vector. Raises if one of them, or the loss, is not finite."""
+    def check(self, *vectors: Vector, also: Sequence[Tensor] = ()) -> list[float]:
+        """The norm of each vector, then the values in `also`. Raises if a norm, or the loss, is not finite."""
         scalars = [each for vector in vectors for each in _norms(vector)]
         size, end = len(vectors[0]), len(scalars)
+        scalars += also
         # Under DistributedDataParallel the loss is this rank's alone, and must not stop this rank alone.
         loss = self.loss if self._ranks == 1 or self._is_shard(self.closure) else None
         if isinstance(loss, Tensor) and loss.dim() == 0:
@@ -168,7 +171,9 @@ class Oracle:
         if not math.isfinite(sum(values)):
             index = next((i for i, value in enumerate(values) if not math.isfinite(value)), 0)
             self.fail(self._span.start + index % size if index < end else None)
-        return [math.hypot(*values[start : start + size]) for start in range(0, end, size)]
+        return [math.hypot(*values[start : start + size]) for start in range(0, end, size)] + values[
+            end : end + len(also)
+        ]
 
     def fail(self, index: int | None, what: str = "gradient") -> None:
         group = next(g for g, block in self.space.blocks if index is None or index < block.stop)
@@ -186,7 +191,7 @@ class Oracle:
             if self._ranks > 1:
                 closure.reduce(vector)
                 self.loss = closure.loss()
-            samples, self.losses = closure.samples, closure.losses
+            samples, self.losses = closure.samples, self.losses | closure.losses
         self.progress.sample_evaluations += calls * samples
 
     def _call(self, closure: AnyClosure, at: Vector | None) -> Vector:

@@ -20,17 +20,34 @@ class Scalars(NamedTuple):
 
     step: Any  # lr, with the sign of F and the bias corrections
     eps: Any
+    renewal: Any  # 1 - memory
     pull: Any
     follow: Any
     shrink: Any
 
 
 def rule(
-    point: Vector, direction: Vector, gradient: Vector, moment: Vector, anchor: Vector | None, beta2: float, s: Scalars
+    point: Vector,
+    gradient: Vector,
+    size: Vector,
+    moment: Vector,
+    estimate: Vector | None,
+    anchor: Vector | None,
+    beta2: float,
+    s: Scalars,
 ) -> None:
-    """v <- beta2 v + (1 - beta2) g^2;  u <- lambda a + (1 - lambda) u - lr d / (sqrt(v) + eps);  a follows u."""
+    """The update of every preconditioned method, in place. `size` is the gradient, unless a resolvent forbids it.
+
+    d <- memory d + (1 - memory) g
+    v <- beta2 v + (1 - beta2) size^2
+    u <- lambda a + (1 - lambda) u - lr d / (sqrt(v) + eps)
+    a <- (1 - follow) a + follow u
+    """
+    if estimate is not None:
+        torch._foreach_lerp_(estimate, gradient, s.renewal)
+    direction = gradient if estimate is None else estimate
     torch._foreach_mul_(moment, beta2)
-    torch._foreach_addcmul_(moment, gradient, gradient, 1 - beta2)
+    torch._foreach_addcmul_(moment, size, size, 1 - beta2)
     scale = torch._foreach_sqrt(moment)
     torch._foreach_add_(scale, s.eps)
     if anchor is not None:
@@ -48,6 +65,19 @@ def rule(
 @functools.cache
 def _compiled_rule() -> Callable[..., None]:
     return torch.compile(rule, dynamic=False, fullgraph=True)
+
+
+class Terms(NamedTuple):
+    """What a method adds to the preconditioned gradient step."""
+
+    memory: float  # the weight of the old value in "estimate", the running mean of the gradient
+    from_zero: bool = False  # whether that mean started at zero, and so needs Adam's bias correction
+    optimism: float = 0.0  # adds this multiple of the change in the step
+    pull: float = 0.0  # lambda, toward "anchor"
+    follow: float | None = None  # the rate at which "anchor" follows the point
+
+    def bias(self, age: int) -> float:
+        return 1 - self.memory**age if self.from_zero else 1.0
 
 
 class Block(NamedTuple):
@@ -72,7 +102,7 @@ class Preconditioned:
     """One block's update. It works on copies if it must be known before the step is sure, and else waits for `apply`.
 
     Args:
-        tensors: "point" and "moment", and as the method needs "anchor" and "momentum".
+        tensors: "point" and "moment", and as the method needs "anchor" and "estimate".
         ahead: whether the new point is needed before the step commits.
 
     Attributes:
@@ -91,15 +121,12 @@ class Preconditioned:
         if ahead or narrow or block.group["prox"] is not None:
             self.tensors = {name: [t.to(wide_dtype(t), copy=True) for t in vector] for name, vector in tensors.items()}
 
-    def move(
-        self, gradient: Vector, age: int, *, pull: float = 0.0, follow: float | None = None, optimism: float = 0.0
-    ) -> None:
-        """Update number `age`. `optimism` adds that multiple of the change in the preconditioned step."""
-        action = functools.partial(self._move, gradient, age, pull, follow, optimism)
+    def move(self, gradient: Vector, age: int, terms: Terms) -> None:
+        """Make update number `age`."""
         if self.tensors is self._home:
-            self._waiting.append(action)
+            self._waiting.append(functools.partial(self._move, gradient, age, terms))
         else:
-            action()
+            self._move(gradient, age, terms)
 
     def apply(self) -> None:
         for action in self._waiting:
@@ -109,46 +136,48 @@ class Preconditioned:
                 torch._foreach_copy_(self._home[name], vector)
 
     def _coefficients(self, age: int) -> tuple[float, float]:
+        """The signed lr and eps, with the bias correction of v folded in."""
         group = self._block.group
         root = math.sqrt(1 - group["betas"][1] ** age)
-        return sign(group) * float(group["lr"]) * root / self._debias(age), group["eps"] * root
+        return sign(group) * float(group["lr"]) * root, group["eps"] * root
 
-    def _move(self, gradient: Vector, age: int, pull: float, follow: float | None, optimism: float) -> None:
+    def _move(self, gradient: Vector, age: int, terms: Terms) -> None:
         group, tensors = self._block.group, self.tensors
-        point, moment, anchor = tensors["point"], tensors["moment"], tensors.get("anchor")
-        direction = gradient = [g if g.dtype == u.dtype else g.to(u.dtype) for g, u in zip(gradient, point)]
-        if optimism and age > 1:
+        point, moment, anchor, estimate = (
+            tensors["point"],
+            tensors["moment"],
+            tensors.get("anchor"),
+            tensors.get("estimate"),
+        )
+        gradient = [g if g.dtype == u.dtype else g.to(u.dtype) for g, u in zip(gradient, point)]
+        if terms.optimism and age > 1:
             last_step, last_eps = self._coefficients(age - 1)
             scale = torch._foreach_add(torch._foreach_sqrt(moment), last_eps)
-            torch._foreach_addcdiv_(point, tensors["momentum"], scale, optimism * last_step)
-        if "momentum" in tensors:
-            direction = tensors["momentum"]
-            torch._foreach_lerp_(direction, gradient, 1 - group["betas"][0])
+            torch._foreach_addcdiv_(point, tensors["estimate"], scale, terms.optimism * last_step / terms.bias(age - 1))
         step, eps = self._coefficients(age)
         shrink = 1 - float(group["lr"]) * group["weight_decay"] if group["weight_decay"] else None
-        scalars = Scalars((1 + optimism) * step, eps, pull, follow, shrink)
+        scalars = Scalars(
+            (1 + terms.optimism) * step / terms.bias(age), eps, 1 - terms.memory, terms.pull, terms.follow, shrink
+        )
         if group["prox"] is not None:
-            self._move_and_resolve(direction, gradient, scalars, abs(step) * self._debias(age))
+            self._move_and_resolve(gradient, scalars, abs(step))
         elif self._compiled:
             numbers = Scalars(*(x if x is None else point[0].new_tensor(x) for x in scalars))
-            _compiled_rule()(point, direction, gradient, moment, anchor, group["betas"][1], numbers)
+            _compiled_rule()(point, gradient, gradient, moment, estimate, anchor, group["betas"][1], numbers)
         else:
             for part in _cache_sized(point):
-                parts = point[part], direction[part], gradient[part], moment[part], anchor and anchor[part]
-                rule(*parts, group["betas"][1], scalars)
+                g, d, a = gradient[part], estimate and estimate[part], anchor and anchor[part]
+                rule(point[part], g, g, moment[part], d, a, group["betas"][1], scalars)
 
-    def _debias(self, age: int) -> float:
-        """Adam's bias correction for the momentum."""
-        return 1 - self._block.group["betas"][0] ** age if "momentum" in self.tensors else 1.0
-
-    def _move_and_resolve(self, direction: Vector, gradient: Vector, scalars: Scalars, length: float) -> None:
+    def _move_and_resolve(self, gradient: Vector, scalars: Scalars, length: float) -> None:
         group, span = self._block.group, self._block.span
         point, moment, anchor = self.tensors["point"], self.tensors["moment"], self.tensors.get("anchor")
         separable = getattr(group["prox"], "separable", False)
-        if not separable:  # such a resolvent has no closed form in a diagonal metric: one number per tensor
-            gradient = [g.square().mean().sqrt().expand_as(g) for g in gradient]
+        # Any other resolvent has no closed form in a diagonal metric, so it gets one number per tensor.
+        size = gradient if separable else [g.square().mean().sqrt().expand_as(g) for g in gradient]
         before = [u.clone() for u in point]
-        rule(point, direction, gradient, moment, anchor, group["betas"][1], scalars._replace(follow=None))
+        estimate = self.tensors.get("estimate")
+        rule(point, gradient, size, moment, estimate, anchor, group["betas"][1], scalars._replace(follow=None))
         self.mapping = []
         for index, (u, old, v) in enumerate(zip(point, before, moment), span.start):
             step = length / ((v if separable else v.mean()).sqrt() + scalars.eps)

@@ -36,7 +36,7 @@ class Progress:
     anchor_residual: float | None = None
     last_residual: float | None = None
     estimator_error: float | None = None
-    has_estimate: bool = False
+    has_previous: bool = False  # whether the last step stored its point for a pair
 
     def copy(self) -> "Progress":
         twin = object.__new__(Progress)

@@ -68,8 +68,7 @@ class Buffers:
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self._saved: list[tuple[dict[str, Tensor | None], str, Tensor | None, Tensor | None]] = [
             (module._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
-            for root in modules
-            for module in root.modules()
+            for module in _with_buffers(modules)
             for name, buffer in module._buffers.items()
         ]
 
@@ -84,6 +83,16 @@ class Buffers:
             owner[name] = buffer  # a forward pass may have bound the name to a new tensor
             if buffer is not None and value is not None:
                 buffer.data.copy_(value)  # through .data, so that a graph built outside the closure stays valid
+
+
+def _with_buffers(modules: Iterable[nn.Module]) -> list[nn.Module]:
+    """As `modules()`, without building each one's name: this runs in every step."""
+    everything, seen = list(modules), set()
+    for module in everything:
+        if module._modules and id(module) not in seen:
+            seen.add(id(module))
+            everything.extend(child for child in module._modules.values() if child is not None)
+    return [module for module in everything if module._buffers]
 
 
 def _same(buffer: Tensor, value: Tensor) -> bool:

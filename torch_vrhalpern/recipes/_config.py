@@ -73,7 +73,7 @@ class TrainingConfig(_Versioned):
     data: str = "digits"
     data_dir: str = "~/.cache/torch-vrhalpern"
     image_size: int | None = None
-    evaluations: int = 600_000
+    evaluations: int = 500_000
     epochs: int | None = None
     batch_size: int = 64
     hidden: int = 128

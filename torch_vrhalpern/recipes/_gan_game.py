@@ -27,6 +27,7 @@ class Gan(GameModule):
         self.generator = _models.generator(config.model, shape, self.latent, config.hidden)
         self.critic = _models.critic(config.model, shape, config.hidden, config.spectral_norm)
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in self.generator.parameters())
+        self._averaging = list(self.average), list(self.generator.parameters())
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))
@@ -43,22 +44,41 @@ class Gan(GameModule):
         return {"generator": self.generator, "critic": self.critic}
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
-        real = batch[0]
-        fake = self.generator(torch.randn(len(real), self.latent, device=real.device, dtype=real.dtype))
-        on_real, on_fake = self.critic(real).squeeze(1), self.critic(fake).squeeze(1)
+        fake = self._fake(batch[0])
+        on_fake = self.critic(fake).squeeze(1)
+        return {"generator": self._generator_loss(on_fake), "critic": self._critic_loss(batch[0], fake, on_fake)}
+
+    def player_loss(self, player: str, batch: Any) -> Tensor:
+        if player == "generator":
+            return self._generator_loss(self.critic(self._fake(batch[0])).squeeze(1))
+        with torch.no_grad():
+            fake = self._fake(batch[0])
+        return self._critic_loss(batch[0], fake, None)
+
+    def _fake(self, real: Tensor) -> Tensor:
+        return self.generator(torch.randn(len(real), self.latent, device=real.device, dtype=real.dtype))
+
+    def _generator_loss(self, on_fake: Tensor) -> Tensor:
+        return softplus(-on_fake) if self.config.loss == "non-saturating" else -on_fake
+
+    def _critic_loss(self, real: Tensor, fake: Tensor, on_fake: Tensor | None) -> Tensor:
+        if on_fake is None:
+            on_real, on_fake = self.critic(torch.cat([real, fake])).squeeze(1).chunk(2)
+        else:
+            on_real = self.critic(real).squeeze(1)
         if self.config.loss == "non-saturating":
-            return {"generator": softplus(-on_fake), "critic": softplus(-on_real) + softplus(on_fake)}
+            return softplus(-on_real) + softplus(on_fake)
         if self.config.loss == "hinge":
-            return {"generator": -on_fake, "critic": relu(1 - on_real) + relu(1 + on_fake)}
+            return relu(1 - on_real) + relu(1 + on_fake)
         share = torch.rand(len(real), *[1] * (real.dim() - 1), device=real.device, dtype=real.dtype)
         between = real.lerp(fake.detach(), share).requires_grad_()
         (slope,) = torch.autograd.grad(self.critic(between).sum(), between, create_graph=True)
         penalty = (slope.flatten(1).norm(dim=1) - 1).square()
-        return {"generator": -on_fake, "critic": on_fake - on_real + self.config.gradient_penalty * penalty}
+        return on_fake - on_real + self.config.gradient_penalty * penalty
 
     @torch.no_grad()
     def update_average(self, step: int) -> None:
-        torch._foreach_lerp_(list(self.average), list(self.generator.parameters()), trailing_rate(step))
+        torch._foreach_lerp_(*self._averaging, trailing_rate(step))
 
     @torch.no_grad()
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:

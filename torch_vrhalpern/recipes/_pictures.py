@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
+
+from ..training._events import to_picture
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:
@@ -23,7 +24,7 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
 
 
 def save_image(image: Tensor, path: Path) -> None:
-    Image.fromarray(image.mul(255).round().to(torch.uint8).permute(1, 2, 0).cpu().numpy()).save(path)
+    to_picture(image).save(path)
 
 
 def scatter(sets: Mapping[str, Tensor]) -> Tensor:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -160,7 +161,12 @@ class _Loop:
         else:
             total = self.epochs * length if length and self.epochs < math.inf else None
             options = {"total": total, "initial": self.stepper.steps, "unit": " steps"}
-        return tqdm(disable=not show or _ranks.rank() > 0, mininterval=0.5, dynamic_ncols=True, **options)  # type: ignore[call-overload]
+        return tqdm(
+            disable=not show or _ranks.rank() > 0,
+            mininterval=0.5 if sys.stderr.isatty() else 10,
+            dynamic_ncols=True,
+            **options,
+        )  # type: ignore[call-overload]
 
     def result(self) -> FitResult:
         stepper, run = self.stepper, self.run

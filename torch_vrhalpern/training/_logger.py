@@ -57,12 +57,12 @@ class TensorBoardLogger:
     def scalar(self, tag: str, value: float | Tensor, step: int) -> None:
         """Log a number of your own."""
         if self._active:
-            self._open().add_scalar(tag, float(value), step)
+            self._open().scalar(tag, float(value), step)
 
     def image(self, tag: str, image: Tensor, step: int) -> None:
         """Log a picture of shape (channels, height, width), with values from 0 to 1."""
         if self._active:
-            self._open().add_image(tag, image, step)
+            self._open().image(tag, image, step)
 
     def close(self) -> None:
         """Flush the files and detach from the optimizer."""
@@ -98,9 +98,9 @@ class TensorBoardLogger:
 
     def _open(self) -> Any:
         if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
+            from ._events import EventFile  # which loads TensorBoard
 
-            self._writer = SummaryWriter(str(self.log_dir), max_queue=1000, flush_secs=10)
+            self._writer = EventFile(self.log_dir)
             self._finalizer = weakref.finalize(self, self._writer.close)
         return self._writer
 
@@ -147,5 +147,7 @@ class TensorBoardLogger:
         self.scalar("method/lr", optimizer.param_groups[0].get("lr", math.nan), step)
         if ours is not None and (distance := ours.anchor_distance()) is not None:
             self.scalar("method/anchor_distance", distance, step)
+        for number, group in enumerate(optimizer.param_groups if getattr(ours, "adapt_memory", False) else ()):
+            self.scalar(f"method/memory_{group.get('player', number)}", group["memory"], step)
         if ours is not None and getattr(ours, "restart", None):
             self.scalar("method/restarts", ours.restarts, step)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import _batches
+from .._evaluation import Evaluation
 from ..game import GameModule
 from ..optim import _ranks
 from ..optim._base import BaseOptimizer
@@ -44,7 +45,8 @@ class Stepper:
         self.losses: dict[str, Tensor] = {}
         self.residual: float | None = None
         self.exact = self.converged = False
-        self._players = [self._players_of(optimizer) for optimizer in optimizers]
+        self._players = game._players()
+        self._chosen = [self._players_of(optimizer) for optimizer in optimizers]
         self.makes_full_passes = any(getattr(optimizer, "needs_full_pass", False) for optimizer in optimizers)
         self.full: Closure | None = None
         if self.makes_full_passes or _batches.is_indexable(loader):
@@ -56,7 +58,7 @@ class Stepper:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"fit() takes a torch optimizer or a list of them, not {type(optimizer).__name__}.")
         held = {param for group in optimizer.param_groups for param in group["params"]}
-        names = [name for name, params in self.game._players().items() if held.intersection(params)]
+        names = [name for name, params in self._players.items() if held.intersection(params)]
         if not names:
             raise ValueError("The optimizer holds no parameter of this game. Build it on game.param_groups().")
         return names
@@ -79,11 +81,9 @@ class Stepper:
     def step(self, batch: Any, weights: Tensor | None, tol: float | None, vote: bool) -> bool:
         """Returns whether any rank has voted to stop."""
         costs, residuals, votes = [], [], []
-        for optimizer, players in zip(self.optimizers, self._players):
-            if batch is NO_SAMPLES:
-                closure = self.game._closure(list, players)
-            else:
-                closure = self.game.closure(batch, weights, players=players, micro_batch_size=self._micro)
+        parts = [] if batch is NO_SAMPLES else _batches.split(batch, weights, self._micro)
+        for optimizer, chosen in zip(self.optimizers, self._chosen):
+            closure = Evaluation(self.game, self._players, lambda: parts, chosen).closure()
             used = [closure, self.full] if self.full is not None else [closure]
             for each in used:
                 each.vote = vote
@@ -103,7 +103,8 @@ class Stepper:
         steps, samples = optimizer.steps, optimizer.sample_evaluations
         alone = len(self.optimizers) == 1
         optimizer.step(closure, self.full if alone else None, tol=tol)
-        self.losses, self.exact, self.converged = optimizer._losses, optimizer.residual_is_exact, optimizer.converged
+        self.losses |= optimizer._losses
+        self.exact, self.converged = optimizer.residual_is_exact, optimizer.converged
         return optimizer.sample_evaluations - samples, optimizer.residual if optimizer.residual_step == steps else None
 
     def _step_foreign(self, optimizer: Optimizer, closure: Closure) -> tuple[int, float | None]:
@@ -125,7 +126,8 @@ class Stepper:
         except BaseException:
             oracle.rewind()
             raise
-        self.losses, self.exact = closure.losses, False
+        self.losses |= closure.losses
+        self.exact = False
         return progress.sample_evaluations, residuals[0]
 
     def measure(self) -> float | None:

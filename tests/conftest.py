@@ -1,0 +1,18 @@
+import os
+import random
+
+import numpy as np
+import pytest
+import torch
+
+# The tensors here are tiny, and the tests run in parallel.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_away_from_the_checkout(tmp_path, monkeypatch):
+    torch.manual_seed(0)
+    np.random.seed(0)
+    random.seed(0)
+    monkeypatch.chdir(tmp_path)

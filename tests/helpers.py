@@ -1,0 +1,151 @@
+"""Small problems, and the table of optimizers that many tests run over."""
+
+import copy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_vrhalpern as vh
+
+ROOT = Path(__file__).parents[1]
+N = 24
+FINITE_SUM = {"num_samples": N, "batch_size": 6}
+OPTIMIZERS = {
+    "VRHalpern": (vh.VRHalpern, FINITE_SUM),
+    "VRFoRB": (vh.VRFoRB, FINITE_SUM),
+    "InexactHalpern": (vh.InexactHalpern, FINITE_SUM | {"inner_steps": 5}),
+    "VRExtragradient": (vh.VRExtragradient, FINITE_SUM),
+    "Extragradient": (vh.Extragradient, {}),
+    "ExtraAnchoredGradient": (vh.ExtraAnchoredGradient, {}),
+    "VRHalpernAdam": (vh.VRHalpernAdam, {"correction_every": 4}),
+    "VRHalpernAdam-average": (vh.VRHalpernAdam, {"correction_every": 4, "average": True}),
+    "ExtraAdam": (vh.ExtraAdam, {}),
+    "OptimisticAdam": (vh.OptimisticAdam, {}),
+}
+every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+
+
+def make(name, params, **options):
+    kind, defaults = OPTIMIZERS[name]
+    return kind(params, **({"lr": 0.02, "seed": 3} | defaults | options))
+
+
+def regression_data(n=N, dtype=torch.float64):
+    generator = torch.Generator().manual_seed(1)
+    x = torch.randn(n, 4, generator=generator, dtype=torch.float64)
+    return x.to(dtype), (x @ torch.tensor([[1.0], [-2.0], [0.5], [0.0]], dtype=x.dtype)).to(dtype)
+
+
+def network(*middle, dtype=torch.float64):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 5), *middle, nn.Tanh(), nn.Linear(5, 1)).to(dtype)
+
+
+class Loop:
+    """A user's own training loop."""
+
+    def __init__(self, name, model=None, params=None, **options):
+        self.model = network() if model is None else model
+        self.x, self.y = regression_data(dtype=next(self.model.parameters()).dtype)
+        self.optimizer = make(name, params or self.model.named_parameters(), modules=self.model, **options)
+
+    def loss(self, rows):
+        return (self.model(self.x[rows]) - self.y[rows]).square().mean()
+
+    def backward(self, rows):
+        loss = self.loss(rows)
+        loss.backward()
+        return loss
+
+    def rows(self):
+        start = 6 * (self.optimizer.steps % 4)
+        return slice(start, start + 6)
+
+    def step(self):
+        rows = self.rows()
+        return self.optimizer.step(lambda: self.backward(rows), lambda: self.backward(slice(None)))
+
+    def run(self, steps=12):
+        for _ in range(steps):
+            self.step()
+        return self
+
+    def snapshot(self):
+        return copy.deepcopy((self.model.state_dict(), self.optimizer.state_dict()))
+
+
+def flat(module):
+    return torch.cat([p.detach().flatten().double() for p in module.parameters()])
+
+
+def assert_same(first, second):
+    """Nested containers of tensors and plain values are equal to the bit."""
+    if isinstance(first, dict):
+        assert first.keys() == second.keys()
+        first, second = list(first.values()), [second[key] for key in first]
+    if isinstance(first, list | tuple):
+        assert len(first) == len(second)
+        for one, other in zip(first, second):
+            assert_same(one, other)
+    elif isinstance(first, torch.Tensor):
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+    else:
+        assert first == second
+
+
+class AffineSum:
+    """F_i(u) = M_i u + c_i in NumPy, with closures that set the gradient by hand."""
+
+    def __init__(self, matrices, offsets):
+        self.M, self.c, self.n = matrices, offsets, len(matrices)
+        self.solution = np.linalg.solve(matrices.mean(0), -offsets.mean(0))
+        self.lipschitz = np.sqrt(np.linalg.eigvalsh(np.einsum("nij,nik->jk", matrices, matrices) / self.n)[-1])
+
+    @classmethod
+    def random(cls, n, size, symmetric=0.0, skew=0.0, identity=0.0, seed=0):
+        rng = np.random.default_rng(seed)
+        a, b = rng.normal(size=(n, size, 1)), rng.normal(size=(n, size, size)) + 2 * rng.normal(size=(size, size))
+        matrices = symmetric * a * a.transpose(0, 2, 1) + skew * (b - b.transpose(0, 2, 1)) + identity * np.eye(size)
+        return cls(matrices, rng.normal(size=(n, size)) + 1)
+
+    def F(self, u, rows=slice(None), weights=1.0):
+        return (np.reshape(weights, (-1, 1)) * (self.M[rows] @ u + self.c[rows])).mean(0)
+
+    def closure(self, u, rows=slice(None), weights=1.0):
+        def evaluate():
+            u.grad = torch.from_numpy(self.F(u.detach().numpy(), rows, weights))
+
+        return evaluate
+
+
+class Duel(vh.GameModule):
+    """A smooth game that is not zero-sum."""
+
+    def __init__(self, *middle, noise=0.0):
+        super().__init__()
+        self.first, self.second, self.noise = network(*middle), nn.Linear(4, 1).double(), noise
+
+    def players(self):
+        return {"first": self.first, "second": self.second}
+
+    def losses(self, batch):
+        x, y = batch
+        if self.noise:
+            x = x + self.noise * (torch.randn_like(x) + np.random.randn())
+        a, b = self.first(x), self.second(x)
+        return {"first": ((a - y) ** 2 + a * b).squeeze(1), "second": (b**2 - 2 * a * b).squeeze(1)}
+
+
+def loader_of(n=N, batch_size=6, **options):
+    return DataLoader(TensorDataset(*regression_data(n)), batch_size, **options)
+
+
+def curves(folder):
+    """Tag -> [(step, value)], by TensorBoard's own reader."""
+    events = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+    return {tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}

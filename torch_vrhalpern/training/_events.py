@@ -1,0 +1,77 @@
+"""A TensorBoard event file.
+
+SummaryWriter writes from a thread, which dies on a full disk, and may name a resumed run's file so that it is read
+before the earlier one. This writes the same records directly.
+"""
+
+import contextlib
+import io
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
+
+from ._folder import EVENTS
+
+_FLUSH_SECONDS = 2
+
+
+def to_picture(image: Tensor) -> Image.Image:
+    """From shape (channels, height, width), with values from 0 to 1."""
+    pixels = image.detach().float().clamp(0, 1).mul(255).round().to(torch.uint8)
+    return Image.fromarray(pixels.permute(1, 2, 0).squeeze(2).cpu().numpy())
+
+
+class EventFile:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        stamps = [int(m[1]) for path in folder.glob(EVENTS) if (m := re.search(r"tfevents\.(\d+)", path.name))]
+        self._path = folder / EVENTS.replace("*", f"{max(int(time.time()), max(stamps, default=0) + 1)}.vrhalpern")
+        self._file = self._path.open("xb")
+        self._records, self._flushed = RecordWriter(self._file), time.monotonic()
+        self._write(file_version="brain.Event:2")
+
+    def scalar(self, tag: str, value: float, step: int) -> None:
+        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=value)]))
+
+    def image(self, tag: str, image: Tensor, step: int) -> None:
+        picture, png = to_picture(image), io.BytesIO()
+        picture.save(png, "PNG")
+        size = {"height": picture.height, "width": picture.width, "colorspace": len(image)}
+        value = Summary.Value(tag=tag, image=Summary.Image(encoded_image_string=png.getvalue(), **size))
+        self._write(step=step, summary=Summary(value=[value]))
+
+    def flush(self) -> None:
+        with self._explained():
+            self._file.flush()
+        self._flushed = time.monotonic()
+
+    def close(self) -> None:
+        with self._explained():
+            self._file.close()
+
+    def _write(self, **fields: Any) -> None:
+        with self._explained():
+            self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        if time.monotonic() > self._flushed + _FLUSH_SECONDS:
+            self.flush()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.close()
+            raise OSError(
+                f"Could not write {self._path}: {error}. Any checkpoint there is intact. "
+                "Free some disk space, then resume the run."
+            ) from error
