@@ -20,7 +20,7 @@ def _work(job):
 
 
 class Trials:
-    """Runs `function(**settings)` once for each distinct settings. A rerun continues; delete the cache to start anew."""
+    """Runs `function(**settings)` once for each distinct settings. A rerun continues from the cache."""
 
     def __init__(self, name, function):
         CACHE.mkdir(exist_ok=True)

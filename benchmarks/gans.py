@@ -32,7 +32,6 @@ ABLATIONS = {
     "anchor's pull off": {"anchor_pull": 0.0},
     "PAGE correction off": {"variance_reduction": False},
     "PAGE correction on every step": {"correction_every": 1},
-    "memory fixed at 0.5": {"adapt_memory": False, "betas": (0.5, 0.99)},
     "simultaneous updates": {"alternate": False},
 }
 
@@ -60,14 +59,14 @@ def trial(task, method, lr, seed, beta1=None, **options):
         if step % (steps // 16) == 0:
             snapshots.append((step, [[w.clone() for w in each] for each in (weights, averages[20])]))
 
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         result = fit(
             game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False
         )
     except NonFiniteError:
         return {"diverged": True}
-    seconds, cost = time.perf_counter() - start, result.sample_evaluations / result.steps
+    seconds, cost = time.process_time() - start, result.sample_evaluations / result.steps
     scores = {"last": score(game.sample(10_000))}
     scores |= {str(power): score(game.sample(10_000, weights=average)) for power, average in averages.items()}
     if task == "fashion-mnist" and seed in REPORTED_SEEDS and not options:
@@ -92,12 +91,17 @@ def averaged_loss(result):
     return min(loss(result, weights) for weights in ("last", *map(str, POWERS)))
 
 
+def momenta(task, method):
+    """On the ring our memory rises to 0.9, so the closest baseline may have that too."""
+    return [0.0, 0.5, 0.9] if (task, method) == ("ring", "alternating-adam") else [0.0, 0.5]
+
+
 def grids(task, methods, rates):
     return {
         method: [
             {"task": task, "method": method, "lr": lr} | ({} if method == OURS else {"beta1": beta1})
             for lr in rates
-            for beta1 in ([None] if method == OURS else [0.0, 0.5])
+            for beta1 in ([None] if method == OURS else momenta(task, method))
         ]
         for method in methods
     }
@@ -128,7 +132,9 @@ def compare(trials, task, methods, rates):
     if task != "ring":
         medians = {key: statistics.median(loss(r, w) for r in results) for key, (_, w, results) in chosen.items()}
         ratios = [medians[OURS, k] / min(medians[m, k] for m in methods if m != OURS) for k in ("last", "averaged")]
-        text += f"\n\nOurs over the best baseline: **{ratios[0]:.2f}** for last weights, **{ratios[1]:.2f}** for averaged ones."
+        text += "\n\nOurs over the best baseline: **{:.2f}** for last weights, **{:.2f}** for averaged ones.".format(
+            *ratios
+        )
     publish(f"gan-{task}", text)
     return chosen
 
@@ -183,7 +189,7 @@ def main(tasks):
     if "ring" in tasks:
         compare(trials, "ring", (OURS, *BASELINES), (3e-4, 1e-3, 3e-3))
     if "digits" in tasks:
-        compare(trials, "digits", (OURS, "alternating-adam"), RATES[:4])
+        compare(trials, "digits", (OURS, "alternating-adam"), (5e-4, 1e-3, 2e-3))
 
 
 if __name__ == "__main__":

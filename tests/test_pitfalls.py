@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import signal
 
 import numpy as np
@@ -122,7 +123,7 @@ def test_a_failure_in_any_evaluation_changes_nothing(name, fault):
             try:
                 loop.step()
             except error as caught:
-                assert pytest.raises(error, fail, caught).match(message)
+                assert re.search(message, str(caught))
                 assert_same(loop.snapshot(), before)
             else:  # the evaluation that only advances the buffers is not used
                 assert fault in ("nan", "inf") and bad == calls - 1

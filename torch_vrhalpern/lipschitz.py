@@ -27,7 +27,8 @@ def estimate_lipschitz(game: GameModule, loader: DataLoader, *, batch_size: int 
     """The L with mean |F_i(u) - F_i(v)|^2 <= L^2 |u - v|^2, which `InexactHalpern` and `VRFoRB` take.
 
     With a larger `batch_size` it is the smaller constant of the mean over such a batch, which those two may take
-    when they run on batches of that size. Each iteration is one pass over the data; they stop early once the estimate has settled.
+    when they run on batches of that size. Each iteration is one pass over the data; they stop early once the estimate
+    has settled.
     """
     _checks.count("iterations", iterations)
     _checks.count("batch_size", batch_size)

@@ -87,7 +87,7 @@ class FreshSampler(_IndependentBatches):
 class ImportanceSampler(_IndependentBatches):
     """Independent draws with probabilities q_i in proportion to `importance`: the Q of Algorithms 2 and 3.
 
-    `fit` applies the weights 1 / (n q_i) itself. In your own loop, call `game.closure(batch, sampler.weights(indices))`.
+    `fit` applies the weights 1 / (n q_i) itself. In your loop, call `game.closure(batch, sampler.weights(indices))`.
     The other arguments are those of `FreshSampler`.
     """
 

@@ -97,10 +97,6 @@ class StreamingPage:
         """The weight of the old estimate that `value` still lacks."""
         return 0.0 if self._corrected or age == 0 else self._beta(group)
 
-    def is_read_later(self, group: Group) -> bool:
-        """Without memory the estimate is the gradient, and need be stored only for a measurement."""
-        return bool(self._beta(group)) or self._step.progress.steps % _MEASURE_EVERY >= _MEASURE_EVERY - 2
-
     def moved(self, span: slice, point: Vector) -> None:
         """Evaluate the remaining turns with these players at their new point."""
         self._at = [*(self._at or self._start)]

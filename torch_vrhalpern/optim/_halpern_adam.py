@@ -114,8 +114,6 @@ class VRHalpernAdam(AdamBase):
             for block in (b for b in blocks if turn.start <= b.span.start < turn.stop):
                 group, k = block.group, block.age + 1
                 tensors = {name: vector[block.span] for name, vector in vectors.items()}
-                if not (self.compile or estimator.is_read_later(group)):
-                    del tensors["estimate"]
                 pull = min(0.5, group["anchor_pull"] * _anchors.trailing_weight(k))
                 terms = Terms(estimator.memory(group, block.age), pull=pull, follow=_anchors.trailing_rate(k))
                 move = Preconditioned(oracle, block, tensors, others_follow, self.compile)

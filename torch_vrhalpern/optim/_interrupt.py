@@ -1,6 +1,6 @@
 """Holding Ctrl-C back for the few in-place operations that must happen together."""
 
-import signal
+import _signal as signal  # the `signal` module wraps this in enum lookups that cost more than a small update
 from typing import Any
 
 

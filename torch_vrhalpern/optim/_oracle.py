@@ -12,7 +12,7 @@ from . import _ranks
 from ._closure import Closure
 from ._progress import Progress
 from ._replay import Replay
-from ._space import Space, Vector, sign
+from ._space import Space, Vector, sign, wide_dtype
 
 AnyClosure = Callable[[], Any]
 
@@ -21,8 +21,16 @@ class NonFiniteError(FloatingPointError):
     """A step met NaN or infinity, and was undone."""
 
 
-def _norms(tensors: Vector) -> Sequence[Tensor]:
-    return torch._foreach_norm(tensors)
+def _norms(vector: Vector) -> Sequence[Tensor]:
+    # On a CPU, torch's norm runs on one thread, and takes twice as long as a dot product.
+    if not vector[0].is_cpu:
+        return torch._foreach_norm(vector)
+    return [
+        (flat := t.view(-1)).dot(flat).sqrt_()
+        if t.numel() > 50_000 and t.dtype == torch.float32 and t.is_contiguous()
+        else torch.linalg.vector_norm(t, dtype=wide_dtype(t))
+        for t in vector
+    ]
 
 
 def read(scalars: Sequence[Tensor]) -> list[float]:
@@ -204,8 +212,9 @@ class Oracle:
             for param, value in zip(params, at or ()):
                 param.data = value
             torch.clear_autocast_cache()
-            with torch.enable_grad():
-                self.loss = closure.local(self._player) if isinstance(closure, Closure) else closure()
+            torch._C._set_grad_enabled(True)
+            self.loss = closure.local(self._player) if isinstance(closure, Closure) else closure()
+            torch._C._set_grad_enabled(False)  # if the closure raises, the caller's no_grad block restores the mode
             return self._gradients()
         finally:
             for param, value in zip(params, home):

@@ -3,68 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from ._oracle import Oracle
+from ._rule import Operands, Scalars, rule, run_compiled, run_eagerly
 from ._space import Group, Space, Vector, sign, wide_dtype
 from ._updates import resolve
-
-_CACHED_ELEMENTS = 2**18  # a CPU runs all operations on so many while they are still in its cache
-
-
-class Scalars(NamedTuple):
-    """Numbers, or 0-d tensors for the compiled rule, which would be compiled anew for each number."""
-
-    step: Any  # lr, with the sign of F and the bias corrections
-    eps: Any
-    renewal: Any  # 1 - memory
-    pull: Any
-    follow: Any
-    shrink: Any
-
-
-def rule(
-    point: Vector,
-    gradient: Vector,
-    size: Vector,
-    moment: Vector,
-    estimate: Vector | None,
-    anchor: Vector | None,
-    beta2: float,
-    s: Scalars,
-) -> None:
-    """The update of every preconditioned method, in place. `size` is the gradient, unless a resolvent forbids it.
-
-    d <- memory d + (1 - memory) g
-    v <- beta2 v + (1 - beta2) size^2
-    u <- lambda a + (1 - lambda) u - lr d / (sqrt(v) + eps)
-    a <- (1 - follow) a + follow u
-    """
-    if estimate is not None:
-        torch._foreach_lerp_(estimate, gradient, s.renewal)
-    direction = gradient if estimate is None else estimate
-    torch._foreach_mul_(moment, beta2)
-    torch._foreach_addcmul_(moment, size, size, 1 - beta2)
-    scale = torch._foreach_sqrt(moment)
-    torch._foreach_add_(scale, s.eps)
-    if anchor is not None:
-        torch._foreach_lerp_(point, anchor, s.pull)
-    if s.shrink is not None:
-        torch._foreach_mul_(point, s.shrink)
-    if isinstance(s.step, Tensor):
-        torch._foreach_sub_(point, torch._foreach_mul(torch._foreach_div(direction, scale), s.step))
-    else:
-        torch._foreach_addcdiv_(point, direction, scale, -s.step)
-    if anchor is not None and s.follow is not None:
-        torch._foreach_lerp_(anchor, point, s.follow)
-
-
-@functools.cache
-def _compiled_rule() -> Callable[..., None]:
-    return torch.compile(rule, dynamic=False, fullgraph=True)
 
 
 class Terms(NamedTuple):
@@ -102,7 +48,7 @@ class Preconditioned:
     """One block's update. It works on copies if it must be known before the step is sure, and else waits for `apply`.
 
     Args:
-        tensors: "point" and "moment", and as the method needs "anchor" and "estimate".
+        tensors: "point", "estimate" and "moment", and "anchor" if the method has one.
         ahead: whether the new point is needed before the step commits.
 
     Attributes:
@@ -117,7 +63,7 @@ class Preconditioned:
         self._home = self.tensors = tensors
         self._waiting: list[Callable[[], None]] = []
         self.mapping: Vector = []
-        narrow = any(p.dtype != wide_dtype(p) for p in tensors["point"])
+        narrow = not {p.dtype for p in tensors["point"]} <= {torch.float32, torch.float64}
         if ahead or narrow or block.group["prox"] is not None:
             self.tensors = {name: [t.to(wide_dtype(t), copy=True) for t in vector] for name, vector in tensors.items()}
 
@@ -143,54 +89,34 @@ class Preconditioned:
 
     def _move(self, gradient: Vector, age: int, terms: Terms) -> None:
         group, tensors = self._block.group, self.tensors
-        point, moment, anchor, estimate = (
-            tensors["point"],
-            tensors["moment"],
-            tensors.get("anchor"),
-            tensors.get("estimate"),
-        )
-        gradient = [g if g.dtype == u.dtype else g.to(u.dtype) for g, u in zip(gradient, point)]
+        point, moment, estimate = tensors["point"], tensors["moment"], tensors["estimate"]
+        if tensors is not self._home:
+            gradient = [g.to(u.dtype) for g, u in zip(gradient, point)]
         if terms.optimism and age > 1:
             last_step, last_eps = self._coefficients(age - 1)
             scale = torch._foreach_add(torch._foreach_sqrt(moment), last_eps)
-            torch._foreach_addcdiv_(point, tensors["estimate"], scale, terms.optimism * last_step / terms.bias(age - 1))
+            torch._foreach_addcdiv_(point, estimate, scale, terms.optimism * last_step / terms.bias(age - 1))
         step, eps = self._coefficients(age)
         shrink = 1 - float(group["lr"]) * group["weight_decay"] if group["weight_decay"] else None
-        scalars = Scalars(
-            (1 + terms.optimism) * step / terms.bias(age), eps, 1 - terms.memory, terms.pull, terms.follow, shrink
-        )
+        length = (1 + terms.optimism) * step / terms.bias(age)
+        operands = Operands(point, gradient, gradient, estimate, moment, tensors.get("anchor"))
+        scalars = Scalars(length, eps, 1 - terms.memory, terms.pull, terms.follow, shrink)
         if group["prox"] is not None:
-            self._move_and_resolve(gradient, scalars, abs(step))
-        elif self._compiled:
-            numbers = Scalars(*(x if x is None else point[0].new_tensor(x) for x in scalars))
-            _compiled_rule()(point, gradient, gradient, moment, estimate, anchor, group["betas"][1], numbers)
+            self._move_and_resolve(operands, scalars, abs(step))
         else:
-            for part in _cache_sized(point):
-                g, d, a = gradient[part], estimate and estimate[part], anchor and anchor[part]
-                rule(point[part], g, g, moment[part], d, a, group["betas"][1], scalars)
+            (run_compiled if self._compiled else run_eagerly)(operands, group["betas"][1], scalars)
 
-    def _move_and_resolve(self, gradient: Vector, scalars: Scalars, length: float) -> None:
+    def _move_and_resolve(self, x: Operands, scalars: Scalars, length: float) -> None:
         group, span = self._block.group, self._block.span
-        point, moment, anchor = self.tensors["point"], self.tensors["moment"], self.tensors.get("anchor")
         separable = getattr(group["prox"], "separable", False)
-        # Any other resolvent has no closed form in a diagonal metric, so it gets one number per tensor.
-        size = gradient if separable else [g.square().mean().sqrt().expand_as(g) for g in gradient]
-        before = [u.clone() for u in point]
-        estimate = self.tensors.get("estimate")
-        rule(point, gradient, size, moment, estimate, anchor, group["betas"][1], scalars._replace(follow=None))
+        if not separable:  # such a resolvent has no closed form in a diagonal metric
+            x = x._replace(size=[g.square().mean().sqrt().expand_as(g) for g in x.gradient])
+        before = [u.clone() for u in x.point]
+        rule(x, group["betas"][1], scalars._replace(follow=None))
         self.mapping = []
-        for index, (u, old, v) in enumerate(zip(point, before, moment), span.start):
+        for index, (u, old, v) in enumerate(zip(x.point, before, x.moment), span.start):
             step = length / ((v if separable else v.mean()).sqrt() + scalars.eps)
             u.copy_(resolve(self._oracle, group, index, u, step if separable else float(step)))
             self.mapping.append((old - u) / step if length else torch.zeros_like(u))
-        if anchor is not None and scalars.follow is not None:
-            torch._foreach_lerp_(anchor, point, scalars.follow)
-
-
-def _cache_sized(vector: Vector) -> Iterator[slice]:
-    start, elements = 0, 0
-    for stop, tensor in enumerate(vector, 1):
-        elements += tensor.numel()
-        if stop == len(vector) or (elements >= _CACHED_ELEMENTS and tensor.is_cpu):
-            yield slice(start, stop)
-            start, elements = stop, 0
+        if x.anchor is not None and scalars.follow is not None:
+            torch._foreach_lerp_(x.anchor, x.point, scalars.follow)

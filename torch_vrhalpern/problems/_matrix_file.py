@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -99,7 +100,7 @@ def _is_title(row: list[str], last: list[str]) -> bool:
 def _counts_up(cells: list[str], least: int) -> bool:
     if len(cells) < least or not all(cell.isdecimal() for cell in cells):
         return False
-    return all(int(after) == int(before) + 1 for before, after in zip(cells, cells[1:]))
+    return all(int(after) == int(before) + 1 for before, after in pairwise(cells))
 
 
 def _detect_labels(rows: list[Row]) -> tuple[bool, bool]:

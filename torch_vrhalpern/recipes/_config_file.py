@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import typing
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -80,7 +81,11 @@ def _unknown(key: str, known: Sequence[str]) -> str:
     return f"there is no setting {key!r}.{hint} --help lists them all."
 
 
-def _argument(key: str, value: str) -> str:
+def _argument(kind: type, key: str, value: str) -> str:
+    section, _, name = key.rpartition(".")
+    hints = typing.get_type_hints(typing.get_type_hints(kind)[section] if section else kind)
+    if typing.get_origin(hints[name]) is typing.Literal:
+        _checks.one_of(key, value, typing.get_args(hints[name]))
     if key.endswith(("evaluations", "epochs")) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d{1,2}", value):
         value = str(round(float(value)))  # budgets are usually written like 1e6
     return f"--{key}={value}"
@@ -104,7 +109,7 @@ def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = (
             raise ValueError(f"On the command line, {_unknown(key, known)}")
         arguments.append((key, value if equals else next(words, "")))
     try:
-        values = parser.parse_args([_argument(key, value) for key, value in arguments]).as_dict()
+        values = parser.parse_args([_argument(kind, key, value) for key, value in arguments]).as_dict()
     except ArgumentError as error:
         where = "".join(f"{path} or " for path in files)
         raise ValueError(f"A setting in {where}the command line is wrong. {error}") from None

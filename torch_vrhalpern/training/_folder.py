@@ -23,5 +23,5 @@ def claim(folder: Path, *, resume: bool, overwrite: bool, also: Iterable[str] = 
             path.unlink()
     elif found and not resume:
         raise FileExistsError(
-            f"{folder} already holds a run. Continue it with resume, replace it with overwrite, or choose another folder."
+            f"{folder} already holds a run. Ask to resume or to overwrite it, or choose another folder."
         )

@@ -132,7 +132,7 @@ class Run:
         for part, here in self._setup().items():
             if saved["setup"][part] != here:
                 raise CheckpointError(
-                    f"{path} was made with other settings: its {part} is {saved['setup'][part]}, and here it is {here}. "
+                    f"{path} is from another run: its {part} is {saved['setup'][part]}, and here it is {here}. "
                     f"Use the same {part}, or choose another folder."
                 )
         for optimizer, state in zip(stepper.optimizers, saved["optimizers"]):

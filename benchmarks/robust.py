@@ -1,0 +1,91 @@
+"""Adversarial training of an MLP on Fashion-MNIST, at equal forward and backward passes, checked with foolbox."""
+
+import functools
+import statistics
+import time
+import warnings
+
+import torch
+from common import REPORTED_SEEDS, Trials, publish, spread, table
+
+from torch_vrhalpern import fit
+from torch_vrhalpern.optim._anchors import trailing_rate
+from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig
+from torch_vrhalpern.recipes._robust import accuracy_under_attack, labelled_data, set_up
+
+OURS = "vrhalpern-adam"
+# Every evaluation, the second of a pair too, runs the same 3-step attack: equal evaluations are equal passes.
+SETTINGS = {"data": "fashion-mnist", "epsilon": 0.1, "batch_size": 128, "evaluations": 240_000}
+TESTED = 4000
+
+
+@functools.cache
+def data():
+    return labelled_data(RobustConfig(**SETTINGS))
+
+
+def foolbox_accuracy(model, inputs, labels):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import foolbox
+
+    attack = foolbox.attacks.LinfPGD(steps=20, rel_stepsize=0.125)
+    fooled = attack(foolbox.PyTorchModel(model.eval(), (0, 1), "cpu"), inputs, labels, epsilons=0.1)[2]
+    return 1 - float(fooled.float().mean())
+
+
+def trial(method, lr, seed, beta1=None, **switches):
+    config = RobustConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1, **switches), **SETTINGS)
+    game, optimizers, loader = set_up(config, data())
+    weights = list(game.parameters())
+    average = [w.detach().clone() for w in weights]
+
+    @torch.no_grad()
+    def on_step(step):
+        torch._foreach_lerp_(average, weights, trailing_rate(step))
+
+    start = time.process_time()
+    fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False)
+    result = {"seconds": time.process_time() - start}
+    # Tuning looks at other test images than those reported.
+    rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED // 2, None)
+    inputs, labels = data().test_inputs[rows], data().test_labels[rows]
+    for kind in ("last",) if method == OURS else ("last", "averaged"):
+        if kind == "averaged":
+            with torch.no_grad():
+                torch._foreach_copy_(weights, average)
+        result[kind] = accuracy_under_attack(game, inputs, labels)[0]
+        if seed in REPORTED_SEEDS and not switches:
+            result[kind]["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
+    return {"averaged": result["last"]} | result
+
+
+def main():
+    trials, rates = Trials("robust", trial), (1e-3, 2e-3, 4e-3, 8e-3)
+    grids = {
+        OURS: [{"method": OURS, "lr": lr} for lr in rates],
+        "adam": [{"method": "adam", "lr": lr, "beta1": beta1} for lr in rates for beta1 in (0.0, 0.9)],
+    }
+    best = trials.tune(grids, {kind: lambda r, kind=kind: -r[kind]["robust_accuracy"] for kind in ("last", "averaged")})
+    lines = {
+        OURS: (best[OURS, "last"], "last"),
+        "adam": (best["adam", "last"], "last"),
+        "adam, averaged": (best["adam", "averaged"], "averaged"),
+        "ours, anchor's pull off": (best[OURS, "last"] | {"anchor": False}, "last"),
+        "ours, PAGE correction off": (best[OURS, "last"] | {"variance_reduction": False}, "last"),
+    }
+    trials.prepare([settings for settings, _ in lines.values()], REPORTED_SEEDS)
+    rows = []
+    for name, (settings, kind) in lines.items():
+        results = trials.over(settings, REPORTED_SEEDS)
+        cells = [
+            spread((100 * r[kind][key] for r in results), ".1f") if key in results[0][kind] else ""
+            for key in ("clean_accuracy", "robust_accuracy", "foolbox")
+        ]
+        seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"
+        rows.append([name, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds])
+    publish("robust", table(["Method", "lr", "beta1", "Clean, %", "Our PGD, %", "foolbox PGD, %", "Seconds"], rows))
+
+
+if __name__ == "__main__":
+    main()

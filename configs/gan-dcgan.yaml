@@ -1,0 +1,8 @@
+# The 28x28 DCGAN of the docs.
+format: 1
+data: fashion-mnist
+model: dcgan
+hidden: 64              # 16 and 32 channels
+evaluations: 3e5
+optimizer:
+  lr: 4e-3

@@ -1,0 +1,20 @@
+# vrhalpern train robust --config configs/robust.yaml
+# These are the defaults.
+format: 1
+seed: 0
+
+data: digits            # any data with labels; without a test split, a fifth is held out
+model: mlp              # or cnn, worst-group
+hidden: 128
+
+norm: linf              # or l2
+epsilon: null           # 0.1 for linf and 0.5 for l2, with pixels from 0 to 1
+attack_steps: 3         # of PGD in training
+test_attack_steps: 20
+
+evaluations: null       # 2e5; each one includes an attack
+batch_size: 64
+
+optimizer:
+  name: vrhalpern-adam  # or adam, extra-adam, optimistic-adam
+  lr: null              # 3e-3

@@ -1,0 +1,40 @@
+"""Every example runs as it stands, and does what it says."""
+
+import re
+import runpy
+
+import pytest
+from helpers import ROOT
+
+# What each prints, and a condition on the numbers in it.
+CLAIMS = {
+    "swap_into_a_loop": (r"accuracy (\S+);", lambda accuracy: accuracy > 0.85),
+    "custom_game": (
+        r"mean (\S+) (\S+),.*\ndeviation (\S+) (\S+),",
+        lambda *m: m == pytest.approx((2, -1, 0.5, 1.5), abs=0.2),
+    ),
+    "constrained_game": (
+        r"converged True, residual (\S+)\nduality gap (\S+),",
+        lambda r, gap: r <= 1e-4 and gap < 2e-4,
+    ),
+    "dcgan_two_optimizers": (r"pixel error (\S+);", lambda error: error < 0.15),
+    "lightning_classifier": (r"accuracy (\S+)\nresumed exactly True", lambda accuracy: accuracy > 0.9),
+    "lightning_gan": (r"mean (\S+) (\S+),", lambda *mean: mean == pytest.approx((2, -1), abs=0.2)),
+    "with_accelerate": (r"accuracy (\S+)", lambda accuracy: accuracy > 0.9),
+}
+# Lightning and Accelerate give advice through warnings, such as to use more workers.
+THEIR_WARNINGS = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=[THEIR_WARNINGS] if re.search("lightning|accelerate", path.stem) else [])
+        for path in sorted((ROOT / "examples").glob("*.py"))
+    ],
+)
+def test_example(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    (pattern, holds), output = CLAIMS[name], capsys.readouterr().out
+    found = re.search(pattern, output)
+    assert found and holds(*map(float, found.groups())), output[-300:]
