@@ -44,7 +44,7 @@ def test_the_compiled_loop_follows_the_optimizers(name, problem):
     slow, fast = (
         kind(FiniteSum(problem, method, sampling, 4), start) for kind in (_engines.TorchEngine, _engines.CompiledEngine)
     )
-    for epochs in (10, 60):
+    for epochs in (10, 130):
         slow.advance(epochs), fast.advance(epochs)
         torch.testing.assert_close(fast.point, slow.point, rtol=0, atol=1e-10)
         assert (fast.steps, fast.samples, fast.restarts) == (slow.steps, slow.samples, slow.restarts)

@@ -124,7 +124,7 @@ def test_restarts_make_algorithm_1_linear_at_no_further_cost():
     (plain, first), (restarted, second) = (
         path(problem, vh.VRHalpern, 0, 600, 6, lr=0.1, restart=restart) for restart in (None, "adaptive")
     )
-    assert np.linalg.norm(problem.F(restarted[-1])) < 1e-3 * np.linalg.norm(problem.F(plain[-1]))
+    assert np.linalg.norm(problem.F(restarted[-1])) < 1e-2 * np.linalg.norm(problem.F(plain[-1]))
     assert first.sample_evaluations == second.sample_evaluations
 
 

@@ -146,3 +146,13 @@ def test_an_update_that_overflows_falls_back_to_the_checkpoint():
     with pytest.raises(vh.NonFiniteError, match="at step 3, is in"):
         train("run", game=game, on_step=overflow)
     assert flat(game).isfinite().all()
+
+
+def test_numpy_numbers_do_not_make_a_checkpoint_unreadable():
+    train("run", torch.optim.Adam, epochs=1, lr=np.float64(0.02))
+    assert_same(train("run", torch.optim.Adam)[0], train("whole", torch.optim.Adam)[0])
+
+
+def test_state_that_could_not_be_loaded_is_refused_at_the_first_save():
+    with pytest.raises(vh.CheckpointError, match="plain values and tensors"):
+        train("run", metadata={"data": Path()})

@@ -312,3 +312,17 @@ def test_two_alternating_optimizers_find_the_saddle_of_a_bilinear_game():
         for optimizer in optimizers:
             optimizer.step(lambda: (x * y).backward())
     assert abs(x) + abs(y) < 0.05
+
+
+def test_a_forgotten_backward_is_pointed_out():
+    loop = Loop("VRHalpernAdam")
+    with pytest.warns(UserWarning, match=r"loss\.backward"):
+        loop.optimizer.step(lambda: loop.loss(slice(6)))
+
+
+def test_without_closure_or_gradients_a_step_does_nothing():
+    loop = Loop("VRHalpernAdam", variance_reduction=False).run(3)
+    before = loop.snapshot()
+    loop.optimizer.zero_grad()
+    loop.optimizer.step()
+    assert_same(loop.snapshot(), before)

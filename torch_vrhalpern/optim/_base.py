@@ -143,13 +143,15 @@ class BaseOptimizer(Optimizer):
             tol: if a full pass in this step shows a residual of at most `tol`, the parameters stay at that point
                 and `converged` is set.
         """
-        full_closure = full_closure or self.full_closure
+        full_closure = self.full_closure if full_closure is None else full_closure
         space = Space(self, self._manual)
         if closure is None and not self.state and all(float(group["lr"]) == 0 for group in self.param_groups):
             self._allocate(space, True)  # torch.distributed.checkpoint asks for the state's layout this way
             self.state.update(zip(space.params, space.states))
             return None
         self._require(closure, full_closure, space)
+        if closure is None and full_closure is None and all(p.grad is None for p in space.params):
+            return None
         progress = self._progress.copy()
         if progress.steps == 0 and self.needs_full_pass:
             progress.seed = _ranks.from_first(progress.seed)
@@ -192,7 +194,7 @@ class BaseOptimizer(Optimizer):
                 f"{name}.step needs a full_closure that leaves the mean gradient over all samples: call "
                 "step(closure, full_closure). If a pass over the data is not possible, use VRHalpernAdam."
             )
-        if not (callable(closure or len) and callable(full_closure or len)):
+        if not all(each is None or callable(each) for each in (closure, full_closure)):
             raise TypeError(f"{name}.step takes functions. Pass `closure`, not `closure()`.")
         if not space.params:
             raise ValueError(f"{name} has only frozen parameters. Set requires_grad=True on those to train.")

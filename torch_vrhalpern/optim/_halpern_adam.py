@@ -49,7 +49,7 @@ class VRHalpernAdam(AdamBase):
         modules: whose buffers to guard.
     """
 
-    _points = ("previous",)
+    _points: tuple[str, ...] = ("previous",)
     _sums = ("estimate", "moment")
 
     def __init__(

@@ -1,6 +1,7 @@
 """Evaluations of the operator F within one step: at any point, in replayed pairs, averaged, checked and counted."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -140,7 +141,8 @@ class Oracle:
             yield self._span
             return
         assert self.replay is not None
-        progress, losses, counts = self.progress, [], []
+        progress, counts = self.progress, []
+        losses: list[Any] = []
         before = progress.batch_evaluations, progress.sample_evaluations
         for self._player, self._span in spans.items():
             if losses:
@@ -224,6 +226,8 @@ class Oracle:
     def _gradients(self) -> Vector:
         params = self.space.params[self._span]
         found = [p.grad for p in params]
+        if self.progress.steps == 0 and self._ranks == 1 and all(g is None for g in found):
+            warnings.warn(f"{self.owner} found no gradient. Does the closure call loss.backward()?", stacklevel=2)
         gradients = [
             torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g for p, g in zip(params, found)
         ]

@@ -92,6 +92,7 @@ class Preconditioned:
         point, moment, estimate = tensors["point"], tensors["moment"], tensors["estimate"]
         if tensors is not self._home:
             gradient = [g.to(u.dtype) for g, u in zip(gradient, point)]
+        before = [u.clone() for u in point] if group["prox"] is not None else []
         if terms.optimism and age > 1:
             last_step, last_eps = self._coefficients(age - 1)
             scale = torch._foreach_add(torch._foreach_sqrt(moment), last_eps)
@@ -102,16 +103,15 @@ class Preconditioned:
         operands = Operands(point, gradient, gradient, estimate, moment, tensors.get("anchor"))
         scalars = Scalars(length, eps, 1 - terms.memory, terms.pull, terms.follow, shrink)
         if group["prox"] is not None:
-            self._move_and_resolve(operands, scalars, abs(step))
+            self._move_and_resolve(operands, scalars, before, abs(step))
         else:
             (run_compiled if self._compiled else run_eagerly)(operands, group["betas"][1], scalars)
 
-    def _move_and_resolve(self, x: Operands, scalars: Scalars, length: float) -> None:
+    def _move_and_resolve(self, x: Operands, scalars: Scalars, before: Vector, length: float) -> None:
         group, span = self._block.group, self._block.span
         separable = getattr(group["prox"], "separable", False)
         if not separable:  # such a resolvent has no closed form in a diagonal metric
             x = x._replace(size=[g.square().mean().sqrt().expand_as(g) for g in x.gradient])
-        before = [u.clone() for u in x.point]
         rule(x, group["betas"][1], scalars._replace(follow=None))
         self.mapping = []
         for index, (u, old, v) in enumerate(zip(x.point, before, x.moment), span.start):

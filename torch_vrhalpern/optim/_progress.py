@@ -38,6 +38,9 @@ class Progress:
     estimator_error: float | None = None
     has_previous: bool = False  # whether the last step stored its point for a pair
 
+    def __repr__(self) -> str:
+        return f"{self.steps} steps"
+
     def copy(self) -> "Progress":
         twin = object.__new__(Progress)
         twin.__dict__.update(self.__dict__)

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ._state import plain
+
 _MT19937_BYTES = 624 * 4 + 4
 _numpy_cache: tuple[bytes, Any] = (b"", None)
 
@@ -16,7 +18,7 @@ _numpy_cache: tuple[bytes, Any] = (b"", None)
 def _numpy_state() -> Any:
     """NumPy's global state. Reading it costs more than a small update, so it is reused while it has not moved."""
     global _numpy_cache
-    bits = np.random.get_bit_generator()
+    bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
     if type(bits) is not np.random.MT19937:
         return np.random.get_state(legacy=False)
     raw = ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
@@ -46,7 +48,7 @@ class RandomState:
 
     def encode(self) -> dict[str, Any]:
         """As plain values and tensors, for a checkpoint."""
-        return vars(self) | {"numpy": _without_arrays(self.numpy)}
+        return plain(vars(self))
 
     @classmethod
     def decode(cls, encoded: dict[str, Any]) -> "RandomState":
@@ -54,12 +56,6 @@ class RandomState:
         vars(state).update(encoded)
         state.devices = {d: s for d, s in state.devices.items() if torch.get_device_module(d).is_available()}
         return state
-
-
-def _without_arrays(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_arrays(item) for key, item in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 class Buffers:

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,15 @@ from ._progress import Progress
 
 FORMAT_VERSION = 1
 StateDict = dict[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """Without NumPy's numbers and arrays, which `weights_only=True` refuses: an lr from `np.logspace` is one."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) is dict:
+        return {key: plain(item) for key, item in value.items()}
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
 
 
 def _describe(prox: Any) -> str | None:
@@ -25,6 +35,7 @@ def encode(optimizer: torch.optim.Optimizer, packed: StateDict) -> None:
         group["prox"] = _describe(group["prox"])
     first = packed["param_groups"][0]
     first["progress"] = {"format": FORMAT_VERSION, "method": _method(optimizer), **asdict(first["progress"])}
+    packed["param_groups"] = plain(packed["param_groups"])
 
 
 def _method(optimizer: torch.optim.Optimizer) -> str:

@@ -78,12 +78,19 @@ def _halpern(search: _Search) -> Iterator[tuple[Tensor, Tensor]]:
         last = residual
 
 
-def _iterate(search: _Search, steps: int) -> tuple[Tensor, Tensor]:
+def _factorisation_cost(rows: int, columns: int, A: Tensor) -> float:
+    """In epochs, that is in products with A and its transpose."""
+    return rows * columns * min(rows, columns) / (3 * A.numel())
+
+
+def _iterate(search: _Search, steps: int, hand_over: bool = False) -> tuple[Tensor, Tensor]:
     x, y = search.x, search.y
     for number, (x, y) in enumerate(_halpern(search), 1):
         if number % _CHECK_EVERY == 0 or search.epochs >= search.max_epochs:
             search.offer(x, y)
-            if search.done or number >= steps:
+            # The exact solve takes over early if it would cost less than the steps so far.
+            exact_cost = 15 * _factorisation_cost(int(x.count_nonzero()), int(y.count_nonzero()), search.A)
+            if search.done or number >= steps or (hand_over and exact_cost < number):
                 break
     return x, y
 
@@ -109,7 +116,7 @@ def _solve_on_support(search: _Search, x: Tensor, y: Tensor) -> None:
         share *= 1.5
         part, complete = A[rows][:, columns], bool(columns.all() and rows.all())
         for small_x, small_y, z, s in interior_points(part):
-            search.epochs += part.numel() * min(part.shape) / (3 * A.numel())
+            search.epochs += _factorisation_cost(len(part), part.shape[1], A)
             x, y = _spread(small_x, columns), _spread(small_y, rows)
             inner_gap = float(small_x @ z + small_y @ s)
             if inner_gap * search.scale <= 10 * search.target or inner_gap < 1e-9 or search.done:
@@ -129,7 +136,7 @@ def _refine(search: _Search) -> None:
     for threshold in (1e-7, 1e-10, 1e-13):
         columns, rows = x > threshold, y > threshold
         part = search.A[rows][:, columns]
-        search.epochs += 4 * part.numel() * min(part.shape) / search.A.numel()
+        search.epochs += 12 * _factorisation_cost(len(part), part.shape[1], search.A)
         search.offer(_spread(_equalise(part, x[columns]), columns), _spread(_equalise(part.T, y[rows]), rows))
         if search.done:
             return
@@ -145,7 +152,7 @@ def _equalise(A: Tensor, x: Tensor) -> Tensor:
 def solve_matrix_game(game: MatrixGame, tol: float, max_epochs: float) -> SolveResult:
     search, method = _Search(game, tol, max_epochs), "restarted Halpern"
     if not search.done:
-        x, y = _iterate(search, max(40, min(game.A.shape) // 8))
+        x, y = _iterate(search, max(40, min(game.A.shape) // 8), hand_over=True)
         if not search.done:
             method += ", then an exact solve on the support"
             _solve_on_support(search, x, y)

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from ._affine import MatrixGame
 from ._matrix_file import read_matrix
@@ -21,7 +22,7 @@ def solve_file(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     result = solve(MatrixGame(game.A.T) if rows_minimise else game, tol=tol, max_epochs=max_epochs)
-    players = {}
+    players: dict[str, dict[str, Any]] = {}
     for side, names, key in zip(
         ("row", "column"), (table.row_labels, table.column_labels), "xy" if rows_minimise else "yx"
     ):

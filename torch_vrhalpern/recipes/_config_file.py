@@ -20,7 +20,7 @@ Config = TypeVar("Config")
 
 def flatten(config: Any) -> dict[str, Any]:
     """Dotted key -> value."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in dataclasses.asdict(config).items():
         flat |= {f"{key}.{inner}": item for inner, item in value.items()} if isinstance(value, dict) else {key: value}
     return flat
@@ -115,5 +115,5 @@ def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = (
         raise ValueError(f"A setting in {where}the command line is wrong. {error}") from None
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if isinstance(values[field.name], dict):
-            values[field.name] = field.default_factory(**values[field.name])  # type: ignore[misc]
+            values[field.name] = field.default_factory(**values[field.name])  # type: ignore[operator]
     return kind(**values)

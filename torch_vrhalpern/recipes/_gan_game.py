@@ -27,7 +27,7 @@ class Gan(GameModule):
         self.generator = _models.generator(config.model, shape, self.latent, config.hidden)
         self.critic = _models.critic(config.model, shape, config.hidden, config.spectral_norm)
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in self.generator.parameters())
-        self._averaging = list(self.average), list(self.generator.parameters())
+        self._averaging: tuple[list[Tensor], list[Tensor]] = [*self.average], [*self.generator.parameters()]
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))

@@ -39,11 +39,22 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_
         partial.unlink(missing_ok=True)
 
 
-def save(folder: Path, content: Mapping[str, Any]) -> None:
+def save(folder: Path, content: Mapping[str, Any], verify: bool) -> None:
+    """With `verify`, fail now, and not on the day of the resume, if the content is more than a safe load accepts."""
+
+    def write(file: IO[bytes]) -> None:
+        torch.save({"format": FORMAT_VERSION, **content}, file)
+        file.flush()
+        if verify:
+            torch.load(file.name, map_location="cpu", weights_only=True)
+
     try:
-        write_atomically(
-            folder / NAME, lambda f: torch.save({"format": FORMAT_VERSION, **content}, f), folder / PREVIOUS
-        )
+        write_atomically(folder / NAME, write, folder / PREVIOUS)
+    except (pickle.PickleError, AttributeError) as error:
+        raise CheckpointError(
+            "The run's state holds Python objects, which a checkpoint may not. Keep metadata, the optimizer's groups "
+            "and the scheduler's attributes to plain values and tensors."
+        ) from error
     except (OSError, RuntimeError) as error:  # torch's writer turns an OSError into a RuntimeError
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         raise CheckpointError(

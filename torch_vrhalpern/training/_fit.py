@@ -1,6 +1,7 @@
 """fit(): the training loop."""
 
 import contextlib
+import logging
 import math
 import os
 import sys
@@ -22,6 +23,8 @@ from ._logger import TensorBoardLogger
 from ._run import Run
 from ._signals import StopRequest
 from ._stepper import Stepper
+
+_log = logging.getLogger("torch_vrhalpern")
 
 
 @dataclass(frozen=True)
@@ -210,6 +213,8 @@ class _Loop:
             if stopping or stepper.steps % self.save_every == 0:
                 run.save()
             if stopping:
+                if run.folder is not None and _ranks.rank() == 0:
+                    _log.warning("\nStopped at step %d. The run in %s can be resumed.", stepper.steps, run.folder)
                 stop.leave()
             if stepper.samples >= self.budget:
                 return
@@ -222,7 +227,7 @@ class _Loop:
         for scheduler in self.run.schedulers:
             if isinstance(scheduler, ReduceLROnPlateau):
                 self._measure()
-                scheduler.step(self.stepper.residual if self.run.residual is None else self.run.residual)
+                scheduler.step((self.stepper.residual or 0.0) if self.run.residual is None else self.run.residual)
             else:
                 scheduler.step()
         if self.on_epoch is not None:

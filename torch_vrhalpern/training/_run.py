@@ -11,6 +11,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from ..optim import _ranks
 from ..optim._replay import RandomState
+from ..optim._state import plain
 from . import _checkpoint, _folder
 from ._checkpoint import CheckpointError
 from ._epochs import StreamEpochs
@@ -48,6 +49,7 @@ class Run:
         self.metadata = metadata
         self.residual: float | None = None
         self.residual_step = -1
+        self._saved = False
 
     def start(self, *, resume: bool, overwrite: bool) -> None:
         found = None if self.folder is None else on_first_rank(lambda: self._open(resume, overwrite))
@@ -115,9 +117,10 @@ class Run:
                 "residual": (self.residual, self.residual_step),
                 "metadata": self.metadata,
             }
-            _checkpoint.save(folder, content)
+            _checkpoint.save(folder, plain(content), verify=not self._saved)
 
         on_first_rank(write)
+        self._saved = True
 
     def _setup(self) -> dict[str, str]:
         return {

@@ -1,0 +1,93 @@
+"""What a release has saved keeps opening. Run this file to write fixtures for a new format; never rewrite old ones."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import OPTIMIZERS, Duel, Loop, assert_same, every_optimizer, flat, loader_of, make
+
+import torch_vrhalpern as vh
+from torch_vrhalpern import cli
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample
+
+FIXTURES = Path(__file__).parent / "fixtures"
+every_format = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*")), ids=lambda folder: folder.name)
+TINY_GAN = ["train", "gan", "--data", "ring", "--hidden", "2", "--evaluations", "300"]
+
+
+def loop_for(name):
+    return Loop(name, prox=vh.prox.Box(-0.4, 0.4))
+
+
+def fitted(folder, epochs):
+    game = Duel()
+    vh.fit(
+        game,
+        make("VRHalpern", game.param_groups()),
+        loader_of(shuffle=True),
+        epochs,
+        folder,
+        resume=True,
+        progress=False,
+    )
+    return flat(game)
+
+
+@every_format
+@every_optimizer
+def test_optimizer_state(folder, name):
+    saved, loop = torch.load(folder / "states.pt", weights_only=True)[name], loop_for(name)
+    loop.model.load_state_dict(saved["model"])
+    loop.optimizer.load_state_dict(saved["optimizer"])
+    assert_same(loop.optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    torch.testing.assert_close(flat(loop.run().model), saved["later"], rtol=0, atol=1e-9)
+
+
+@every_format
+def test_sampler_state(folder):
+    saved, sampler = torch.load(folder / "states.pt", weights_only=True)["sampler"], vh.FreshSampler(20)
+    sampler.load_state_dict(saved["state"])
+    assert list(sampler) == saved["later"]
+
+
+@every_format
+def test_checkpoint_with_its_logger_state(folder):
+    shutil.copytree(folder / "fit", "run")
+    later = torch.load(folder / "states.pt", weights_only=True)["fit"]
+    torch.testing.assert_close(fitted("run", 3), later, rtol=0, atol=1e-9)
+
+
+@every_format
+def test_a_trainers_folder_and_configs(folder):
+    shutil.copytree(folder / "gan", "run")
+    torch.testing.assert_close(sample("run", 16), torch.load(folder / "states.pt", weights_only=True)["samples"])
+    assert cli.main(["train", "gan", "--out", "run", "--resume", "--evaluations", "600"]) == 0
+    assert _config_file.load(GanConfig, [folder / "gan/config.yaml"]).hidden == 2
+    assert _config_file.load(RobustConfig, [folder / "robust.yaml"]).epsilon == 0.5
+
+
+def write_fixtures(folder):
+    folder.mkdir(parents=True)
+    states = {}
+    for name in OPTIMIZERS:
+        loop = loop_for(name).run(7)
+        states[name] = dict(zip(("model", "optimizer"), loop.snapshot())) | {"later": flat(loop.run().model)}
+    sampler = vh.FreshSampler(20, seed=1)
+    next(iter(sampler))
+    states["sampler"] = {"state": sampler.state_dict(), "later": list(vh.FreshSampler(20, seed=1))[1:]}
+    fitted(folder / "fit", 1)
+    states["fit"] = fitted(folder / "later", 3)
+    shutil.rmtree(folder / "later")
+    cli.main([*TINY_GAN, "--out", str(folder / "gan")])
+    states["samples"] = sample(folder / "gan", 16)
+    (folder / "robust.yaml").write_text(_config_file.dump(RobustConfig(norm="l2")))
+    torch.save(states, folder / "states.pt")
+    for pattern in ("*.png", "events.*", "metrics.json"):
+        for path in folder.rglob(pattern):
+            path.unlink()
+
+
+if __name__ == "__main__":
+    write_fixtures(FIXTURES / f"format-{sys.argv[1]}")
