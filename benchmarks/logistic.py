@@ -4,7 +4,6 @@ Ten classes, images of unit norm, ridge 1e-4. The gradient is written out, to ke
 """
 
 import functools
-import itertools
 import statistics
 import time
 
@@ -58,12 +57,15 @@ def main():
     grids = {
         "Adam, constant rate": [
             {"method": "Adam", "lr": lr, "batch_size": size, "beta1": beta1}
-            for lr, size, beta1 in itertools.product((1e-3, 3e-3, 1e-2, 3e-2), (1000, 4000), (0.0, 0.9))
+            for lr in (1e-3, 3e-3, 1e-2)
+            for size, beta1 in ((500, 0.9), (2000, 0.9), (2000, 0.0))
         ],
         "Algorithm 1 as printed": [ours | {"lr": 1 / (4 * LIPSCHITZ)}],
-        "Algorithm 1, lr tuned": [ours | {"lr": lr} for lr in (8, 16, 24)],
-        "with restarts": [restarted | {"lr": lr} for lr in (8, 16, 24)],
-        "with restarts and fewer refreshes": [restarted | {"lr": lr, "refresh_probability": 0.003} for lr in (8, 16)],
+        "Algorithm 1, lr tuned": [ours | {"lr": lr} for lr in (8, 16)],
+        "with restarts": [restarted | {"lr": lr} for lr in (8, 16)],
+        "with restarts and fewer refreshes": [
+            restarted | {"lr": lr, "batch_size": 100, "refresh_probability": 0.002} for lr in (4, 8)
+        ],
     }
     best = trials.tune(grids, {"residual": lambda result: result["residual"]})
     trials.prepare(best.values(), REPORTED_SEEDS)

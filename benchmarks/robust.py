@@ -34,8 +34,8 @@ def foolbox_accuracy(model, inputs, labels):
     return 1 - float(fooled.float().mean())
 
 
-def trial(method, lr, seed, beta1=None, **switches):
-    config = RobustConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1, **switches), **SETTINGS)
+def trial(method, lr, seed, beta1=None):
+    config = RobustConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1), **SETTINGS)
     game, optimizers, loader = set_up(config, data())
     weights = list(game.parameters())
     average = [w.detach().clone() for w in weights]
@@ -55,7 +55,7 @@ def trial(method, lr, seed, beta1=None, **switches):
             with torch.no_grad():
                 torch._foreach_copy_(weights, average)
         result[kind] = accuracy_under_attack(game, inputs, labels)[0]
-        if seed in REPORTED_SEEDS and not switches:
+        if seed in REPORTED_SEEDS:
             result[kind]["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
     return {"averaged": result["last"]} | result
 
@@ -71,15 +71,13 @@ def main():
         OURS: (best[OURS, "last"], "last"),
         "adam": (best["adam", "last"], "last"),
         "adam, averaged": (best["adam", "averaged"], "averaged"),
-        "ours, anchor's pull off": (best[OURS, "last"] | {"anchor": False}, "last"),
-        "ours, PAGE correction off": (best[OURS, "last"] | {"variance_reduction": False}, "last"),
     }
     trials.prepare([settings for settings, _ in lines.values()], REPORTED_SEEDS)
     rows = []
     for name, (settings, kind) in lines.items():
         results = trials.over(settings, REPORTED_SEEDS)
         cells = [
-            spread((100 * r[kind][key] for r in results), ".1f") if key in results[0][kind] else ""
+            spread((100 * r[kind][key] for r in results), ".1f")
             for key in ("clean_accuracy", "robust_accuracy", "foolbox")
         ]
         seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"

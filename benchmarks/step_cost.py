@@ -91,7 +91,7 @@ class Subject:
 
 
 def race(builders, shapes, rounds):
-    """Seconds a step by name, and the median ratio to the first within a round of 32 steps, a full correction period."""
+    """Seconds a step by name: the median ratio to the first, over rounds of 32 steps (a full correction period)."""
     gradients = [[torch.randn(shape) for shape in shapes] for _ in range(3)]
     subjects = {name: Subject(build, shapes, gradients) for name, build in builders.items()}
     for subject in subjects.values():

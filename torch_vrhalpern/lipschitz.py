@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from . import _batches, _checks, _per_sample
 from ._per_sample import Named
 from .game import GameModule
-from .optim._oracle import norm
+from .optim._norms import norm
 from .optim._replay import Replay
 
 __all__ = ["estimate_lipschitz", "estimate_sample_lipschitz"]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from ._base import BaseOptimizer, Step
-from ._oracle import norm
+from ._norms import norm
 from ._preconditioned import Block, Preconditioned
 from ._space import Group, Vector, wide_dtype
 

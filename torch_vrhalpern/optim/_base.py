@@ -11,9 +11,10 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .. import _checks
 from . import _ranks, _state
 from ._interrupt import InterruptHold
-from ._oracle import AnyClosure, Oracle, distance
+from ._oracle import AnyClosure, Oracle
 from ._progress import Progress
-from ._space import Group, Space, Vector, names_in, wide_dtype
+from ._reports import Reporting
+from ._space import Group, Space, Vector, screened, wide_dtype
 
 Prox = Callable[[Tensor, Any], Tensor]
 Modules = nn.Module | Iterable[nn.Module] | None
@@ -61,7 +62,7 @@ class Step:
         return self.progress.converged
 
 
-class BaseOptimizer(Optimizer):
+class BaseOptimizer(Reporting):
     """The base class of this package's optimizers.
 
     A subclass names its per-parameter buffers and writes `_plan`, which evaluates, changes nothing, and returns the
@@ -227,70 +228,6 @@ class BaseOptimizer(Optimizer):
             self._under_scaler = True
         return False
 
-    # Reports
-
-    @property
-    def _progress(self) -> Progress:
-        return self.param_groups[0]["progress"]
-
-    @property
-    def steps(self) -> int:
-        """How many updates have been made."""
-        return self._progress.steps
-
-    @property
-    def residual(self) -> float | None:
-        """The latest |F(u) + g|, with g in G(u), at the point where step `residual_step` + 1 began."""
-        return self._progress.residual
-
-    @property
-    def residual_is_exact(self) -> bool:
-        """Whether `residual` comes from a full pass, and not from the estimator."""
-        return self._progress.residual_is_exact
-
-    @property
-    def residual_step(self) -> int:
-        """How many updates had been made at the point where `residual` was measured."""
-        return self._progress.residual_step
-
-    @property
-    def converged(self) -> bool:
-        """Whether the latest step found its `tol` met, and so left the parameters where they were."""
-        return self._progress.converged
-
-    @property
-    def batch_evaluations(self) -> int:
-        """Calls of `closure` in completed steps."""
-        return self._progress.batch_evaluations
-
-    @property
-    def full_evaluations(self) -> int:
-        """Calls of `full_closure` in completed steps."""
-        return self._progress.full_evaluations
-
-    @property
-    def sample_evaluations(self) -> int:
-        """Evaluations of single F_i: counted by a game's closures, or else from `batch_size` and `num_samples`."""
-        return self._progress.sample_evaluations
-
-    @property
-    def restarts(self) -> int:
-        """How often `restart="adaptive"` has moved the anchor."""
-        return self._progress.restarts
-
-    @property
-    def estimator_error(self) -> float | None:
-        """|estimate - F| if the latest step was a refresh that measured it."""
-        return self._progress.estimator_error
-
-    def anchor_distance(self) -> float | None:
-        """The distance from the iterate to the anchor, or None if there is no anchor."""
-        # Whichever of the two is not in the state is in the parameters.
-        held = [(p.detach(), state) for p, state in self.state.items() if "anchor" in state or "iterate" in state]
-        if not held:
-            return None
-        return distance([s.get("iterate", p) for p, s in held], [s.get("anchor", p) for p, s in held])
-
     # torch's conventions
 
     def add_param_group(self, param_group: Group) -> None:
@@ -298,36 +235,11 @@ class BaseOptimizer(Optimizer):
         group = {key: value for key, value in param_group.items() if key != "progress"}
         params = group["params"]
         if not isinstance(params, set):  # which torch refuses
-            group["params"] = self._screen([params] if isinstance(params, Tensor) else list(params))
+            group["params"] = screened(self, [params] if isinstance(params, Tensor) else list(params), self.modules)
         self._validate({**self.defaults, **group})
         super().add_param_group(group)
         # A plain tensor outside autograd gets its gradient by hand; a Parameter outside it is frozen.
         self._manual.update(p for p in group["params"] if not (p.requires_grad or isinstance(p, nn.Parameter)))
-
-    def _screen(self, entries: list[Any]) -> list[Any]:
-        """Drop repeats of tied weights, and refuse parameters that no method here can update."""
-        taken = {p for group in self.param_groups for p in group["params"]}
-        kept: dict[int, Any] = {}
-        for position, entry in enumerate(entries):
-            label, param = entry if isinstance(entry, tuple) else (None, entry)
-            kept.setdefault(id(param), entry)
-            if not isinstance(param, Tensor):
-                continue  # torch names the fault
-            if hasattr(param, "device_mesh"):
-                problem = "is sharded (a DTensor, as under FSDP2). Use DistributedDataParallel or fit() under torchrun"
-            elif param.is_complex():
-                problem = "is complex. Store it as a real tensor and use torch.view_as_complex in the forward pass"
-            elif param.layout != torch.strided:
-                problem = "is sparse. Make it dense; sparse gradients are supported"
-            elif param in taken:
-                problem = "is already in another group. Give each parameter to one player"
-            else:
-                continue
-            label = label or names_in(self.modules).get(
-                param, f"parameter {position} of group {len(self.param_groups)}"
-            )
-            raise ValueError(f"{type(self).__name__} cannot take {label}: it {problem}.")
-        return list(kept.values())
 
     def state_dict(self) -> _state.StateDict:
         """torch's state dict, with a format version. It loads with `weights_only=True`."""

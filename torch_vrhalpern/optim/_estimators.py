@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._base import Step
-from ._oracle import distance
+from ._norms import distance
 from ._space import Group, Vector
 from ._updates import Pulls
 

@@ -13,7 +13,8 @@ from . import _anchors
 from ._base import BaseOptimizer, Commit, Modules, Prox, Step, default_lr
 from ._estimators import Snapshot
 from ._forb import checked_probability, forb_step_size, reflected
-from ._oracle import AnyClosure, distance
+from ._norms import distance
+from ._oracle import AnyClosure
 from ._space import Group, Space
 from ._updates import Forward
 

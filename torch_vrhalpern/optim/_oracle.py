@@ -11,42 +11,16 @@ from torch import Tensor, nn
 
 from . import _ranks
 from ._closure import Closure
+from ._norms import norms, read
 from ._progress import Progress
 from ._replay import Replay
-from ._space import Space, Vector, sign, wide_dtype
+from ._space import Space, Vector, sign
 
 AnyClosure = Callable[[], Any]
 
 
 class NonFiniteError(FloatingPointError):
     """A step met NaN or infinity, and was undone."""
-
-
-def _norms(vector: Vector) -> Sequence[Tensor]:
-    # On a CPU, torch's norm runs on one thread, and takes twice as long as a dot product.
-    if not vector[0].is_cpu:
-        return torch._foreach_norm(vector)
-    return [
-        (flat := t.view(-1)).dot(flat).sqrt_()
-        if t.numel() > 50_000 and t.dtype == torch.float32 and t.is_contiguous()
-        else torch.linalg.vector_norm(t, dtype=wide_dtype(t))
-        for t in vector
-    ]
-
-
-def read(scalars: Sequence[Tensor]) -> list[float]:
-    """Bring 0-d tensors to the host in one synchronisation."""
-    if all(s.is_cpu for s in scalars):
-        return [s.item() for s in scalars]
-    return torch.stack([s.to(scalars[0].device) for s in scalars]).tolist()
-
-
-def norm(vector: Vector) -> float:
-    return math.hypot(*read(_norms(vector))) if vector else 0.0
-
-
-def distance(first: Vector, second: Vector) -> float:
-    return norm(list(torch._foreach_sub(first, second)))
 
 
 class Oracle:
@@ -168,7 +142,7 @@ class Oracle:
 
     def check(self, *vectors: Vector, also: Sequence[Tensor] = ()) -> list[float]:
         """The norm of each vector, then the values in `also`. Raises if a norm, or the loss, is not finite."""
-        scalars = [each for vector in vectors for each in _norms(vector)]
+        scalars = [each for vector in vectors for each in norms(vector)]
         size, end = len(vectors[0]), len(scalars)
         scalars += also
         # Under DistributedDataParallel the loss is this rank's alone, and must not stop this rank alone.
@@ -181,9 +155,8 @@ class Oracle:
         if not math.isfinite(sum(values)):
             index = next((i for i, value in enumerate(values) if not math.isfinite(value)), 0)
             self.fail(self._span.start + index % size if index < end else None)
-        return [math.hypot(*values[start : start + size]) for start in range(0, end, size)] + values[
-            end : end + len(also)
-        ]
+        lengths = [math.hypot(*values[start : start + size]) for start in range(0, end, size)]
+        return lengths + values[end : end + len(also)]
 
     def fail(self, index: int | None, what: str = "gradient") -> None:
         group = next(g for g, block in self.space.blocks if index is None or index < block.stop)

@@ -25,6 +25,30 @@ def names_in(modules: Iterable[nn.Module]) -> dict[Tensor, str]:
     return {param: name for module in modules for name, param in module.named_parameters()}
 
 
+def screened(optimizer: torch.optim.Optimizer, entries: list[Any], modules: Sequence[nn.Module]) -> list[Any]:
+    """Drop repeats of tied weights, and refuse parameters that no method here can update."""
+    taken = {p for group in optimizer.param_groups for p in group["params"]}
+    kept: dict[int, Any] = {}
+    for position, entry in enumerate(entries):
+        label, param = entry if isinstance(entry, tuple) else (None, entry)
+        kept.setdefault(id(param), entry)
+        if not isinstance(param, Tensor):
+            continue  # torch names the fault
+        if hasattr(param, "device_mesh"):
+            problem = "is sharded (a DTensor, as under FSDP2). Use DistributedDataParallel or fit() under torchrun"
+        elif param.is_complex():
+            problem = "is complex. Store it as a real tensor and use torch.view_as_complex in the forward pass"
+        elif param.layout != torch.strided:
+            problem = "is sparse. Make it dense; sparse gradients are supported"
+        elif param in taken:
+            problem = "is already in another group. Give each parameter to one player"
+        else:
+            continue
+        label = label or names_in(modules).get(param, f"parameter {position} of group {len(optimizer.param_groups)}")
+        raise ValueError(f"{type(optimizer).__name__} cannot take {label}: it {problem}.")
+    return list(kept.values())
+
+
 class Space:
     """The parameters that take part in one step, their groups, and their per-parameter state."""
 

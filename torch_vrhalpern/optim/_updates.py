@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import prox as resolvents
-from ._oracle import Oracle, norm
+from ._norms import norm
+from ._oracle import Oracle
 from ._space import Group, Vector, sign
 
 Pulls = Sequence[tuple[Vector, float]]

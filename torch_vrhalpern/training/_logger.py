@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from .. import _checks
 from ..optim import _ranks
 from ..optim._base import BaseOptimizer
-from ..optim._oracle import norm
+from ..optim._norms import norm
 from ._folder import EVENTS
 
 _FORMAT_VERSION = 1
