@@ -90,8 +90,7 @@ class Preconditioned:
     def _move(self, gradient: Vector, age: int, terms: Terms) -> None:
         group, tensors = self._block.group, self.tensors
         point, moment, estimate = tensors["point"], tensors["moment"], tensors["estimate"]
-        if tensors is not self._home:
-            gradient = [g.to(u.dtype) for g, u in zip(gradient, point)]
+        gradient = [g if g.dtype == u.dtype else g.to(u.dtype) for g, u in zip(gradient, point)]
         before = [u.clone() for u in point] if group["prox"] is not None else []
         if terms.optimism and age > 1:
             last_step, last_eps = self._coefficients(age - 1)
