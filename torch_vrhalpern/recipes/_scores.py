@@ -1,5 +1,6 @@
 """How close generated samples are to the data."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,13 +20,11 @@ def frechet_distance(first: Tensor, second: Tensor) -> float:
     return float((first.mean(0) - second.mean(0)).square().sum() + covariance.trace() + other.trace() - 2 * cross)
 
 
-def sliced_wasserstein(first: Tensor, second: Tensor, directions: int = 128) -> float:
-    """The 2-Wasserstein distance between projections onto fixed random directions, in root mean square."""
-    first, second = first.flatten(1), second.flatten(1)
-    axes = torch.randn(first.shape[1], directions, generator=torch.Generator().manual_seed(0))
-    levels = (torch.arange(1000) + 0.5) / 1000
-    ours, theirs = ((x @ (axes / axes.norm(dim=0))).sort(0).values[(levels * len(x)).long()] for x in (first, second))
-    return float((ours - theirs).square().mean().sqrt())
+def _sliced_quantiles(samples: Tensor) -> Tensor:
+    """Quantiles along fixed random directions. Between two sets, their RMS difference is the sliced 2-Wasserstein."""
+    axes = torch.randn(128, samples[0].numel(), generator=torch.Generator().manual_seed(0))
+    projected = np.sort((nn.functional.normalize(axes) @ samples.flatten(1).T).numpy())
+    return torch.from_numpy(projected)[:, ((torch.arange(1000) + 0.5) / 1000 * len(samples)).long()]
 
 
 def ring_scores(points: Tensor) -> dict[str, float]:
@@ -44,6 +43,7 @@ class Scorer:
         generator = torch.Generator().manual_seed(0)
         self._real = data.inputs[torch.randperm(len(data.inputs), generator=generator)[: 2 * SAMPLES]]
         self._mean, self._spread = self._real.mean(0), self._real.std(0).square().mean().sqrt().clamp(min=1e-12)
+        self._quantiles = _sliced_quantiles(self._real)
         if data.labels is not None and data.classes > 1 and not data.is_ring:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
@@ -69,7 +69,7 @@ class Scorer:
         return features, self.classifier[-1](features).softmax(1)
 
     def __call__(self, samples: Tensor) -> dict[str, float]:
-        scores = {"sliced_wasserstein": sliced_wasserstein(self._real, samples)}
+        scores = {"sliced_wasserstein": float((_sliced_quantiles(samples) - self._quantiles).square().mean().sqrt())}
         if self._data.is_ring:
             scores |= ring_scores(samples)
         if self.classifier is not None:
