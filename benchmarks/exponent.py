@@ -1,8 +1,8 @@
 """The paper's headline: how the evaluations needed for a fixed accuracy grow with n.
 
 F_i(u) = s_i D u - b_i, with s_i uniform on [0.8, 1.2] and D diagonal from 1e-6 to 1, so L is within 20% of L_F = 1.
-Every method runs at the paper's step size from u = 0, with |u*| = 1, until |F(u)| <= TOLERANCE. Algorithm 2 uses its
-practical inner count, and batches of 16 at every n.
+Every method runs at the paper's step size from u = 0, with |u*| = 1, until |F(u)| meets a tolerance that is the same
+at every n. Algorithm 2 has its practical inner count, batches of 32, and a looser tolerance, as its steps are many.
 """
 
 import math
@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from torch_vrhalpern import InexactHalpern, VRHalpern
 
-SIZES, SEEDS, TOLERANCE, DIMENSION = (100, 1_000, 10_000, 100_000), (0,), 4e-4, 32
-METHODS = ("Deterministic Halpern", "Algorithm 1", "Algorithm 2")
+SIZES, SEEDS, DIMENSION = (100, 1_000, 10_000, 100_000), (0,), 32
+METHODS = {"Deterministic Halpern": 4e-4, "Algorithm 1": 4e-4, "Algorithm 2": 5e-3}
 
 
 def trial(method, n, seed):
@@ -26,7 +26,7 @@ def trial(method, n, seed):
     point = u.numpy()
     if method == "Algorithm 2":
         optimizer = InexactHalpern(
-            [u], num_samples=n, lipschitz=np.sqrt(np.square(scales).mean()), batch_size=16, seed=seed
+            [u], num_samples=n, lipschitz=np.sqrt(np.square(scales).mean()), batch_size=32, seed=seed
         )
     elif method == "Algorithm 1":
         optimizer = VRHalpern([u], num_samples=n, lipschitz=scales.max(), seed=seed)
@@ -39,7 +39,7 @@ def trial(method, n, seed):
     def batch():
         u.grad = torch.from_numpy(scale * diagonal * u.numpy() - offset)
 
-    while getattr(optimizer, "inner_step", 0) or np.linalg.norm(diagonal * point - target) > TOLERANCE:
+    while getattr(optimizer, "inner_step", 0) or np.linalg.norm(diagonal * point - target) > METHODS[method]:
         rows = rng.choice(n, optimizer.batch_size, replace=False)
         scale, offset = scales[rows].mean(), offsets[rows].mean(0)
         optimizer.step(batch, full)
@@ -54,7 +54,7 @@ def main():
     for method in METHODS:
         costs = [np.median(trials.over({"method": method, "n": n}, SEEDS)) for n in SIZES]
         exponent = np.polyfit(np.log(SIZES), np.log(costs), 1)[0]
-        rows.append([method, *(f"{cost:.2g}" for cost in costs), f"**{exponent:.2f}**"])
+        rows.append([f"{method}, to {METHODS[method]:g}", *(f"{cost:.2g}" for cost in costs), f"**{exponent:.2f}**"])
         axes.loglog(SIZES, costs, "o-", label=f"{method}: exponent {exponent:.2f}")
     publish("exponent", table(["Evaluations", *(f"n = {n:,}" for n in SIZES), "Fitted exponent"], rows))
     axes.set(xlabel="n", ylabel="sample evaluations")

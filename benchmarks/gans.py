@@ -150,12 +150,13 @@ def band(trials, chosen):
     """The median distance at each learning rate, with each method's other settings as tuned."""
     methods = (OURS, "alternating-adam")
     sweeps = {m: [chosen[m, "averaged"][0] | {"lr": lr} for lr in RATES] for m in methods}
-    trials.prepare([s for sweep in sweeps.values() for s in sweep], REPORTED_SEEDS)
+    seeds = REPORTED_SEEDS[:3]
+    trials.prepare([s for sweep in sweeps.values() for s in sweep], seeds)
     lines = [(OURS, "last"), ("alternating-adam", "last"), ("alternating-adam", "20")]
-    values = {(m, w): [[loss(r, w) for r in trials.over(s, REPORTED_SEEDS)] for s in sweeps[m]] for m, w in lines}
+    values = {(m, w): [[loss(r, w) for r in trials.over(s, seeds)] for s in sweeps[m]] for m, w in lines}
     rows = [[f"{m}{'' if w == 'last' else ', averaged'}", *map(spread, v)] for (m, w), v in values.items()]
     publish("gan-band", table(["lr", *(f"{lr:g}" for lr in RATES)], rows))
-    return {row[0]: [statistics.median(seeds) for seeds in v] for row, v in zip(rows, values.values())}
+    return {row[0]: [statistics.median(each) for each in v] for row, v in zip(rows, values.values())}
 
 
 def draw(chosen, medians):

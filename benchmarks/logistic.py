@@ -59,11 +59,14 @@ def main():
             {"method": "Adam", "lr": lr, "batch_size": size, "beta1": beta1}
             for lr in (1e-3, 3e-3, 1e-2)
             for size, beta1 in ((500, 0.9), (2000, 0.9), (2000, 0.0))
+        ]
+        + [
+            {"method": "Adam", "lr": lr, "batch_size": size, "beta1": 0.9}
+            for lr, size in ((3e-4, 500), (5e-4, 2000), (1e-2, 10_000))
         ],
         "Algorithm 1 as printed": [ours | {"lr": 1 / (4 * LIPSCHITZ)}],
-        "Algorithm 1, lr tuned": [ours | {"lr": lr} for lr in (8, 16)],
-        "with restarts": [restarted | {"lr": lr} for lr in (8, 16)],
-        "with restarts and fewer refreshes": [
+        "with restarts and a tuned lr": [restarted | {"lr": lr} for lr in (8, 16)],
+        "and with fewer refreshes": [
             restarted | {"lr": lr, "batch_size": 100, "refresh_probability": 0.002} for lr in (4, 8)
         ],
     }

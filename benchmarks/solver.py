@@ -59,7 +59,7 @@ def compare(m):
             # A peer is stopped once it can no longer be the faster of HiGHS's two.
             interior = peer("highs-ipm", path, LIMIT[m])
             simplex = peer("highs-ds", path, interior["seconds"] if interior["solved"] else LIMIT[m])
-            pdlp = peer("pdlp", path, LIMIT[m] / 3)
+            pdlp = peer("pdlp", path, min(LIMIT[m] / 3, 10))
         solved = [result for result in (interior, simplex) if result["solved"]]
         best = min(result["seconds"] for result in solved or (interior, simplex))
         difference = min((abs(ours.value - result["value"]) for result in solved), default=None)

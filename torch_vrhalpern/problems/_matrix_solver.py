@@ -106,28 +106,47 @@ def _spread(part: Tensor, chosen: Tensor) -> Tensor:
     return part.new_zeros(len(chosen)).masked_scatter_(chosen, part / part.sum())
 
 
+def _solve_between(search: _Search, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve the game between the chosen strategies, to as many digits as are of use in the whole game."""
+    A, x, y = search.A, search.x, search.y
+    part, complete = A[rows][:, columns], bool(columns.all() and rows.all())
+    for small_x, small_y, z, s in interior_points(part):
+        search.epochs += _factorisation_cost(len(part), part.shape[1], A)
+        x, y = _spread(small_x, columns), _spread(small_y, rows)
+        inner_gap = float(small_x @ z + small_y @ s)
+        if inner_gap * search.scale <= 10 * search.target or inner_gap < 1e-9 or search.done:
+            search.offer(x, y)
+            if (small_x > z).any() and (small_y > s).any():  # exact zeros, where they do no harm
+                search.offer(_spread(small_x * (small_x > z), columns), _spread(small_y * (small_y > s), rows))
+        above, below = A @ x, y @ A
+        missed = above.max() - above[rows].max() + below[columns].min() - below.min()
+        if search.done or (not complete and missed > 20 * inner_gap):
+            break
+    search.offer(x, y)
+    return x, y
+
+
+def _thinned(chosen: Tensor) -> Tensor:
+    return chosen & (chosen.cumsum(0) % 8 == 1)
+
+
 def _solve_on_support(search: _Search, x: Tensor, y: Tensor) -> None:
     """Solve the game between the strategies in play, add those that do better against its solution, and repeat."""
     A = search.A
     columns, rows, share = x > 0, y > 0, 0.2
+    if min(int(columns.sum()), int(rows.sum())) > 128:
+        # Where many strategies are nearly alike, the iteration spreads over all of them, and a few would do.
+        few = _thinned(columns), _thinned(rows)
+        trial = _solve_between(search, *few)
+        if search.game.gap(*trial) < 2 * search.game.gap(x, y):
+            (x, y), (columns, rows) = trial, few
     while not search.done and not (share > 0.2 and columns.all() and rows.all()):
         columns = _widen(columns, -(y @ A), 16 + int(share * columns.sum()))
         rows = _widen(rows, A @ x, 16 + int(share * rows.sum()))
         share *= 1.5
-        part, complete = A[rows][:, columns], bool(columns.all() and rows.all())
-        for small_x, small_y, z, s in interior_points(part):
-            search.epochs += _factorisation_cost(len(part), part.shape[1], A)
-            x, y = _spread(small_x, columns), _spread(small_y, rows)
-            inner_gap = float(small_x @ z + small_y @ s)
-            if inner_gap * search.scale <= 10 * search.target or inner_gap < 1e-9 or search.done:
-                search.offer(x, y)
-                if (small_x > z).any() and (small_y > s).any():  # exact zeros, where they do no harm
-                    search.offer(_spread(small_x * (small_x > z), columns), _spread(small_y * (small_y > s), rows))
-            above, below = A @ x, y @ A
-            missed = above.max() - above[rows].max() + below[columns].min() - below.min()
-            if search.done or (not complete and missed > 20 * inner_gap):  # more digits would not mend that
-                break
-        search.offer(x, y)
+        if int(columns.sum()) * int(rows.sum()) > 0.6 * A.numel():  # little cheaper than all, which needs no repeat
+            columns, rows = torch.ones_like(columns), torch.ones_like(rows)
+        x, y = _solve_between(search, columns, rows)
 
 
 def _refine(search: _Search) -> None:
