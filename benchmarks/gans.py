@@ -190,7 +190,7 @@ def main(tasks):
     if "ring" in tasks:
         compare(trials, "ring", (OURS, *BASELINES), (3e-4, 1e-3, 3e-3))
     if "digits" in tasks:
-        compare(trials, "digits", (OURS, "alternating-adam"), (5e-4, 1e-3, 2e-3))
+        compare(trials, "digits", (OURS, "alternating-adam"), RATES[1:4])
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ loss: non-saturating    # or hinge, wgan-gp
 gradient_penalty: 10    # for wgan-gp
 spectral_norm: false    # on the critic
 
-evaluations: 5e5        # the budget, in gradient evaluations of single samples
+evaluations: 4e5        # the budget, in gradient evaluations of single samples
 batch_size: 64
-critic_lr_ratio: 1      # lower it if the critic learns a small data set by heart
+critic_lr_ratio: null   # 1, or 0.25 for under 5,000 images, which a faster critic learns by heart
 
 optimizer:
   name: vrhalpern-adam  # or adam, alternating-adam, extra-adam, optimistic-adam

@@ -73,7 +73,7 @@ class TrainingConfig(_Versioned):
     data: str = "digits"
     data_dir: str = "~/.cache/torch-vrhalpern"
     image_size: int | None = None
-    evaluations: int = 500_000
+    evaluations: int = 400_000
     epochs: int | None = None
     batch_size: int = 64
     hidden: int = 128
@@ -98,7 +98,7 @@ class GanConfig(TrainingConfig):
         latent: the size of the noise vector; by default 32, or that of a sample if it is smaller.
         spectral_norm: on the critic's layers.
         gradient_penalty: its weight, for wgan-gp.
-        critic_lr_ratio: the critic's learning rate over the generator's.
+        critic_lr_ratio: the critic's learning rate over the generator's; by default 1, or 0.25 for under 5,000 images.
     """
 
     model: Literal["mlp", "dcgan"] = "mlp"
@@ -106,7 +106,7 @@ class GanConfig(TrainingConfig):
     latent: int | None = None
     spectral_norm: bool = False
     gradient_penalty: float = 10.0
-    critic_lr_ratio: float = 1.0
+    critic_lr_ratio: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,7 +115,8 @@ class GanConfig(TrainingConfig):
         if self.latent is not None:
             _checks.count("latent", self.latent)
         _checks.non_negative("gradient_penalty", self.gradient_penalty)
-        _checks.positive("critic_lr_ratio", self.critic_lr_ratio)
+        if self.critic_lr_ratio is not None:
+            _checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
 
 @dataclass

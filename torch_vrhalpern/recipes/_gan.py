@@ -30,7 +30,9 @@ def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoa
     dataset = TensorDataset(game.standardise(data.inputs))
     loader = DataLoader(dataset, min(config.batch_size, len(dataset)), shuffle=True, drop_last=True)
     lr = config.optimizer.lr or DEFAULT_LR
-    groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * config.critic_lr_ratio})
+    # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
+    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(dataset) < 5000 else 1.0)
+    groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
     return game, build_optimizers(config.optimizer, groups, beta1=0.0), loader
 
 
