@@ -27,7 +27,6 @@ MAIN = {
 OTHERS = {
     "VRHalpernAdam(average=True)": lambda p: vh.VRHalpernAdam(p, 1e-5, average=True),
     "VRHalpernAdam(adapt_memory=False)": lambda p: vh.VRHalpernAdam(p, 1e-5, adapt_memory=False),
-    "VRHalpernAdam(correction_every=1)": lambda p: vh.VRHalpernAdam(p, 1e-5, correction_every=1),
     **{
         name: lambda p, name=name: getattr(vh, name)(p, 1e-5, **FINITE_SUM)
         for name in ("VRFoRB", "InexactHalpern", "VRExtragradient")
@@ -103,7 +102,7 @@ def race(builders, shapes, rounds):
 
 def steps():
     columns, header = [], ["Step time over Adam's"]
-    for (name, sizes), rounds in zip(shapes().items(), (30, 5, 2)):
+    for (name, sizes), rounds in zip(shapes().items(), (20, 4, 1)):
         ratios, seconds, subjects = race(ADAM | MAIN | OTHERS, sizes, rounds)
         header.append(f"{name} ({sum(s.numel() for s in sizes) / 1e6:.2g}M; Adam {seconds * 1e3:.2g} ms)")
         columns.append([f"{ratio:.2f}" for ratio in ratios.values()])
