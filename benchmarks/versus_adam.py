@@ -5,6 +5,6 @@ import logistic
 import robust
 
 if __name__ == "__main__":
-    gans.main(gans.TASKS)
+    gans.main(["fashion-mnist", "ring"])
     robust.main()
     logistic.main()

@@ -257,14 +257,24 @@ def test_a_step_with_tol_leaves_the_parameters_at_the_certified_point():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_the_compiled_update_matches_and_is_compiled_once():
-    plain, compiled = (Loop("VRHalpernAdam-average", nn.Linear(4, 1), compile=c) for c in (False, True))
-    compiled.model.load_state_dict(plain.model.state_dict())
-    plain.run(1), compiled.run(1)
-    with torch.compiler.set_stance("fail_on_recompile"):
-        for loop in plain, compiled:
-            loop.optimizer.param_groups[0]["lr"] = 0.013
-            loop.run()
-    torch.testing.assert_close(flat(compiled.model).float(), flat(plain.model).float())
+    def run(compile):
+        torch.manual_seed(0)
+        params = [nn.Parameter(torch.randn(400, 400)), nn.Parameter(torch.randn(3))]
+        optimizer = make("VRHalpernAdam-average", params, compile=compile)
+
+        def closure():
+            sum((p - 5).square().sum() for p in params).backward()
+
+        optimizer.step(closure)
+        optimizer.param_groups[0]["lr"] = 0.013
+        with torch.compiler.set_stance("fail_on_recompile"):
+            for _ in range(12):
+                optimizer.step(closure)
+        return params
+
+    torch._dynamo.utils.counters.clear()
+    torch.testing.assert_close(run(True), run(False))
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == 1
 
 
 @pytest.mark.parametrize("name", ["VRHalpern", "VRHalpernAdam", "VRHalpernAdam-average"])

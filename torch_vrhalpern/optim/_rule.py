@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ._space import Vector
 
+_COMPILED_FROM = 2**17  # elements
+
 
 class Operands(NamedTuple):
     point: Vector  # u
@@ -36,7 +38,7 @@ def _adam(x: Operands, beta2: float, s: Scalars) -> None:
     torch._foreach_mul_(x.moment, beta2)
     torch._foreach_addcmul_(x.moment, x.size, x.size, 1 - beta2)
     scale = torch._foreach_sqrt(x.moment)
-    torch._foreach_add_(scale, s.eps)
+    torch._foreach_add_(scale, [s.eps] * len(scale))  # a lone tensor here would split the compiled graph
     torch._foreach_div_(scale, s.step)
     torch._foreach_addcdiv_(x.point, x.estimate, scale, -1.0)
 
@@ -76,10 +78,24 @@ def run_eagerly(x: Operands, beta2: float, s: Scalars) -> None:
 
 @functools.cache
 def _compiled() -> Callable[..., None]:
-    # Not fullgraph: past torch's limit on variants, one for each group, the rest must still run.
-    return torch.compile(rule, dynamic=False)
+    return torch.compile(rule, dynamic=True)
 
 
 def run_compiled(x: Operands, beta2: float, s: Scalars) -> None:
-    like = x.point[0]
-    _compiled()(x, beta2, Scalars(*(value if value is None else like.new_tensor(value) for value in s)))
+    """One kernel for any length runs on each large tensor in turn, so that its temporaries stay in the cache.
+
+    Small tensors would not repay the call, and go eagerly.
+    """
+    numbers = Scalars(*(value if value is None else x.point[0].new_tensor(value) for value in s))
+    rest = []
+    for index, u in enumerate(x.point):
+        if u.numel() < _COMPILED_FROM or not (u.is_contiguous() and x.gradient[index].is_contiguous()):
+            rest.append(index)
+            continue
+        point, gradient, estimate, moment, anchor = (
+            vector and [vector[index].view(-1).detach()]
+            for vector in (x.point, x.gradient, x.estimate, x.moment, x.anchor)
+        )
+        _compiled()(Operands(point, gradient, gradient, estimate, moment, anchor), beta2, numbers)  # type: ignore[arg-type]
+    if rest:
+        run_eagerly(Operands(*(vector and [vector[i] for i in rest] for vector in x)), beta2, s)  # type: ignore[arg-type]
