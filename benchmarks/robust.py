@@ -61,7 +61,7 @@ def trial(method, lr, seed, beta1=None):
 
 
 def main():
-    trials, rates = Trials("robust", trial), (5e-4, 1e-3, 2e-3, 4e-3, 8e-3)
+    trials, rates = Trials("robust", trial), (1e-3, 2e-3, 4e-3, 8e-3)
     grids = {
         OURS: [{"method": OURS, "lr": lr} for lr in rates],
         "adam": [{"method": "adam", "lr": lr, "beta1": beta1} for lr in rates for beta1 in (0.0, 0.9)],

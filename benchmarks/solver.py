@@ -61,12 +61,13 @@ def compare(m):
             simplex = peer("highs-ds", path, interior["seconds"] if interior["solved"] else LIMIT[m])
             pdlp = peer("pdlp", path, min(LIMIT[m] / 3, 10))
         solved = [result for result in (interior, simplex) if result["solved"]]
-        best = min(result["seconds"] for result in solved or (interior, simplex))
+        # A peer that was stopped clearly sooner than the other finished gives only a lower bound.
+        best = min((interior, simplex), key=lambda r: r["seconds"] * (1 if r["solved"] else 1.15))
         difference = min((abs(ours.value - result["value"]) for result in solved), default=None)
         if not ours.converged or (difference or 0) > 2e-6:
             raise SystemExit(f"{name}: {ours.message} The value differs from HiGHS's by {difference}.")
         cells = [f"{r['seconds']:.2g}" if r["solved"] else f"> {r['seconds']:.2g}" for r in (simplex, interior, pdlp)]
-        faster = f"**{'' if solved else '> '}{best / seconds:.1f}**"
+        faster = f"**{'' if best['solved'] else '> '}{best['seconds'] / seconds:.1f}**"
         rows.append([name, f"{seconds:.2g}", *cells, faster, "" if difference is None else f"{difference:.0e}"])
         print(rows[-1], flush=True)
     header = [f"m = {m}, seconds", "`solve`", "HiGHS simplex", "HiGHS interior", "PDLP", "Times faster than HiGHS"]

@@ -3,6 +3,6 @@ format: 1
 data: fashion-mnist
 model: dcgan
 hidden: 64              # 16 and 32 channels
-evaluations: 3e5
+evaluations: 2e5
 optimizer:
   lr: 4e-3

@@ -64,7 +64,7 @@ class TrainingConfig(_Versioned):
         image_size: crop images to a square and resize them to this; a folder of images defaults to 32.
         evaluations: the budget, in gradient evaluations of single samples.
         epochs: stop after this many, if that comes first.
-        batch_size: over all ranks together.
+        batch_size: over all ranks together; worst-group takes at least 256.
         hidden: the width of an MLP; a convolutional network has a quarter as many channels at its narrowest.
         checkpoint_every: in steps.
         device: a torch device.
@@ -141,8 +141,8 @@ class RobustConfig(TrainingConfig):
     epsilon: float | None = None
     attack_steps: int = 3
     test_attack_steps: int = 20
-    ridge: float = 0.01
-    tol: float = 1e-4
+    ridge: float = 0.03
+    tol: float = 1e-3
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -116,7 +116,8 @@ def _train_worst_group(config: RobustConfig, data: Data, output: Output, progres
     torch.manual_seed(config.seed)
     game = WorstGroup(config.ridge, data).to(device_of(config), torch.float64)
     dataset, n = TensorDataset(data.inputs, data.labels), len(data.inputs)
-    batch_size = min(n, max(config.batch_size, math.isqrt(n)))
+    # A smaller batch has a larger Lipschitz constant, so its extra steps would buy nothing.
+    batch_size = min(n, max(config.batch_size, 256, math.isqrt(n)))
     loader = DataLoader(dataset, batch_sampler=FreshSampler(n, batch_size))
     lipschitz = estimate_lipschitz(game, loader, batch_size=batch_size, iterations=8)
     optimizer = InexactHalpern(

@@ -59,7 +59,8 @@ def fit(
         overwrite: replace the run in `log_dir`.
         checkpoint_every, log_every: in steps.
         residual_every: epochs between full passes that only measure the residual; 0 for none at all. By default,
-            for optimizers that make none themselves: every epoch with `tol`, and ten in a run with `log_dir`.
+            for optimizers that make none themselves: every epoch with `tol`, and with `log_dir` at most one in five
+            epochs and ten in a run.
         micro_batch_size: evaluate a batch this many samples at a time.
         full_batch_size: the batch size of full passes. Defaults to the one used in training.
         on_step: called with the number of steps after each.

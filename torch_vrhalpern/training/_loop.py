@@ -56,7 +56,7 @@ class Loop:
         self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
         if residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
             expected_epochs = min(epochs, budget / self.data.num_samples)
-            residual_every = 1 if tol is not None else math.ceil(expected_epochs / 10)
+            residual_every = 1 if tol is not None else max(5, math.ceil(expected_epochs / 10))
         self.residual_every = residual_every
 
     def progress_bar(self, show: bool) -> Any:
