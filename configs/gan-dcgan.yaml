@@ -3,6 +3,6 @@ format: 1
 data: fashion-mnist
 model: dcgan
 hidden: 64              # 16 and 32 channels
-evaluations: 2e5
+evaluations: 187200     # three epochs
 optimizer:
   lr: 4e-3
