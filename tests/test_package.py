@@ -38,7 +38,8 @@ def test_imports_go_one_way():
 
 
 def test_importing_loads_no_heavy_package_but_torch():
-    program = "import sys, torch, numpy.random; before = set(sys.modules); import torch_vrhalpern; print(*set(sys.modules) - before)"
+    program = "import sys, torch, numpy.random; before = set(sys.modules)\n"
+    program += "import torch_vrhalpern; print(*set(sys.modules) - before)"
     loaded = {name.partition(".")[0] for name in run(sys.executable, "-c", program).split()}
     assert loaded - set(sys.stdlib_module_names) <= {"torch_vrhalpern", "torch", "numpy"}
 
