@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from torch_vrhalpern import NonFiniteError, VRHalpernAdam, fit
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
 from torch_vrhalpern.recipes._data import load_data
-from torch_vrhalpern.recipes._gan import set_up
-from torch_vrhalpern.recipes._scores import Scorer
+from torch_vrhalpern.recipes.gan._scores import Scorer
+from torch_vrhalpern.recipes.gan._trainer import set_up
 
 OURS = "vrhalpern-adam"
 BASELINES = ("adam", "alternating-adam", "extra-adam", "optimistic-adam")

@@ -14,7 +14,7 @@ def measure(samples, steps):
     from torch.utils.data import DataLoader
 
     import torch_vrhalpern as vh
-    from torch_vrhalpern.recipes._models import mlp
+    from torch_vrhalpern.recipes._layers import mlp
 
     class Autoencoder(vh.GameModule):
         def __init__(self, width):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from common import IMAGES, publish, table
 
-from torch_vrhalpern.recipes._config import ReproduceConfig
-from torch_vrhalpern.recipes._reproduce import PAPER_EPOCHS, reproduce
+from torch_vrhalpern.recipes.reproduce._config import ReproduceConfig
+from torch_vrhalpern.recipes.reproduce._figure import PAPER_EPOCHS, reproduce
 
 
 def at(curve, epochs):

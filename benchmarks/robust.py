@@ -9,9 +9,10 @@ import torch
 from common import REPORTED_SEEDS, Trials, publish, spread, table
 
 from torch_vrhalpern import fit
-from torch_vrhalpern.optim._anchors import trailing_rate
+from torch_vrhalpern.optim._parts.schedules import trailing_rate
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig
-from torch_vrhalpern.recipes._robust import accuracy_under_attack, labelled_data, set_up
+from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack
+from torch_vrhalpern.recipes.robust._trainer import labelled_data, set_up
 
 OURS = "vrhalpern-adam"
 # Every evaluation, the second of a pair too, runs the same 3-step attack: equal evaluations are equal passes.

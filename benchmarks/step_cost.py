@@ -15,8 +15,9 @@ from common import publish, table
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
-from torch_vrhalpern.recipes import GanConfig, _models
-from torch_vrhalpern.recipes._gan_game import Gan
+from torch_vrhalpern.recipes import GanConfig
+from torch_vrhalpern.recipes._layers import mlp
+from torch_vrhalpern.recipes.gan._game import Gan
 
 FINITE_SUM = {"num_samples": 60_000, "batch_size": 245}
 ADAM = {"Adam(foreach=True)": lambda p: torch.optim.Adam(p, 1e-5, foreach=True)}
@@ -41,7 +42,7 @@ OTHERS = {
 def shapes():
     gan = Gan(GanConfig(model="dcgan", hidden=256, latent=100), (3, 32, 32))
     models = {
-        "MLP": _models.mlp(784, 256, 256, 10),
+        "MLP": mlp(784, 256, 256, 10),
         "DCGAN": torch.nn.ModuleList([gan.generator, gan.critic]),
         "ResNet-18": torchvision.models.resnet18(),
     }
@@ -172,7 +173,7 @@ def fit():
     class Classifier(vh.GameModule):
         def __init__(self):
             super().__init__()
-            self.model = _models.mlp(784, 128, 10)
+            self.model = mlp(784, 128, 10)
 
         def players(self):
             return {"model": self.model}

@@ -8,8 +8,9 @@ from helpers import ROOT
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import _commands, _config_file
+from torch_vrhalpern.cli._parser import build_parser
+from torch_vrhalpern.cli._settings import CONFIGS
+from torch_vrhalpern.recipes import _config_file
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -45,8 +46,8 @@ def test_diffs_show_lines_of_the_tested_examples(page):
 @pages_with("sh")
 def test_commands_use_flags_that_exist(page):
     for command in re.findall(r"(?:vrhalpern) ((?:train|solve|sample|reproduce)[^#\n&]*)", "".join(blocks(page, "sh"))):
-        args, settings = cli._parser().parse_known_args(command.split())
-        if kind := _commands.CONFIGS.get(getattr(args, "recipe", args.command)):
+        args, settings = build_parser().parse_known_args(command.split())
+        if kind := CONFIGS.get(getattr(args, "recipe", args.command)):
             _config_file.load(kind, [ROOT / args.config] if args.config else [], settings)
         else:
             assert settings == []

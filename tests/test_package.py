@@ -15,9 +15,9 @@ from helpers import ROOT
 import torch_vrhalpern
 
 PACKAGE = ROOT / "torch_vrhalpern"
-LAYERS = [
-    *("_checks", "_text", "_arrays", "prox", "optim", "_batches", "_evaluation", "_per_sample", "game", "lipschitz"),
-    *("sampling", "training", "problems", "recipes", "__init__", "cli", "__main__"),
+ROWS = [
+    *("_runtime", "prox", "sampling", "optim", "game", "lipschitz", "training", "problems", "_files", "recipes"),
+    *("__init__", "cli", "__main__"),
 ]
 
 
@@ -27,14 +27,35 @@ def run(*command, **options):
     return done.stdout
 
 
-def test_imports_go_one_way():
+def imports():
+    """(importing file, imported name) within the package, each as its parts below the package."""
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        here = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    top = name.partition(".")[0]
-                    assert LAYERS.index(top if top in LAYERS else "__init__") < LAYERS.index(parts[0]), (path, name)
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = node.module.split(".") if node.module else []
+                for alias in node.names:
+                    there = (*here[: -node.level], *module, alias.name)
+                    yield here, there if there[0] in ROWS else ("__init__", *there)
+
+
+def test_imports_go_one_way():
+    assert [(here, there) for here, there in imports() if ROWS.index(there[0]) > ROWS.index(here[0])] == []
+
+
+def test_no_row_reaches_into_the_private_folders_of_another():
+    def is_private_folder(row, name):
+        return name.startswith("_") and (PACKAGE / row / name).is_dir()
+
+    crossing = [(here, there) for here, there in imports() if here[0] != there[0] and len(there) > 1]
+    assert crossing and [(here, there) for here, there in crossing if is_private_folder(*there[:2])] == []
+
+
+def test_optim_has_one_file_for_each_method_and_its_machinery_knows_no_mathematics():
+    files = {path.stem for path in (PACKAGE / "optim").glob("*.py")} - {"__init__"}
+    methods = [getattr(torch_vrhalpern, name) for name in torch_vrhalpern.optim.__all__ if name != "NonFiniteError"]
+    assert sorted(method.__module__.rpartition(".")[2] for method in methods) == sorted(files)
+    assert [here for here, there in imports() if "_core" in here and "_parts" in there] == []
 
 
 def test_importing_loads_no_heavy_package_but_torch():

@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._runtime import checks
 
 __all__ = ["L1", "Box", "L1Ball", "L2Ball", "NonNegative", "Simplex", "SquaredL2"]
 
@@ -66,7 +66,7 @@ class _Ball:
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.positive("radius", self.radius)
+        checks.positive("radius", self.radius)
 
 
 class L2Ball(_Ball):
@@ -90,7 +90,7 @@ class _Penalty:
     separable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        _checks.non_negative("weight", self.weight)
+        checks.non_negative("weight", self.weight)
 
 
 class L1(_Penalty):

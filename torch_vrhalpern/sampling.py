@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from . import _checks
+from ._runtime import checks
 
 __all__ = ["FreshSampler", "ImportanceSampler"]
 
@@ -20,12 +20,12 @@ class _IndependentBatches(Sampler[list[int]]):
     """Batch t depends on the seed and t alone, so two numbers resume the sequence."""
 
     def __init__(self, num_samples: int, batch_size: int, num_batches: int | None, seed: int | None) -> None:
-        _checks.count("batch_size", batch_size)
+        checks.count("batch_size", batch_size)
         self.num_samples, self.batch_size = num_samples, batch_size
         self.num_batches = math.ceil(num_samples / batch_size) if num_batches is None else num_batches
-        _checks.count("num_batches", self.num_batches)
+        checks.count("num_batches", self.num_batches)
         self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        _checks.count("seed", self._seed, least=0)
+        checks.count("seed", self._seed, least=0)
         self._drawn = self._position = self._resume_at = 0
 
     def _draw(self, generator: np.random.Generator) -> np.ndarray:
@@ -74,7 +74,7 @@ class FreshSampler(_IndependentBatches):
         num_batches: int | None = None,
         seed: int | None = None,
     ) -> None:
-        _checks.count("num_samples", num_samples)
+        checks.count("num_samples", num_samples)
         batch_size = math.ceil(math.sqrt(num_samples)) if batch_size is None else batch_size
         super().__init__(num_samples, batch_size, num_batches, seed)
         if batch_size > num_samples:

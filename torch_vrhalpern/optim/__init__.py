@@ -1,12 +1,19 @@
-"""The optimizers. Each is a choice of an estimator of F, an anchor and an update."""
+"""The optimizers, one file each. A method is a choice of `_parts`, stepped by the machinery in `_core`."""
 
-from ._adam_baselines import ExtraAdam, OptimisticAdam
-from ._extragradient import ExtraAnchoredGradient, Extragradient, VRExtragradient
+# The underscored names are all that the rest of the package may take from the two private folders.
+from ._core.base import BaseOptimizer as _BaseOptimizer  # noqa: F401
+from ._core.foreign import step_foreign as _step_foreign  # noqa: F401
+from ._core.oracle import NonFiniteError
+from ._extra_adam import ExtraAdam
+from ._extra_anchored_gradient import ExtraAnchoredGradient
+from ._extragradient import Extragradient
 from ._forb import VRFoRB
 from ._halpern import VRHalpern
 from ._halpern_adam import VRHalpernAdam
-from ._inexact import InexactHalpern
-from ._oracle import NonFiniteError
+from ._inexact_halpern import InexactHalpern
+from ._optimistic_adam import OptimisticAdam
+from ._parts import schedules as _schedules  # noqa: F401
+from ._vr_extragradient import VRExtragradient
 
 __all__ = [
     "ExtraAdam",

@@ -1,73 +1,10 @@
 """Algorithm 3: the variance-reduced forward-reflected-backward method."""
 
-import math
-
-from torch import Tensor
-from torch.optim.optimizer import ParamsT
-
-from .. import _checks
-from ._base import BaseOptimizer, Commit, Modules, Prox, Step, default_lr
-from ._estimators import Snapshot, snapshot_probability
-from ._space import Vector
-from ._updates import Forward
-
-
-def forb_step_size(probability: float, lipschitz: float) -> float:
-    """tau of Algorithm 3."""
-    return math.sqrt(probability * (1 - probability)) / (2 * lipschitz)
-
-
-def checked_probability(num_samples: int, batch_size: int, refresh_probability: float | None) -> float:
-    _checks.count("num_samples", num_samples)
-    _checks.count("batch_size", batch_size)
-    if refresh_probability is None:
-        return snapshot_probability(batch_size, num_samples)
-    _checks.fraction("refresh_probability", refresh_probability, zero=False)
-    return refresh_probability
-
-
-def reflected(step: Step, snapshot: Snapshot, scratch: Vector, report: bool, track_error: bool) -> Vector | None:
-    """F(w_k) - F_S(w_{k-1}) + F_S(v_k), or None if the residual at v_k meets the tolerance."""
-    # After a reset v_k = w_{k-1}, so the pair would cancel.
-    direction = snapshot.operator if snapshot.reset else snapshot.corrected(snapshot.earlier, scratch)
-    measured = step.space.with_subgradient(snapshot.operator if snapshot.refreshed else direction)
-    residual, *_ = step.oracle.check(measured, *([direction] if snapshot.refreshed else []))
-    if track_error:
-        snapshot.measure_error(direction)
-    return None if report and step.report(residual, exact=snapshot.refreshed) else direction
-
-
-class SnapshotOptimizer(BaseOptimizer):
-    """The arguments of the single-loop methods that keep a snapshot."""
-
-    needs_full_pass = True
-    _points = ("snapshot",)
-    _sums = ("snapshot_operator",)
-
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float | Tensor | None = None,
-        *,
-        num_samples: int,
-        lipschitz: float | None = None,
-        batch_size: int = 1,
-        refresh_probability: float | None = None,
-        prox: Prox | None = None,
-        maximize: bool = False,
-        weight_decay: float = 0.0,
-        modules: Modules = None,
-        seed: int | None = None,
-    ) -> None:
-        self.refresh_probability = checked_probability(num_samples, batch_size, refresh_probability)
-        lr = default_lr(lr, lipschitz, self._unit_step(self.refresh_probability))
-        defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
-        super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
-
-    @staticmethod
-    def _unit_step(probability: float) -> float:
-        """The default lr for L = 1."""
-        raise NotImplementedError
+from ._core.step import Commit, Step
+from ._parts.estimators import Snapshot
+from ._parts.schedules import forb_step_size
+from ._parts.snapshot_family import SnapshotOptimizer, reflected
+from ._parts.updates import Forward
 
 
 class VRFoRB(SnapshotOptimizer):

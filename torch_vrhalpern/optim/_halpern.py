@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks
-from . import _anchors
-from ._base import BaseOptimizer, Commit, Modules, Prox, Step, default_lr
-from ._estimators import Page, page_probability
-from ._updates import Forward
+from .._runtime import checks
+from .._runtime.vectors import Prox
+from ._core.base import BaseOptimizer, Modules, default_lr
+from ._core.step import Commit, Step
+from ._parts import anchors, schedules
+from ._parts.estimators import Page
+from ._parts.schedules import page_probability
+from ._parts.updates import Forward
 
 
 class VRHalpern(BaseOptimizer):
@@ -58,12 +61,12 @@ class VRHalpern(BaseOptimizer):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        _checks.count("num_samples", num_samples)
+        checks.count("num_samples", num_samples)
         batch_size = math.ceil(math.sqrt(num_samples)) if batch_size is None else batch_size
-        _checks.count("batch_size", batch_size)
+        checks.count("batch_size", batch_size)
         if refresh_probability is not None:
-            _checks.fraction("refresh_probability", refresh_probability, zero=False, one=True)
-        self.restart, self.refresh_probability = _anchors.check_restart(restart), refresh_probability
+            checks.fraction("refresh_probability", refresh_probability, zero=False, one=True)
+        self.restart, self.refresh_probability = anchors.check_restart(restart), refresh_probability
         lr = default_lr(lr, lipschitz, 1 / 4)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
@@ -76,14 +79,14 @@ class VRHalpern(BaseOptimizer):
         estimate = Page(step, self._scratch(space), progress.toss(probability), self.track_estimator_error)
         if step.has_subgradient and step.report(estimate.residual, exact=estimate.exact):
             return None
-        restarted = _anchors.observe(progress, step.exact_residual, self.restart)
+        restarted = anchors.observe(progress, step.exact_residual, self.restart)
 
         if progress.steps == 0:
-            update = Forward(step.oracle, estimate.value, scale=1 / (2 * _anchors.page_weight(1)))
+            update = Forward(step.oracle, estimate.value, scale=1 / (2 * schedules.page_weight(1)))
         elif restarted:
             update, progress.k = Forward(step.oracle, estimate.value), 0
         else:
-            update = Forward(step.oracle, estimate.value, [(space["anchor"], _anchors.page_weight(progress.k))])
+            update = Forward(step.oracle, estimate.value, [(space["anchor"], schedules.page_weight(progress.k))])
         progress.k += 1
 
         def commit() -> None:

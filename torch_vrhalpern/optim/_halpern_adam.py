@@ -8,13 +8,14 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks
-from . import _anchors
-from ._adam_base import AdamBase
-from ._base import Commit, Modules, Prox, Step
-from ._estimators import FIRST_MEMORY, StreamingPage
-from ._preconditioned import Preconditioned, Terms, blocks_of
-from ._space import Group, Vector, wide_dtype
+from .._runtime import checks
+from .._runtime.vectors import Group, Prox, Vector, wide_dtype
+from ._core.base import Modules
+from ._core.step import Commit, Step
+from ._parts import schedules
+from ._parts.adam_family import AdamBase
+from ._parts.estimators import FIRST_MEMORY, StreamingPage
+from ._parts.metrics.diagonal import Preconditioned, Terms, blocks_of
 
 
 class VRHalpernAdam(AdamBase):
@@ -72,7 +73,7 @@ class VRHalpernAdam(AdamBase):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        _checks.count("correction_every", correction_every)
+        checks.count("correction_every", correction_every)
         self.variance_reduction, self.correction_every = variance_reduction, correction_every
         self.adapt_memory, self.alternate, self.compile = adapt_memory, alternate, compile
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "anchor_pull": anchor_pull}
@@ -87,7 +88,7 @@ class VRHalpernAdam(AdamBase):
 
     def _validate(self, group: Group) -> None:
         super()._validate(group)
-        _checks.non_negative("anchor_pull", group["anchor_pull"])
+        checks.non_negative("anchor_pull", group["anchor_pull"])
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -114,8 +115,8 @@ class VRHalpernAdam(AdamBase):
             for block in (b for b in blocks if turn.start <= b.span.start < turn.stop):
                 group, k = block.group, block.age + 1
                 tensors = {name: vector[block.span] for name, vector in vectors.items()}
-                pull = min(0.5, group["anchor_pull"] * _anchors.trailing_weight(k))
-                terms = Terms(estimator.memory(group, block.age), pull=pull, follow=_anchors.trailing_rate(k))
+                pull = min(0.5, group["anchor_pull"] * schedules.trailing_weight(k))
+                terms = Terms(estimator.memory(group, block.age), pull=pull, follow=schedules.trailing_rate(k))
                 move = Preconditioned(oracle, block, tensors, others_follow, self.compile)
                 move.move(estimator.value[block.span], k, terms)
                 moves.append((block, move))

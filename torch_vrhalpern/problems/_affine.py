@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..optim._base import Prox
+from .._runtime.vectors import Prox
 from ..prox import Simplex
 
 

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .. import _batches, _checks
-from ..game import GameModule
-from ..lipschitz import estimate_lipschitz
+from .._runtime import checks
+from .._runtime.norms import gradient_mapping
+from ..game import GameModule, _batches, estimate_lipschitz
 from ..optim import InexactHalpern, NonFiniteError
-from ..optim._updates import gradient_mapping
 from ..sampling import FreshSampler
 from ._affine import MatrixGame, QuadraticSaddle, spectral_norm
-from ._engines import start_engine
-from ._finite_sum import Method
-from ._matrix_solver import solve_matrix_game
+from ._compiled.engines import start_engine
+from ._compiled.finite_sum import Method
+from ._matrix.solver import solve_matrix_game
 from ._result import SolveResult, outcome
 
 
@@ -38,9 +37,9 @@ def solve(
         max_epochs: the budget, in full evaluations of the operator: by default 1e6, and 1e4 for a GameModule.
         seed: of the coins and batches.
     """
-    _checks.positive("tol", tol, 1e-6)
+    checks.positive("tol", tol, 1e-6)
     if max_epochs is not None:
-        _checks.positive("max_epochs", max_epochs, 1e5)
+        checks.positive("max_epochs", max_epochs, 1e5)
     if isinstance(problem, GameModule):
         if data is None:
             raise TypeError("A GameModule needs its data. Call solve(game, loader).")

@@ -1,8 +1,11 @@
 """Ready trainers for GANs and robust classifiers. This package, unlike the rest, loads plotting and data libraries."""
 
-from ._attack import pgd
-from ._config import GanConfig, OptimizerConfig, RobustConfig
-from ._gan import sample, train_gan
-from ._robust import train_robust
+from ._config import OptimizerConfig
+from .gan._config import GanConfig
+from .gan._samples import sample
+from .gan._trainer import train_gan
+from .robust._attack import pgd
+from .robust._config import RobustConfig
+from .robust._trainer import train_robust
 
 __all__ = ["GanConfig", "OptimizerConfig", "RobustConfig", "pgd", "sample", "train_gan", "train_robust"]

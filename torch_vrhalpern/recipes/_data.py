@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from . import _files
-from ._files import Split
+from .._files.arrays import Split, read_arrays
+from .._files.folders import read_folder
+from .._runtime import checks
 
 RING_SIGMA = 0.05
 _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
@@ -53,18 +53,18 @@ def load_data(source: str, data_dir: str = "~/.cache/torch-vrhalpern", image_siz
         digits = load_digits()
         splits = [Split(digits.images / 16, digits.target)]
     elif source in _INSTALLED and _INSTALLED[source].is_dir():
-        splits = _files.read_folder(_INSTALLED[source], image_size)
+        splits = read_folder(_INSTALLED[source], image_size)
     elif source in _TORCHVISION:
         splits = _download(source, Path(data_dir).expanduser())
     elif path.is_dir():
-        splits = _files.read_folder(path, image_size)
+        splits = read_folder(path, image_size)
     elif path.is_file():
-        splits = _files.read_arrays(path)
+        splits = read_arrays(path)
     else:
         names = ["digits", "ring", *_TORCHVISION]
         raise FileNotFoundError(
             f"data is {source!r}, which is neither a file, a folder nor a known name."
-            f"{_checks.suggestion(source, names)} The names are {', '.join(names)}."
+            f"{checks.suggestion(source, names)} The names are {', '.join(names)}."
         )
     return _assemble(source, splits, image_size)
 

@@ -3,9 +3,9 @@
 import torch
 from torch.optim import Optimizer
 
-from .. import _checks
+from .._runtime import checks
+from .._runtime.vectors import Group
 from ..optim import ExtraAdam, OptimisticAdam, VRHalpernAdam
-from ..optim._space import Group
 from ._config import OptimizerConfig
 
 _BASELINES = {
@@ -18,7 +18,7 @@ _BASELINES = {
 
 def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float) -> list[Optimizer]:
     """`groups` carry their lr. `beta1` is the recipe's default for the baselines."""
-    _checks.one_of("optimizer.name", config.name, ("vrhalpern-adam", *_BASELINES))
+    checks.one_of("optimizer.name", config.name, ("vrhalpern-adam", *_BASELINES))
     if config.name == "vrhalpern-adam":
         if config.beta1 is not None:
             raise ValueError(

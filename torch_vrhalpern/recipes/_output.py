@@ -9,10 +9,10 @@ import torch
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from .._runtime import ranks
 from ..game import GameModule
-from ..optim import _ranks
 from ..training import CheckpointError, FitResult, _checkpoint, _folder, fit
-from ..training._run import on_first_rank
+from ..training._run_state import on_first_rank
 from . import _config_file, _pictures
 from ._config import TrainingConfig
 
@@ -63,7 +63,7 @@ class Output:
 
     @property
     def writes(self) -> bool:
-        return _ranks.rank() == 0
+        return ranks.rank() == 0
 
     def finish(self, result: FitResult, scores: dict[str, Any]) -> dict[str, Any]:
         counts = {name: getattr(result, name) for name in ("epochs", "steps", "sample_evaluations", "residual")}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
-from ..training._events import to_picture
+from ..training._event_file import to_picture
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:

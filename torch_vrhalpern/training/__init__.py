@@ -1,8 +1,12 @@
-"""The training loop, its checkpoints and its logs."""
+"""The training loop, its checkpoints and its logs.
+
+`_fit` checks the arguments and builds four things: `_batch_order` says which batch comes next, `_single_step` trains
+on it, `_run_state` logs, saves and restores, and `_main_loop` drives the three until a limit is reached.
+"""
 
 from ._checkpoint import CheckpointError
 from ._fit import fit
 from ._logger import TensorBoardLogger
-from ._loop import FitResult
+from ._main_loop import FitResult
 
 __all__ = ["CheckpointError", "FitResult", "TensorBoardLogger", "fit"]

@@ -9,15 +9,15 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from .. import _checks
+from .._runtime import checks
 from ..game import GameModule
-from ..optim._base import BaseOptimizer
-from ._epochs import epochs_of
+from ..optim import _BaseOptimizer
+from ._batch_order import batch_order_of
 from ._logger import TensorBoardLogger
-from ._loop import Callback, FitResult, Loop
-from ._run import Run
+from ._main_loop import Callback, FitResult, Loop
+from ._run_state import RunState
 from ._signals import StopRequest
-from ._stepper import Stepper
+from ._single_step import Stepper
 
 
 def fit(
@@ -74,11 +74,11 @@ def fit(
         )
     for name, value in ("epochs", epochs), ("max_evaluations", max_evaluations), ("checkpoint_every", checkpoint_every):
         if value is not None:
-            _checks.count(name, value)
+            checks.count(name, value)
     if residual_every is not None:
-        _checks.count("residual_every", residual_every, least=0)
+        checks.count("residual_every", residual_every, least=0)
     if tol is not None:
-        _checks.non_negative("tol", tol)
+        checks.non_negative("tol", tol)
     if epochs is None and tol is None and max_evaluations is None:
         raise ValueError("This run would never end. Pass epochs, tol or max_evaluations.")
     if resume and log_dir is None:
@@ -86,14 +86,14 @@ def fit(
 
     optimizers = list(optimizer) if isinstance(optimizer, Sequence) else [optimizer]
     schedulers = list(scheduler) if isinstance(scheduler, Sequence) else [scheduler] if scheduler else []
-    data = epochs_of(loader)
+    data = batch_order_of(loader)
     stepper = Stepper(game, optimizers, loader, micro_batch_size, full_batch_size)
     if tol is not None and stepper.full is None:
         raise ValueError("tol needs exact residuals, and a stream allows no full pass. Use a map-style dataset.")
     if data.length() == 0:
         data.finish_epoch()  # which explains that the loader is empty
     logger = None if log_dir is None else TensorBoardLogger(log_dir, every=log_every)
-    run = Run(stepper, data, schedulers, logger, dict(metadata or {}))
+    run = RunState(stepper, data, schedulers, logger, dict(metadata or {}))
     run.start(resume=resume, overwrite=overwrite)
 
     loop = Loop(run, epochs or math.inf, max_evaluations or math.inf, tol, residual_every, checkpoint_every)
@@ -102,7 +102,7 @@ def fit(
         if logger is not None:
             stack.enter_context(logger)
         for each in optimizers:
-            if isinstance(each, BaseOptimizer) and logger is not None:
+            if isinstance(each, _BaseOptimizer) and logger is not None:
                 stack.callback(setattr, each, "track_estimator_error", each.track_estimator_error)
                 each.track_estimator_error = True
         loop.run_to_end(stack.enter_context(StopRequest()), stack.enter_context(loop.progress_bar(progress)))

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .. import _checks
-from ..optim import _ranks
-from ..optim._base import BaseOptimizer
-from ..optim._norms import norm
+from .._runtime import checks, ranks
+from .._runtime.norms import norm
+from ..optim import _BaseOptimizer
 from ._folder import EVENTS
 
 _FORMAT_VERSION = 1
@@ -41,16 +40,16 @@ class TensorBoardLogger:
         batch_size: int | None = None,
         estimator_error: bool = True,
     ) -> None:
-        _checks.count("every", every)
+        checks.count("every", every)
         self.log_dir, self._every, self._batch_size = Path(log_dir), every, batch_size or 0
-        self._active = _ranks.rank() == 0
+        self._active = ranks.rank() == 0
         self._writer: Any = None
         self._foreign_steps = 0
         self._logged = (-1, False)
         self._hook = None
         if optimizer is not None:
             optimizer = getattr(optimizer, "optimizer", optimizer)  # under Lightning's or Accelerate's wrapper
-            if isinstance(optimizer, BaseOptimizer):
+            if isinstance(optimizer, _BaseOptimizer):
                 optimizer.track_estimator_error = estimator_error
             self._hook = optimizer.register_step_post_hook(lambda stepped, *_: self._after_step(stepped))
 
@@ -98,7 +97,7 @@ class TensorBoardLogger:
 
     def _open(self) -> Any:
         if self._writer is None:
-            from ._events import EventFile  # which loads TensorBoard
+            from ._event_file import EventFile  # which loads TensorBoard
 
             self._writer = EventFile(self.log_dir)
             self._finalizer = weakref.finalize(self, self._writer.close)
@@ -113,7 +112,7 @@ class TensorBoardLogger:
         return self._active and (step == 1 or step % self._every == 0)
 
     def _after_step(self, optimizer: Optimizer) -> None:
-        if not isinstance(optimizer, BaseOptimizer):
+        if not isinstance(optimizer, _BaseOptimizer):
             self._foreign_steps += 1
             step = self._foreign_steps
             if self._due(step):
@@ -136,7 +135,7 @@ class TensorBoardLogger:
             self.scalar(f"residual_by_samples/{kind}", value, samples)
 
     def _method(self, optimizer: Optimizer, step: int, losses: Mapping[str, Any]) -> None:
-        ours = optimizer if isinstance(optimizer, BaseOptimizer) else None
+        ours = optimizer if isinstance(optimizer, _BaseOptimizer) else None
         if ours is not None and ours.estimator_error is not None:
             self.scalar("method/estimator_error", ours.estimator_error, step - 1)
         if not self._due(step):

@@ -4,7 +4,7 @@ import signal
 import threading
 from typing import Any, NoReturn
 
-from ..optim import _ranks
+from .._runtime import ranks
 
 
 class StopRequest:
@@ -25,7 +25,7 @@ class StopRequest:
 
     def _note(self, number: int, _: object) -> None:
         # torchrun passes on a Ctrl-C that its workers have already had from the terminal.
-        if number == signal.SIGINT and self.signal is not None and _ranks.world_size() == 1:
+        if number == signal.SIGINT and self.signal is not None and ranks.world_size() == 1:
             raise KeyboardInterrupt
         self.signal = number
 

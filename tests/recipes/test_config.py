@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from torch_vrhalpern import cli
+from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig
+from torch_vrhalpern.recipes._config_file import dump, flatten, load
+from torch_vrhalpern.recipes.reproduce._config import ReproduceConfig
+
+KINDS = {"gan": GanConfig, "robust": RobustConfig, "paper": ReproduceConfig}
+
+
+def read(content, *overrides):
+    Path("c.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load(GanConfig, [Path("c.yaml")], overrides)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+def test_shipped_configs(path):
+    kind = KINDS[path.stem.partition("-")[0]]
+    assert (load(kind, [path]) == kind()) == (path.stem in ("gan", "robust"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_exponents_marks_and_windows_line_ends(encoding):
+    text = "# größe\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
+    assert read(text.encode(encoding)) == GanConfig(
+        evaluations=10_000, spectral_norm=True, optimizer=OptimizerConfig(lr=0.001)
+    )
+
+
+@pytest.mark.parametrize("text", ["no", "007", "1e3", "2024-01-02", "a: b", "[x]", "${HOME}", "null", "ü ñ"])
+def test_text_stays_text(text):
+    assert read(dump(GanConfig(data=text))).data == read("", "--data", text).data == text
+
+
+def test_the_command_line_wins():
+    config = read("seed: 1\nbatch_size: 3\noptimizer:\n", "--seed", "2", "--image-size=5")
+    assert (config.seed, config.batch_size, config.image_size) == (2, 3, 5)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed: 1\nbatchsize: 3", "line 2: there is no setting 'batchsize'. Did you mean 'batch_size'"),
+        ("lr: 0.1", "Did you mean 'optimizer.lr'"),
+        ("seed: 1\nseed: 2", "set twice"),
+        ("loss: hing", "Did you mean 'hinge'"),
+        ("batch_size: many", "batch_size"),
+        ("optimizer:\n  lr: -1", "optimizer.lr must be a positive"),
+        ("format: 2", "Upgrade"),
+        ("optimizer:\n\tlr: 1", "not valid YAML.*line 2"),
+        ("- 1", "key: value"),
+        ("data: !!python/object/apply:os.getcwd []", "tags"),
+        ("a: &a [x, x]\nb: &b [*a, *a]\nc: [*b, *b]", "aliases"),
+        pytest.param("a: " + "[" * 5000, "deep nesting", id="deep"),
+        pytest.param("#" * 10**6, "64 KiB", id="oversized"),
+        (b"data: \xe4", "UTF-8"),
+    ],
+)
+def test_bad_configs(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_help_lists_every_setting(name, capsys):
+    with pytest.raises(SystemExit):
+        cli.main([*(["reproduce"] if name == "paper" else ["train", name]), "--help"])
+    output = capsys.readouterr().out
+    assert all(f"--{key} " in output for key in flatten(KINDS[name]()))

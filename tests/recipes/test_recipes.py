@@ -1,0 +1,175 @@
+import json
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from helpers import assert_same, curves
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from torch_vrhalpern import cli
+from torch_vrhalpern.recipes import (
+    GanConfig,
+    OptimizerConfig,
+    RobustConfig,
+    pgd,
+    sample,
+    train_robust,
+)
+from torch_vrhalpern.recipes._data import load_data
+from torch_vrhalpern.recipes.gan import _scores
+from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.robust._trainer import labelled_data
+
+SMALL = ["--hidden", "16", "--evaluations", "2500"]
+
+
+def metrics(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def test_the_main_job_draws_all_ten_digits(capsys):
+    assert cli.main(["train", "gan", "--evaluations", "1.2e5"]) == 0
+    scores = metrics("runs/gan")["last"]
+    assert scores["classes_covered"] == 10 and scores["confidence"] > 0.85
+    assert {"config.yaml", "checkpoint.pt", "samples.png", "residual.png"} <= {
+        p.name for p in Path("runs/gan").iterdir()
+    }
+    assert {"residual/exact", "residual/estimate", "loss/critic", "loss/generator", "method/anchor_distance"} <= curves(
+        "runs/gan"
+    ).keys()
+    assert EventAccumulator("runs/gan").Reload().Tags()["images"] == ["samples/generator"]
+    output = capsys.readouterr().out
+    assert "frechet_distance" in output and "tensorboard --logdir runs/gan" in output
+
+    assert cli.main(["sample", "runs/gan", "--count", "7", "--out", "s.npy"]) == 0
+    assert_same(torch.from_numpy(np.load("s.npy")), sample("runs/gan/checkpoint.pt", 7))
+    assert cli.main(["sample", "runs/gan", "--out", "s.npy"]) == 1
+    assert cli.main(["sample", "runs/gan", "--last"]) == 0 and Path("samples.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("model", ["mlp", "dcgan"])
+@pytest.mark.parametrize("loss", ["non-saturating", "hinge", "wgan-gp"])
+def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss):
+    game, batch = Gan(GanConfig(model=model, loss=loss, hidden=8), (3, 9, 11)), [torch.rand(4, 3, 9, 11)]
+    for player in game.players():
+        torch.manual_seed(0)
+        game.closure(batch, players=[player])()
+        alone = [p.grad for p in game.players()[player].parameters()]
+        torch.manual_seed(0)
+        game.closure(batch)()
+        torch.testing.assert_close(alone, [p.grad for p in game.players()[player].parameters()])
+
+
+def test_the_gradient_penalty_of_a_linear_critic():
+    game = Gan(GanConfig(loss="wgan-gp"), (2,))
+    game.critic, game.generator = nn.Linear(2, 1), nn.Linear(2, 2).requires_grad_(False)
+    game.critic.weight.data, _ = torch.tensor([[3.0, 4.0]]), [p.zero_() for p in game.generator.parameters()]
+    assert game.losses([torch.ones(1, 2)])["critic"].item() == pytest.approx(-7 + 10 * (5 - 1) ** 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--model dcgan --loss hinge --spectral_norm true",
+        "--data ring --loss wgan-gp --optimizer.name alternating-adam",
+        "--data ring --optimizer.name extra-adam",
+    ],
+)
+def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
+    common = ["train", "gan", *SMALL, *options.split()]
+    assert cli.main([*common, "--out", "a", "--evaluations", "1000"]) == 0
+    assert cli.main(["train", "gan", "--out", "a", "--resume", "--evaluations", "2500"]) == 0
+    assert cli.main([*common, "--out", "b"]) == 0
+    assert metrics("a") == metrics("b")
+
+
+def test_an_existing_run_is_kept_unless_asked(capsys):
+    command = ["train", "robust", *SMALL]
+    assert cli.main(command) == cli.main([*command, "--seed", "1"]) == 0
+    before = metrics("runs/robust")
+    assert before != metrics("runs/robust-2")
+    for options, message in [
+        ([], "already holds a run"),
+        (["--resume", "--seed", "4"], "has seed=0, and this one 4"),
+        (["--overwrite", "--data", "digit"], "Did you mean 'digits'"),
+    ]:
+        assert cli.main([*command, "--out", "runs/robust", *options]) == 1
+        assert message in capsys.readouterr().err and metrics("runs/robust") == before
+    assert cli.main([*command, "--out", "runs/robust", "--overwrite", "--seed", "1"]) == 0
+    assert metrics("runs/robust") == metrics("runs/robust-2")
+
+
+def test_unlabelled_vectors_get_a_label_free_score_in_their_own_units():
+    np.save("points.npy", 1000 + 5 * np.random.randn(300, 3))
+    assert cli.main(["train", "gan", "--data", "points.npy", *SMALL]) == 0
+    assert metrics("runs/gan")["last"].keys() == {"sliced_wasserstein"}
+    assert abs(sample("runs/gan").mean() - 1000) < 10
+
+
+def test_frechet_distance_against_scipy():
+    a, b = torch.randn(200, 4).double(), 1 + torch.randn(200, 4).double() @ torch.randn(4, 4).double()
+    A, B = np.cov(a.T), np.cov(b.T)
+    expected = (a.mean(0) - b.mean(0)).square().sum() + np.trace(A + B - 2 * scipy.linalg.sqrtm(A @ B).real)
+    assert _scores.frechet_distance(a, b) == pytest.approx(expected.item())
+
+
+def test_scores_tell_the_data_from_a_collapse():
+    data, ring = load_data("digits"), load_data("ring")
+    score = _scores.Scorer(data)
+    whole, part = score(data.inputs), score(data.inputs[data.labels < 3])
+    assert (whole["classes_covered"], part["classes_covered"]) == (10, 3)
+    assert whole["frechet_distance"] < 1e-3 < 10 < part["frechet_distance"]
+    assert whole["sliced_wasserstein"] < 1e-6 < part["sliced_wasserstein"]
+    expected = {"modes": 5, "within_3_sigma": 1 - np.exp(-4.5)}
+    assert _scores.ring_scores(ring.inputs[ring.labels < 5]) == pytest.approx(expected, abs=0.004)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_pgd_finds_the_worst_case_of_a_linear_model(norm):
+    model, x = nn.Linear(5, 2), torch.randn(8, 5)
+    slope = (model.weight[1] - model.weight[0]).detach()
+    attacked = pgd(model, x, torch.zeros(8).long(), 0.3, norm=norm, steps=40, bounds=(-9, 9))
+    best = slope.sign() if norm == "linf" else slope / slope.norm()
+    torch.testing.assert_close((attacked - x) @ slope, (0.3 * best @ slope).expand(8), rtol=0.05, atol=0)
+
+
+def test_pgd_leaves_the_model_alone_and_respects_a_normalised_range():
+    model = nn.Sequential(nn.BatchNorm2d(2), nn.Dropout().eval(), nn.Flatten(), nn.Linear(8, 2))
+    low, high = torch.tensor([-2.0, -1.0]).view(2, 1, 1), torch.tensor([1.0, 3.0]).view(2, 1, 1)
+    x, y = low + (high - low) * torch.rand(50, 2, 2, 2), torch.zeros(50).long()
+    with torch.no_grad():
+        attacked = pgd(model, x, y, 0.5, bounds=(low, high))
+    assert (attacked >= low).all() and (attacked <= high).all() and 0.49 < (attacked - x).abs().max() < 0.501
+    assert [m.training for m in model] == [True, False, True, True] and model[0].num_batches_tracked == 0
+    assert all(p.grad is None for p in model.parameters())
+    with pytest.raises(ValueError, match="after normalisation"):
+        pgd(model, x, y, 0.5)
+
+
+@pytest.mark.parametrize(("model", "norm"), [("mlp", "linf"), ("cnn", "l2")])
+def test_adversarial_training_gives_robust_accuracy(model, norm):
+    config = RobustConfig(model=model, norm=norm, hidden=64, evaluations=15_000, optimizer=OptimizerConfig(lr=1e-2))
+    scores = train_robust(config, "run", progress=False)
+    assert 0.6 < scores["robust_accuracy"] < scores["clean_accuracy"] - 0.05
+    assert Path("run/attacks.png").exists()
+
+
+def test_the_worst_group_model_agrees_with_cvxpy():
+    rng = np.random.default_rng(0)
+    labels = np.repeat([0, 1, 2], [50, 20, 10])
+    np.savez("groups.npz", x=rng.normal(size=(80, 3)) + np.eye(3)[labels], y=labels)
+    config = RobustConfig(data="groups.npz", model="worst-group", ridge=0.1, tol=1e-6)
+    scores, data = train_robust(config, "run", progress=False), labelled_data(config)
+
+    x, y = data.inputs.double().numpy(), data.labels.numpy()
+    x = np.c_[(x - x.mean(0)) / np.sqrt(x.var(0, ddof=1).sum()), np.ones(len(x))]
+    W, worst = cp.Variable((4, 3)), cp.Variable()
+    limits = [cp.mean(cp.log_sum_exp(x[y == g] @ W, axis=1) - x[y == g] @ W[:, g]) <= worst for g in range(3)]
+    optimum = cp.Problem(cp.Minimize(worst + 0.05 * cp.sum_squares(W)), limits).solve(solver=cp.CLARABEL)
+    assert scores["converged"] and scores["residual"] <= 1e-6
+    assert scores["objective"] == pytest.approx(optimum, abs=1e-5)
+    assert scores["mixture"] == pytest.approx([float(limit.dual_value) for limit in limits], abs=1e-3)

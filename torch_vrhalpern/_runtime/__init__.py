@@ -1,0 +1,1 @@
+"""What optimizers, games and training share."""

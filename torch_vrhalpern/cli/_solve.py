@@ -1,0 +1,50 @@
+"""`vrhalpern solve`: the solution of a matrix game in a file, as text or JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from .._files.payoffs import read_matrix
+from ..problems import MatrixGame, solve
+
+_SHOWN = 20
+
+
+def solve_file(
+    path: Path, *, tol: float, max_epochs: float | None, minimiser: str, labels: str, decimal: str | None, as_json: bool
+) -> tuple[str, bool]:
+    """Returns the report, and whether `tol` was reached."""
+    table = read_matrix(path, labels, decimal)
+    rows_minimise = minimiser == "rows"
+    try:
+        game = MatrixGame(table.values)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    result = solve(MatrixGame(game.A.T) if rows_minimise else game, tol=tol, max_epochs=max_epochs)
+    players: dict[str, dict[str, Any]] = {}
+    for side, names, key in zip(
+        ("row", "column"), (table.row_labels, table.column_labels), "xy" if rows_minimise else "yx"
+    ):
+        strategy = result.solution[key].tolist()
+        players[side] = {
+            "role": "minimises" if key == "x" else "maximises",
+            "labels": names or [f"{side} {number}" for number in range(1, len(strategy) + 1)],
+            "strategy": strategy,
+        }
+    if as_json:
+        fields = {name: getattr(result, name) for name in ("converged", "message", "value", "gap", "residual")}
+        return json.dumps(fields | {f"{side}s": player for side, player in players.items()}, indent=1), result.converged
+    lines = [
+        f"A {game.A.shape[0]} x {game.A.shape[1]} game. "
+        f"The row player {players['row']['role']}, and the column player {players['column']['role']}.",
+        f"Value {result.value:.10g}, duality gap {result.gap:.2g}, residual {result.residual:.2g}. {result.message}",
+    ]
+    for side, player in players.items():
+        played = [(name, share) for name, share in zip(player["labels"], player["strategy"]) if share >= 5e-7]
+        if len(played) > _SHOWN:
+            played.sort(key=lambda item: -item[1])
+        lines += ["", f"The {side} player ({player['role']}) plays:"]
+        lines += [f"  {share:.6f}  {name}" for name, share in played[:_SHOWN]]
+        if len(played) > _SHOWN:
+            lines.append(f"  ... and {len(played) - _SHOWN} more; --json lists them all")
+    return "\n".join(lines), result.converged

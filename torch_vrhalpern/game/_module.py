@@ -1,0 +1,154 @@
+"""GameModule: from players and their losses to evaluations of the operator F."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from .._runtime import checks, ranks
+from .._runtime.closure import Closure
+from .._runtime.replay import Buffers
+from . import _batches, _per_sample
+from ._evaluation import Evaluation, Players
+
+
+class GameModule(nn.Module):
+    """A game between any number of players, each of which minimises its own loss over its own parameters.
+
+    Define `players`, and either `losses` or, for two players with opposite aims, `payoff`. The operator F stacks the
+    gradient of each player's mean loss with respect to that player's parameters.
+    """
+
+    def players(self) -> Mapping[str, nn.Module | Tensor | Iterable[Tensor]]:
+        """Name -> a module, a parameter or an iterable of parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define players(), returning {{name: module}}.")
+
+    def losses(self, batch: Any) -> Mapping[str, Tensor]:
+        """Name -> one loss per sample, shape (B,)."""
+        names = list(self.players())
+        payoff = self.payoff(batch)
+        if len(names) != 2:
+            raise ValueError(f"payoff() is for two players, and this game has {len(names)}. Define losses() instead.")
+        return {names[0]: payoff, names[1]: -payoff}
+
+    def payoff(self, batch: Any) -> Tensor:
+        """Shape (B,): the first player minimises it and the second maximises it, for one backward pass in all."""
+        raise NotImplementedError(f"{type(self).__name__} must define losses(batch) or payoff(batch).")
+
+    def player_loss(self, player: str, batch: Any) -> Tensor:
+        """One player's entry of `losses`. Define it only to save work when the players take turns."""
+        return self.losses(batch)[player]
+
+    def resolvents(self) -> Mapping[str, Callable[[Tensor, Any], Tensor]]:
+        """Name -> that player's constraint or penalty, such as `Simplex()`. None by default."""
+        return {}
+
+    def param_groups(self, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """One group per player, for any optimizer. `param_groups(critic={"lr": 1e-4})` sets a player's options."""
+        players, resolvents = self._players(), self.resolvents()
+        for name in (*options, *resolvents):
+            checks.one_of("player", name, players)
+        return [
+            {"params": params, "player": name}
+            | ({"prox": resolvents[name]} if name in resolvents else {})
+            | dict(options.get(name, {}))
+            for name, params in players.items()
+        ]
+
+    def closure(
+        self,
+        batch: Any,
+        weights: Tensor | None = None,
+        *,
+        players: Collection[str] | None = None,
+        micro_batch_size: int | None = None,
+    ) -> Closure:
+        """A closure that leaves the batch's mean operator in `.grad`, and returns the first player's loss.
+
+        Under torch.distributed, `batch` is this rank's share, and the mean is over all ranks.
+
+        Args:
+            weights: one factor per sample, such as `ImportanceSampler.weights(indices)`.
+            players: compute only these players' gradients, as alternating optimizers need.
+            micro_batch_size: evaluate this many samples at a time, to save memory.
+        """
+        parts = _batches.split(batch, weights, micro_batch_size)
+        return Evaluation(self, self._players(), lambda: parts, players).closure()
+
+    def full_closure(self, loader: DataLoader, *, batch_size: int | None = None) -> Closure:
+        """A closure that leaves the mean operator over all the loader's samples in `.grad`, one batch at a time.
+
+        Each sample counts once, whatever the loader's sampler and `drop_last`, and a running epoch is not disturbed.
+        Under torch.distributed, the ranks share the batches. `batch_size` defaults to the loader's.
+        """
+        if batch_size is not None:
+            checks.count("batch_size", batch_size)
+        source = _batches.full_source(loader)
+
+        def parts() -> Iterator[tuple[Any, None]]:
+            chunks = source.chunks(batch_size, ranks.rank(), ranks.world_size())
+            return ((batch, None) for batch in source.read(chunks))
+
+        return Evaluation(self, self._players(), parts).closure()
+
+    def operator(self, batch: Any) -> dict[str, Tensor]:
+        """Parameter name -> the batch's mean operator. `.grad` and buffers are left alone."""
+        return self._operator(self.closure(batch))
+
+    def full_operator(self, loader: DataLoader) -> dict[str, Tensor]:
+        """Parameter name -> the mean operator over all samples. `.grad` and buffers are left alone."""
+        return self._operator(self.full_closure(loader))
+
+    def per_sample_operator(self, batch: Any) -> dict[str, Tensor]:
+        """Parameter name -> F_i for each sample, shape (B, *parameter.shape)."""
+        _per_sample.refuse_coupling(self)
+        batch = _batches.to_device(batch, next(self.parameters()).device)
+        buffers = Buffers([self])
+        try:
+            return _per_sample.vectorised(self, {n: p.detach() for n, p in self._trainable().items()}, batch)
+        except (RuntimeError, _per_sample.NotVectorisable):
+            # torch.func cannot follow every loss: a gradient penalty, spectral norm, a branch on the data.
+            buffers.restore()
+            singles = (_batches.take(batch, slice(i, i + 1)) for i in range(_batches.lengths(batch)[0]))
+            rows = [self._operator(self.closure(single).local) for single in singles]
+            return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+        finally:
+            buffers.restore()
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(GameModule, method)
+
+    def _players(self) -> Players:
+        players: Players = {}
+        owners: dict[Tensor, str] = {}
+        for name, value in self.players().items():
+            listed = (
+                value.parameters() if isinstance(value, nn.Module) else [value] if torch.is_tensor(value) else value
+            )
+            players[name] = list(dict.fromkeys(listed))
+            if not players[name] or not all(isinstance(p, nn.Parameter) for p in players[name]):
+                raise ValueError(f"Player {name!r} has no parameters. Give it a module, or nn.Parameter objects.")
+            for param in players[name]:
+                if owners.setdefault(param, name) != name:
+                    label = next((n for n, p in self.named_parameters() if p is param), "A parameter")
+                    raise ValueError(f"{label} belongs to both {owners[param]!r} and {name!r}. Give it to one player.")
+        if not players:
+            raise ValueError("players() returned no player. Return {name: module}.")
+        return players
+
+    def _trainable(self) -> dict[str, Tensor]:
+        owned = {p for params in self._players().values() for p in params if p.requires_grad}
+        return {name: p for name, p in self.named_parameters() if p in owned}
+
+    def _operator(self, closure: Callable[[], Tensor]) -> dict[str, Tensor]:
+        saved = {p: p.grad for p in self.parameters()}
+        buffers = Buffers([self])
+        try:
+            closure()
+            return {n: torch.zeros_like(p) if p.grad is None else p.grad for n, p in self._trainable().items()}
+        finally:
+            buffers.restore()
+            for param, grad in saved.items():
+                param.grad = grad

@@ -1,0 +1,34 @@
+"""Stepping an optimizer of another package with our checks."""
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..._runtime import ranks
+from ..._runtime.closure import Closure
+from .oracle import Oracle
+from .progress import Progress
+from .space import Space
+
+
+def step_foreign(optimizer: Optimizer, closure: Closure, steps: int) -> tuple[int, float]:
+    """Make the step after `steps`, or raise and change nothing. Returns the samples used and the gradient's norm."""
+    space, progress = Space(optimizer, set()), Progress(0, steps=steps)
+    oracle = Oracle(type(optimizer).__name__, space, progress, (closure, None), (0, 0), (), False)
+    residuals = []
+
+    def guarded() -> Tensor:
+        with torch.no_grad():
+            gradients = oracle.batch()
+            residuals.extend(oracle.check(gradients))
+        if ranks.world_size() > 1:  # a rank without samples has no gradient of its own to average into
+            for param, gradient in zip(space.params, gradients):
+                param.grad = param.grad if param.grad is not None and param.grad.is_sparse else gradient
+        return oracle.loss
+
+    try:
+        optimizer.step(guarded)  # type: ignore[arg-type]
+    except BaseException:
+        oracle.rewind()
+        raise
+    return progress.sample_evaluations, residuals[0]

@@ -1,0 +1,42 @@
+"""Everything that an optimizer remembers apart from tensors."""
+
+from dataclasses import dataclass
+
+from ..._runtime.coin import uniform
+
+
+@dataclass
+class Progress:
+    """Stored as plain values in the first parameter group. A new field needs a default, for older state dicts."""
+
+    seed: int
+    steps: int = 0
+    k: int = 0  # the paper's k, counted from the current anchor
+    inner: int = 0  # VR-FoRB iterations since its snapshot was last reset
+    batch_evaluations: int = 0
+    full_evaluations: int = 0
+    sample_evaluations: int = 0
+    residual: float | None = None
+    residual_is_exact: bool = False
+    residual_step: int = -1
+    converged: bool = False
+    restarts: int = 0
+    anchor_residual: float | None = None
+    last_residual: float | None = None
+    estimator_error: float | None = None
+    has_previous: bool = False  # whether the last step stored its point for a pair
+
+    def __repr__(self) -> str:
+        return f"{self.steps} steps"
+
+    def copy(self) -> "Progress":
+        twin = object.__new__(Progress)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def toss(self, probability: float) -> bool:
+        return uniform(self.seed, self.steps) < probability
+
+    def report(self, residual: float, *, exact: bool) -> None:
+        """Record the residual at the point where the current step began."""
+        self.residual, self.residual_is_exact, self.residual_step = residual, exact, self.steps

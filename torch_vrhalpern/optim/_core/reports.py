@@ -1,0 +1,72 @@
+"""What an optimizer tells of its progress."""
+
+from torch.optim import Optimizer
+
+from ..._runtime.norms import distance
+from .progress import Progress
+
+
+class Reporting(Optimizer):
+    """Read-only views of the `Progress` in the first parameter group."""
+
+    @property
+    def _progress(self) -> Progress:
+        return self.param_groups[0]["progress"]
+
+    @property
+    def steps(self) -> int:
+        """How many updates have been made."""
+        return self._progress.steps
+
+    @property
+    def residual(self) -> float | None:
+        """The latest |F(u) + g|, with g in G(u), at the point where step `residual_step` + 1 began."""
+        return self._progress.residual
+
+    @property
+    def residual_is_exact(self) -> bool:
+        """Whether `residual` comes from a full pass, and not from the estimator."""
+        return self._progress.residual_is_exact
+
+    @property
+    def residual_step(self) -> int:
+        """How many updates had been made at the point where `residual` was measured."""
+        return self._progress.residual_step
+
+    @property
+    def converged(self) -> bool:
+        """Whether the latest step found its `tol` met, and so left the parameters where they were."""
+        return self._progress.converged
+
+    @property
+    def batch_evaluations(self) -> int:
+        """Calls of `closure` in completed steps."""
+        return self._progress.batch_evaluations
+
+    @property
+    def full_evaluations(self) -> int:
+        """Calls of `full_closure` in completed steps."""
+        return self._progress.full_evaluations
+
+    @property
+    def sample_evaluations(self) -> int:
+        """Evaluations of single F_i: counted by a game's closures, or else from `batch_size` and `num_samples`."""
+        return self._progress.sample_evaluations
+
+    @property
+    def restarts(self) -> int:
+        """How often `restart="adaptive"` has moved the anchor."""
+        return self._progress.restarts
+
+    @property
+    def estimator_error(self) -> float | None:
+        """|estimate - F| if the latest step was a refresh that measured it."""
+        return self._progress.estimator_error
+
+    def anchor_distance(self) -> float | None:
+        """The distance from the iterate to the anchor, or None if there is no anchor."""
+        # Whichever of the two is not in the state is in the parameters.
+        held = [(p.detach(), state) for p, state in self.state.items() if "anchor" in state or "iterate" in state]
+        if not held:
+            return None
+        return distance([s.get("iterate", p) for p, s in held], [s.get("anchor", p) for p, s in held])

@@ -1,0 +1,93 @@
+"""The stored form of an optimizer: plain values and tensors only, with a format version."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import prox as resolvents
+from ..._runtime.plain import plain
+from .progress import Progress
+
+FORMAT_VERSION = 1
+StateDict = dict[str, Any]
+
+
+def _describe(prox: Any) -> str | None:
+    if prox is None:
+        return None
+    return type(prox).__name__ if type(prox).__module__ == resolvents.__name__ else "callable"
+
+
+def encode(optimizer: torch.optim.Optimizer, packed: StateDict) -> None:
+    """Replace the objects in torch's packed state. Extras sit in a group: distributed checkpoints drop the rest."""
+    for group in packed["param_groups"]:
+        group["prox"] = _describe(group["prox"])
+    first = packed["param_groups"][0]
+    first["progress"] = {"format": FORMAT_VERSION, "method": _method(optimizer), **asdict(first["progress"])}
+    packed["param_groups"] = plain(packed["param_groups"])
+
+
+def _method(optimizer: torch.optim.Optimizer) -> str:
+    """The name of our class, so that a user's subclass reads its parent's state."""
+    return next(c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torch_vrhalpern.optim."))
+
+
+def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, dict[str, Any]]]:
+    """Check `saved` against the optimizer, changing nothing.
+
+    Returns a state dict with the groups for torch to load, and apart from it the per-parameter state, which torch
+    would cast to each parameter's dtype.
+    """
+    method = _method(optimizer)
+    groups = [dict(group) for group in saved.get("param_groups", ())]
+    progress = dict(groups[0].get("progress", {})) if groups else {}
+    writer, version = progress.pop("method", "an optimizer of another package"), progress.pop("format", None)
+    if writer != method:
+        raise ValueError(f"This state dict was saved by {writer}, not by {method}. Load it into that optimizer.")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"This state dict has format {version}; this release reads format {FORMAT_VERSION}. "
+            "Upgrade torch-vrhalpern."
+        )
+    sizes = [[len(group["params"]) for group in each] for each in (groups, optimizer.param_groups)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"The state dict has groups of {sizes[0]} parameters, and this optimizer has {sizes[1]}. "
+            "Build the optimizer on the same model and groups."
+        )
+    groups[0]["progress"] = Progress(**progress)
+    state = {}
+    for number, (group, live) in enumerate(zip(groups, optimizer.param_groups)):
+        if group["prox"] != _describe(live["prox"]):
+            raise ValueError(
+                f"Group {number} was saved with prox={group['prox']}, and now has prox={_describe(live['prox'])}. "
+                "Resolvents are code and are not stored: give the optimizer the same one."
+            )
+        group["prox"] = None
+        for position, (key, param) in enumerate(zip(group["params"], live["params"])):
+            if entries := saved["state"].get(key):
+                label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
+                state[param] = _fill(optimizer._new_state(param, live | group | {"prox": live["prox"]}), entries, label)
+    return {"state": {}, "param_groups": groups}, state
+
+
+def _fill(blank: dict[str, Any], saved: dict[str, Any], label: str) -> dict[str, Any]:
+    """Copy saved values into newly made state, which has the right dtype, device and memory layout."""
+    if blank.keys() != saved.keys():
+        raise ValueError(
+            f"The saved state of {label} holds {sorted(saved)}, and this optimizer keeps {sorted(blank)}. "
+            "Build it with the options and the dtype that it was saved with."
+        )
+    for name, value in saved.items():
+        if not isinstance(blank[name], Tensor):
+            blank[name] = value
+        elif blank[name].shape == value.shape:
+            blank[name].copy_(value)
+        else:
+            raise ValueError(
+                f"The saved state of {label} has shape {tuple(value.shape)}, and the parameter has "
+                f"{tuple(blank[name].shape)}. Build the optimizer on the model that was saved."
+            )
+    return blank

@@ -1,0 +1,1 @@
+"""The mathematics: estimators, anchors, metrics and updates."""

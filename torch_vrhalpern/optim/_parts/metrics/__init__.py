@@ -1,0 +1,1 @@
+"""The metrics in which a step is taken."""

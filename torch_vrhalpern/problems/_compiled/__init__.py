@@ -1,0 +1,1 @@
+"""The paper's methods on affine problems, in a compiled loop."""

@@ -1,0 +1,31 @@
+"""Stacks of layers for both recipes' networks. `shape` is that of one sample."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+from torch import nn
+
+
+def mlp(*sizes: int, slope: float = 0.2) -> nn.Sequential:
+    layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.LeakyReLU(slope))]
+    return nn.Sequential(nn.Flatten(), *layers[:-1])
+
+
+def need_images(model: str, shape: Sequence[int]) -> None:
+    if len(shape) != 3 or min(shape[1:]) < 4:
+        raise ValueError(f"A {model} needs images of 4x4 or more, and the samples have shape {tuple(shape)}. Use mlp.")
+
+
+def count_halvings(shape: Sequence[int]) -> int:
+    return max(2, math.ceil(math.log2(min(shape[1:]) / 7)))
+
+
+def convolutional(shape: Sequence[int], hidden: int, outputs: int, name: str) -> nn.Sequential:
+    """Strided convolutions. There is no BatchNorm, which would mix samples under a gradient penalty or an attack."""
+    need_images(name, shape)
+    halvings = count_halvings(shape)
+    widths = [shape[0], *(max(1, hidden // 4) * 2**level for level in range(halvings))]
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Conv2d(*pair, 4, 2, 1), nn.LeakyReLU(0.2))]
+    features = widths[-1] * math.prod(side // 2**halvings for side in shape[1:])
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(features, outputs))

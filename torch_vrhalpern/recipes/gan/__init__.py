@@ -1,0 +1,1 @@
+"""The GAN trainer. Its public names are in `torch_vrhalpern.recipes`."""

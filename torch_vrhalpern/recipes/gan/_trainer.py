@@ -1,0 +1,62 @@
+"""The GAN trainer."""
+
+import math
+import os
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader, TensorDataset
+
+from ...training import FitResult
+from .. import _config_file, _pictures
+from .._data import Data, load_data
+from .._optimizers import build_optimizers
+from .._output import Output, device_of
+from ._config import GanConfig
+from ._game import Gan
+from ._samples import picture_of
+from ._scores import SAMPLES, Scorer
+
+DEFAULT_LR = 2e-3
+
+
+def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoader]:
+    torch.manual_seed(config.seed)
+    game = Gan(config, data.inputs.shape[1:]).to(device_of(config))
+    dataset = TensorDataset(game.standardise(data.inputs))
+    loader = DataLoader(dataset, min(config.batch_size, len(dataset)), shuffle=True, drop_last=True)
+    lr = config.optimizer.lr or DEFAULT_LR
+    # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
+    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(dataset) < 5000 else 1.0)
+    groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
+    return game, build_optimizers(config.optimizer, groups, beta1=0.0), loader
+
+
+def train_gan(
+    config: GanConfig,
+    out: str | os.PathLike[str],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Train in the folder `out`, and return what is written to its metrics.json."""
+    data = load_data(config.data, config.data_dir, config.image_size)
+    game, optimizers, loader = set_up(config, data)
+    output, shown = Output(config, out, resume, overwrite), 100 if data.is_images else 2000
+    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.inputs)) / 20)
+
+    def log_samples(state: FitResult) -> None:
+        if state.logger is not None and output.writes and state.epochs % every == 0:
+            state.logger.image("samples/generator", picture_of(game.sample(shown), data.inputs), state.steps)
+
+    metadata = {"recipe": "gan", "config": _config_file.flatten(config), "shape": list(data.inputs.shape[1:])}
+    options = {"on_step": game.update_average, "on_epoch": log_samples, "metadata": metadata, "progress": progress}
+    result = output.train(game, optimizers, loader, **options)
+    score = Scorer(data)
+    averaged = game.sample(SAMPLES, weights=list(game.average))
+    if output.writes:
+        _pictures.save_image(picture_of(averaged[:shown], data.inputs), output.folder / "samples.png")
+    scores = {"last": score(game.sample(SAMPLES)), "averaged": score(averaged)}
+    return output.finish(result, scores | ({"classes": data.classes} if score.classifier else {}))

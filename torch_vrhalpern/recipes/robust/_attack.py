@@ -1,0 +1,58 @@
+"""Projected gradient descent attacks."""
+
+import torch
+from torch import Tensor, nn
+
+from ..._runtime import checks
+
+
+def _per_sample_norm(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor, dim=tuple(range(1, tensor.dim())), keepdim=True).clamp(min=1e-30)
+
+
+def pgd(
+    model: nn.Module,
+    inputs: Tensor,
+    labels: Tensor,
+    epsilon: float,
+    *,
+    norm: str = "linf",
+    steps: int = 10,
+    bounds: tuple[float | Tensor, float | Tensor] = (0.0, 1.0),
+) -> Tensor:
+    """Inputs within `epsilon` of the given ones that raise the cross-entropy, from a random start.
+
+    The model runs in eval mode. Each submodule's mode is restored, and parameter gradients are left alone.
+
+    Args:
+        norm: "linf" or "l2".
+        steps: each of length 2.5 epsilon / steps.
+        bounds: the range of valid inputs. For normalised data, pass the normalised bounds; tensors broadcast.
+    """
+    checks.one_of("norm", norm, ("linf", "l2"))
+    checks.non_negative("epsilon", epsilon)
+    checks.count("steps", steps)
+    inputs = inputs.detach()
+    low, high = (torch.as_tensor(bound).to(inputs) for bound in bounds)
+    if ((inputs < low - 1e-5) | (inputs > high + 1e-5)).any():
+        raise ValueError(f"The inputs lie outside bounds={bounds}. Pass the range that they have after normalisation.")
+
+    def project(change: Tensor) -> Tensor:
+        if norm == "linf":
+            return (inputs + change.clamp(-epsilon, epsilon)).clamp_(low, high)
+        return (inputs + change * (epsilon / _per_sample_norm(change)).clamp(max=1)).clamp_(low, high)
+
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        attacked = project(torch.empty_like(inputs).uniform_(-epsilon, epsilon))
+        for _ in range(steps):
+            with torch.enable_grad():
+                loss = nn.functional.cross_entropy(model(attacked.requires_grad_()), labels, reduction="sum")
+                (gradient,) = torch.autograd.grad(loss, attacked)
+            direction = gradient.sign() if norm == "linf" else gradient / _per_sample_norm(gradient)
+            attacked = project((attacked.detach() - inputs).add_(direction, alpha=2.5 * epsilon / steps))
+        return attacked
+    finally:
+        for module, training in modes:
+            module.training = training

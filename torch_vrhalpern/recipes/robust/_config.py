@@ -1,0 +1,47 @@
+"""The settings of the trainer of robust classifiers."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..._runtime import checks
+from .._config import TrainingConfig
+
+
+@dataclass
+class RobustConfig(TrainingConfig):
+    """Train a robust classifier.
+
+    Args:
+        evaluations: the budget, in gradient evaluations of single samples; by default 2e5, and 1e8 for worst-group.
+        model: mlp and cnn train against PGD. worst-group is a linear classifier against the worst mixture of the
+            classes, solved by InexactHalpern whatever `optimizer` says.
+        norm: of the attack's ball: linf or l2.
+        epsilon: its radius, for pixels from 0 to 1; by default 0.1 for linf and 0.5 for l2.
+        attack_steps: of PGD in training.
+        test_attack_steps: of PGD in the final test.
+        ridge: worst-group only: the weight of |W|^2 / 2.
+        tol: worst-group only: the residual to reach.
+    """
+
+    evaluations: int | None = None  # type: ignore[assignment]
+    model: Literal["mlp", "cnn", "worst-group"] = "mlp"
+    norm: Literal["linf", "l2"] = "linf"
+    epsilon: float | None = None
+    attack_steps: int = 3
+    test_attack_steps: int = 20
+    ridge: float = 0.03
+    tol: float = 1e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("model", self.model, ("mlp", "cnn", "worst-group"))
+        checks.one_of("norm", self.norm, ("linf", "l2"))
+        if self.evaluations is None:
+            self.evaluations = 10**8 if self.model == "worst-group" else 200_000
+        if self.epsilon is None:
+            self.epsilon = 0.1 if self.norm == "linf" else 0.5
+        checks.non_negative("epsilon", self.epsilon)
+        checks.count("attack_steps", self.attack_steps)
+        checks.count("test_attack_steps", self.test_attack_steps)
+        checks.positive("ridge", self.ridge, 0.01)
+        checks.positive("tol", self.tol, 1e-4)

@@ -1,0 +1,29 @@
+"""The classifiers' networks. `shape` is that of one sample."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from .._layers import convolutional, mlp
+
+
+def classifier(model: str, shape: Sequence[int], hidden: int, classes: int) -> nn.Sequential:
+    if model == "mlp":
+        return mlp(math.prod(shape), hidden, classes, slope=0.0)
+    return convolutional(shape, hidden, classes, model)
+
+
+class Standardise(nn.Module):
+    """Part of the model, so that an attack works in the data's own units and range."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, mean: Tensor, spread: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("spread", spread.where(spread > 0, 1.0))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return (inputs - self.mean) / self.spread

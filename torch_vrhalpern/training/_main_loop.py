@@ -1,0 +1,149 @@
+"""The loop over epochs and steps, and when it stops."""
+
+import logging
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from .._runtime import ranks
+from .._runtime.replay import Replay
+from ..optim import NonFiniteError
+from ._logger import TensorBoardLogger
+from ._run_state import RunState
+from ._signals import StopRequest
+
+_log = logging.getLogger("torch_vrhalpern")
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """Where a run stands.
+
+    Attributes:
+        epochs, steps: how many are complete, those before a resume included.
+        sample_evaluations: evaluations of single F_i made by the optimizer. Passes that only monitor are not in it.
+        residual: the latest exact residual, or None if no full pass was made. Once `converged`, and at the end of a
+            run that has a `log_dir` or `tol`, it belongs to the current parameters.
+        converged: whether `tol` was met.
+        losses: each player's mean loss on the latest batch.
+        logger: the run's logger, for a callback's own scalars and images, or None without `log_dir`.
+    """
+
+    epochs: int
+    steps: int
+    sample_evaluations: int
+    residual: float | None
+    converged: bool
+    losses: dict[str, float]
+    logger: TensorBoardLogger | None
+
+
+Callback = Callable[[FitResult], object]
+
+
+class Loop:
+    def __init__(
+        self,
+        run: RunState,
+        epochs: float,
+        budget: float,
+        tol: float | None,
+        residual_every: int | None,
+        save_every: int,
+    ) -> None:
+        self.run, self.stepper, self.data = run, run.stepper, run.data
+        self.epochs, self.budget, self.tol, self.save_every = epochs, budget, tol, save_every
+        self.on_step: Callable[[int], object] | None = None
+        self.on_epoch: Callback | None = None
+        self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
+        if residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
+            expected_epochs = min(epochs, budget / self.data.num_samples)
+            residual_every = 1 if tol is not None else max(5, math.ceil(expected_epochs / 10))
+        self.residual_every = residual_every
+
+    def progress_bar(self, show: bool) -> Any:
+        from tqdm.auto import tqdm
+
+        length = self.data.length()
+        if self.budget < math.inf:
+            options = {"total": self.budget, "initial": self.stepper.samples, "unit": " samples", "unit_scale": True}
+        else:
+            total = self.epochs * length if length and self.epochs < math.inf else None
+            options = {"total": total, "initial": self.stepper.steps, "unit": " steps"}
+        return tqdm(
+            disable=not show or ranks.rank() > 0,
+            mininterval=0.5 if sys.stderr.isatty() else 10,
+            dynamic_ncols=True,
+            **options,
+        )  # type: ignore[call-overload]
+
+    def result(self) -> FitResult:
+        stepper, run = self.stepper, self.run
+        losses = {name: float(loss) for name, loss in stepper.losses.items()}
+        return FitResult(self.data.epoch, stepper.steps, stepper.samples, run.residual, self._met(), losses, run.logger)
+
+    def _met(self) -> bool:
+        run = self.run
+        current = run.residual is not None and run.residual_step == self.stepper.steps
+        return current and self.tol is not None and run.residual <= self.tol  # type: ignore[operator]
+
+    def _done(self) -> bool:
+        return self._met() or self.data.epoch >= self.epochs or self.stepper.samples >= self.budget
+
+    def run_to_end(self, stop: StopRequest, bar: Any) -> None:
+        try:
+            while not self._done():
+                self._epoch(stop, bar)
+            if self.measures_at_end:
+                self._measure()
+        except NonFiniteError as error:
+            raise NonFiniteError(f"Training diverged. {error}{self.run.keep_last_finite()}") from None
+        self.run.save()
+        if stop.signal is not None:
+            stop.leave()
+
+    def _epoch(self, stop: StopRequest, bar: Any) -> None:
+        stepper, run = self.stepper, self.run
+        for batch, weights in self.data.remaining():
+            began_at = stepper.steps
+            stopping = stepper.step(batch, weights, self.tol, vote=stop.signal is not None)
+            run.record(began_at)
+            if stepper.converged:
+                return
+            self.data.position += 1
+            if self.on_step is not None:
+                self.on_step(stepper.steps)
+            if stepper.residual is not None and stepper.steps % 10 == 1:
+                bar.set_postfix_str(f"epoch {self.data.epoch + 1}, residual {stepper.residual:.3g}", refresh=False)
+            bar.update((min(stepper.samples, self.budget) if self.budget < math.inf else stepper.steps) - bar.n)
+            if stopping or stepper.steps % self.save_every == 0:
+                run.save()
+            if stopping:
+                if run.folder is not None and ranks.rank() == 0:
+                    _log.warning("\nStopped at step %d. The run in %s can be resumed.", stepper.steps, run.folder)
+                stop.leave()
+            if stepper.samples >= self.budget:
+                return
+        self._end_epoch()
+
+    def _end_epoch(self) -> None:
+        self.data.finish_epoch()
+        if self.residual_every and self.data.epoch % self.residual_every == 0:
+            self._measure()
+        for scheduler in self.run.schedulers:
+            if isinstance(scheduler, ReduceLROnPlateau):
+                self._measure()
+                scheduler.step((self.stepper.residual or 0.0) if self.run.residual is None else self.run.residual)
+            else:
+                scheduler.step()
+        if self.on_epoch is not None:
+            with Replay([], self.stepper.game.parameters()):
+                self.on_epoch(self.result())
+
+    def _measure(self) -> None:
+        if self.run.residual_step != self.stepper.steps and (residual := self.stepper.measure()) is not None:
+            self.run.note_residual(residual, True, self.stepper.steps)

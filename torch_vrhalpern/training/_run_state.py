@@ -1,0 +1,172 @@
+"""The state of a run: how it starts, what it logs, and what a checkpoint holds."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.optim.lr_scheduler import LRScheduler
+
+from .._runtime import ranks
+from .._runtime.plain import plain
+from .._runtime.replay import RandomState
+from . import _checkpoint, _folder
+from ._batch_order import StreamOrder
+from ._checkpoint import CheckpointError
+from ._logger import TensorBoardLogger
+from ._single_step import Stepper
+
+
+def on_first_rank(action: Callable[[], Any]) -> Any:
+    """Run `action` on rank 0. Every rank gets its result, or its error, so that none is left waiting."""
+    if ranks.world_size() == 1:
+        return action()
+    result, error = None, None
+    if ranks.rank() == 0:
+        try:
+            result = action()
+        except (OSError, ValueError, CheckpointError) as caught:
+            error = caught
+    result, error = ranks.from_first((result, error))
+    if error is not None:
+        raise error
+    return result
+
+
+class RunState:
+    def __init__(
+        self,
+        stepper: Stepper,
+        data: StreamOrder,
+        schedulers: Sequence[LRScheduler],
+        logger: TensorBoardLogger | None,
+        metadata: dict[str, Any],
+    ) -> None:
+        self.stepper, self.data, self.schedulers, self.logger = stepper, data, schedulers, logger
+        self.folder = None if logger is None else logger.log_dir
+        self.metadata = metadata
+        self.residual: float | None = None
+        self.residual_step = -1
+        self._saved = False
+
+    def start(self, *, resume: bool, overwrite: bool) -> None:
+        found = None if self.folder is None else on_first_rank(lambda: self._open(resume, overwrite))
+        if found is not None:
+            self._load(*found)
+            return
+        if self.logger is not None and resume:  # a run that died before its first checkpoint
+            self.logger.load_state_dict(self.logger.state_dict() | {"sizes": {}})
+        if ranks.world_size() > 1:
+            for tensor in (*self.stepper.game.parameters(), *self.stepper.game.buffers()):
+                dist.broadcast(tensor.data, src=0)
+            self._separate_noise(ranks.from_first(torch.initial_seed()))
+
+    def _open(self, resume: bool, overwrite: bool) -> tuple[Path, dict[str, Any]] | None:
+        assert self.folder is not None
+        _folder.claim(self.folder, resume=resume, overwrite=overwrite)
+        found = _checkpoint.latest(self.folder) if resume else None
+        newest = self.folder / _checkpoint.NAME
+        if found is not None and found[0] != newest and newest.exists():
+            os.replace(newest, newest.with_suffix(".damaged"))  # or the next save would keep it as the reserve
+        return found
+
+    @staticmethod
+    def _separate_noise(seed: int) -> None:
+        """Ranks that were seeded alike would draw the same latent noise for their different samples."""
+        if ranks.rank():
+            torch.manual_seed((seed + 0x9E3779B97F4A7C15 * ranks.rank()) % 2**63)
+
+    def record(self, began_at: int) -> None:
+        """Log the step just made."""
+        stepper = self.stepper
+        if stepper.residual is not None:
+            self.note_residual(stepper.residual, stepper.exact, began_at)
+        if self.logger is not None and not stepper.converged:
+            self.logger._method(stepper.optimizers[0], stepper.steps, stepper.losses)
+
+    def note_residual(self, value: float, exact: bool, step: int) -> None:
+        if exact:
+            self.residual, self.residual_step = value, step
+        if self.logger is not None and (exact or self.logger._due(step + 1)):
+            self.logger._residual(value, exact, step, self.stepper.samples)
+
+    def _finite(self) -> bool:
+        return all(bool(param.isfinite().all()) for param in self.stepper.game.parameters())
+
+    def save(self) -> None:
+        """Write a checkpoint, unless an update has overflowed: the next step will say so."""
+        if self.folder is None or self.logger is None or not self._finite():
+            return
+        folder, logger, stepper = self.folder, self.logger, self.stepper
+        devices = {p.device for p in stepper.game.parameters()}
+        random = ranks.from_all(RandomState(devices).encode())
+
+        def write() -> None:
+            content = {
+                "game": stepper.game.state_dict(),
+                "optimizers": [each.state_dict() for each in stepper.optimizers],
+                "schedulers": [each.state_dict() for each in self.schedulers],
+                "setup": self._setup(),
+                "data": self.data.state_dict(),
+                "random": random,
+                "logger": logger.state_dict(),
+                "counts": {"steps": stepper.steps, "samples": stepper.samples},
+                "losses": {name: float(loss) for name, loss in stepper.losses.items()},
+                "residual": (self.residual, self.residual_step),
+                "metadata": self.metadata,
+            }
+            _checkpoint.save(folder, plain(content), verify=not self._saved)
+
+        on_first_rank(write)
+        self._saved = True
+
+    def _setup(self) -> dict[str, str]:
+        return {
+            "optimizer": ", ".join(type(each).__name__ for each in self.stepper.optimizers),
+            "scheduler": ", ".join(type(each).__name__ for each in self.schedulers) or "none",
+            "data": self.data.describe(),
+        }
+
+    def _load(self, path: Path, saved: dict[str, Any]) -> None:
+        stepper = self.stepper
+        _checkpoint.check_model(stepper.game, saved["game"], path)
+        for part, here in self._setup().items():
+            if saved["setup"][part] != here:
+                raise CheckpointError(
+                    f"{path} is from another run: its {part} is {saved['setup'][part]}, and here it is {here}. "
+                    f"Use the same {part}, or choose another folder."
+                )
+        for optimizer, state in zip(stepper.optimizers, saved["optimizers"]):
+            try:
+                optimizer.load_state_dict(state)
+            except ValueError as error:
+                raise CheckpointError(f"{path} does not fit this optimizer. {error}") from error
+        stepper.game.load_state_dict(saved["game"])
+        for scheduler, state in zip(self.schedulers, saved["schedulers"]):
+            scheduler.load_state_dict(state)
+        self.data.load_state_dict(saved["data"])
+        stepper.steps, stepper.samples = saved["counts"]["steps"], saved["counts"]["samples"]
+        stepper.losses = {name: torch.tensor(loss, dtype=torch.float64) for name, loss in saved["losses"].items()}
+        self.residual, self.residual_step = saved["residual"]
+        if self.logger is not None:
+            self.logger.load_state_dict(saved["logger"])
+        if ranks.rank() < len(saved["random"]):
+            RandomState.decode(saved["random"][ranks.rank()]).restore()
+        else:
+            self._separate_noise(stepper.steps)
+
+    def keep_last_finite(self) -> str:
+        """After a failed step: leave the last finite state in the checkpoint and in the game, and say where."""
+        if self.folder is None:
+            return ""
+        folder = self.folder
+        if not self._finite():
+            found = on_first_rank(lambda: _checkpoint.latest(folder))
+            if found is None:
+                return ""
+            self._load(*found)
+        else:
+            self.save()
+        return f"\nThe last finite state, at step {self.stepper.steps}, is in {folder / _checkpoint.NAME}."
