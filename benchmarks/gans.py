@@ -13,6 +13,7 @@ from common import IMAGES, REPORTED_SEEDS, Trials, publish, spread, table
 from matplotlib.figure import Figure
 
 from torch_vrhalpern import NonFiniteError, VRHalpernAdam, fit
+from torch_vrhalpern._runtime.vectors import move_toward
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
 from torch_vrhalpern.recipes._data import load_data
 from torch_vrhalpern.recipes.gan._scores import Scorer
@@ -55,7 +56,7 @@ def trial(task, method, lr, seed, beta1=None, **options):
     @torch.no_grad()
     def on_step(step):
         for power, average in averages.items():
-            torch._foreach_lerp_(average, weights, (power + 1) / (step + power))
+            move_toward(average, weights, (power + 1) / (step + power))
         if step % (steps // 16) == 0:
             snapshots.append((step, [[w.clone() for w in each] for each in (weights, averages[20])]))
 

@@ -9,6 +9,7 @@ import torch
 from common import REPORTED_SEEDS, Trials, publish, spread, table
 
 from torch_vrhalpern import fit
+from torch_vrhalpern._runtime.vectors import copy_into, move_toward
 from torch_vrhalpern.optim._parts.schedules import trailing_rate
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig
 from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack
@@ -43,7 +44,7 @@ def trial(method, lr, seed, beta1=None):
 
     @torch.no_grad()
     def on_step(step):
-        torch._foreach_lerp_(average, weights, trailing_rate(step))
+        move_toward(average, weights, trailing_rate(step))
 
     start = time.process_time()
     fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False)
@@ -54,7 +55,7 @@ def trial(method, lr, seed, beta1=None):
     for kind in ("last",) if method == OURS else ("last", "averaged"):
         if kind == "averaged":
             with torch.no_grad():
-                torch._foreach_copy_(weights, average)
+                copy_into(weights, average)
         result[kind] = accuracy_under_attack(game, inputs, labels)[0]
         if seed in REPORTED_SEEDS:
             result[kind]["foolbox"] = foolbox_accuracy(game.model, inputs, labels)

@@ -9,17 +9,17 @@ from torch import Tensor
 from .vectors import Group, Vector, sign, wide_dtype
 
 
-def norms(vector: Vector) -> Sequence[Tensor]:
-    """One for each tensor, on its device."""
-    # On a CPU, torch's norm runs on one thread, and takes twice as long as a dot product.
-    if not vector[0].is_cpu:
-        return torch._foreach_norm(vector)
-    return [
-        (flat := t.view(-1)).dot(flat).sqrt_()
-        if t.numel() > 50_000 and t.dtype == torch.float32 and t.is_contiguous()
-        else torch.linalg.vector_norm(t, dtype=wide_dtype(t))
-        for t in vector
-    ]
+def _norm_of(tensor: Tensor) -> Tensor:
+    if tensor.is_cpu and tensor.numel() > 50_000 and tensor.dtype == torch.float32 and tensor.is_contiguous():
+        # On a CPU, torch's norm runs on one thread, and takes twice as long as a dot product.
+        flat = tensor.view(-1)
+        return flat.dot(flat).sqrt_()
+    return torch.linalg.vector_norm(tensor, dtype=wide_dtype(tensor))
+
+
+def norms(vector: Vector) -> list[Tensor]:
+    """One for each tensor, on its device, and in float32 at least."""
+    return [_norm_of(tensor) for tensor in vector]
 
 
 def read(scalars: Sequence[Tensor]) -> list[float]:
@@ -34,7 +34,7 @@ def norm(vector: Vector) -> float:
 
 
 def distance(first: Vector, second: Vector) -> float:
-    return norm(list(torch._foreach_sub(first, second)))
+    return norm([one - other for one, other in zip(first, second)])
 
 
 def gradient_mapping(groups: Iterable[Group], gradients: Mapping[Tensor, Tensor], step: float | None = None) -> float:

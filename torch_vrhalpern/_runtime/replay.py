@@ -1,7 +1,7 @@
 """Snapshots of what a closure changes besides gradients: random generators and module buffers."""
 
-import ctypes
 import random
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,23 +11,11 @@ from torch import Tensor, nn
 
 from .plain import plain
 
-_MT19937_BYTES = 624 * 4 + 4
-_numpy_cache: tuple[bytes, Any] = (b"", None)
-
 
 def _numpy_state() -> Any:
-    """NumPy's global state. Reading it costs more than a small update, so it is reused while it has not moved."""
-    global _numpy_cache
-    bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
-    if type(bits) is not np.random.MT19937:
-        return np.random.get_state(legacy=False)
-    raw = ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
-    seen, state = _numpy_cache
-    if raw != seen or state[3]:  # a spare normal variate can be used up without moving the bits
-        kind, key, *rest = np.random.get_state()
-        state = (kind, np.asarray(key).tolist(), *rest)
-        _numpy_cache = raw, state
-    return state
+    if type(np.random.get_bit_generator()) is np.random.MT19937:  # type: ignore[attr-defined]
+        return np.random.get_state()
+    return np.random.get_state(legacy=False)
 
 
 class RandomState:
@@ -58,41 +46,62 @@ class RandomState:
         return state
 
 
-class Buffers:
-    """The buffers of some modules, such as BatchNorm's statistics and spectral norm's vectors."""
+_declared: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
-    def __init__(self, modules: Iterable[nn.Module]) -> None:
-        self._saved: list[tuple[dict[str, Tensor | None], str, Tensor | None, Tensor | None]] = [
-            (module._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
-            for module in _with_buffers(modules)
-            for name, buffer in module._buffers.items()
-        ]
+
+def _declared_names(module: nn.Module) -> set[str]:
+    """What the module had registered when first seen. Only `dir` shows a buffer that is None, and it is slow."""
+    if module not in _declared:
+        _declared[module] = set(dir(module)) - set(dir(type(module))) - set(vars(module))
+    return _declared[module]
+
+
+def _own_buffers(module: nn.Module) -> dict[str, Tensor]:
+    return dict(module.named_buffers(recurse=False, remove_duplicate=False))
+
+
+class _ModuleBuffers:
+    """The buffers of one module, without those of its children."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module, self._declared = module, _declared_names(module)
+        self._tensors = _own_buffers(module)
+        self._values = {name: tensor.detach().clone() for name, tensor in self._tensors.items()}
+
+    def _rebound(self) -> list[str]:
+        """The names that a forward pass has bound to another tensor, or to None, or from None to a tensor."""
+        now = _own_buffers(self._module)
+        names = self._tensors.keys() | (now.keys() & self._declared)
+        return [name for name in names if now.get(name) is not self._tensors.get(name)]
 
     def changed(self) -> bool:
-        return any(
-            owner[name] is not buffer or not (buffer is None or value is None or _same(buffer, value))
-            for owner, name, buffer, value in self._saved
-        )
+        return bool(self._rebound()) or not all(map(_same, self._tensors.values(), self._values.values()))
 
     def restore(self) -> None:
-        for owner, name, buffer, value in self._saved:
-            owner[name] = buffer  # a forward pass may have bound the name to a new tensor
-            if buffer is not None and value is not None:
-                buffer.data.copy_(value)  # through .data, so that a graph built outside the closure stays valid
-
-
-def _with_buffers(modules: Iterable[nn.Module]) -> list[nn.Module]:
-    """As `modules()`, without building each one's name: this runs in every step."""
-    everything, seen = list(modules), set()
-    for module in everything:
-        if module._modules and id(module) not in seen:
-            seen.add(id(module))
-            everything.extend(child for child in module._modules.values() if child is not None)
-    return [module for module in everything if module._buffers]
+        for name in self._rebound():
+            setattr(self._module, name, self._tensors.get(name))
+        for name, tensor in self._tensors.items():
+            # Through .data, so that a graph built outside the closure stays valid.
+            tensor.data.copy_(self._values[name])
 
 
 def _same(buffer: Tensor, value: Tensor) -> bool:
     return buffer.layout != torch.strided or torch.equal(buffer, value)
+
+
+class Buffers:
+    """The buffers of some modules, such as BatchNorm's statistics and spectral norm's vectors."""
+
+    def __init__(self, modules: Iterable[nn.Module]) -> None:
+        each_once = dict.fromkeys(inner for module in modules for inner in module.modules())
+        self._saved = [_ModuleBuffers(module) for module in each_once]
+
+    def changed(self) -> bool:
+        return any(saved.changed() for saved in self._saved)
+
+    def restore(self) -> None:
+        for saved in self._saved:
+            saved.restore()
 
 
 class Replay:

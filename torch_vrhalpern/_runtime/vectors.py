@@ -20,3 +20,14 @@ def wide_dtype(tensor: Tensor) -> torch.dtype:
 def sign(group: Group) -> float:
     """F is this times the gradient. Estimates are stored as gradients, and the update applies the sign."""
     return -1.0 if group.get("maximize") else 1.0
+
+
+def copy_into(target: Vector, source: Vector) -> None:
+    for tensor, value in zip(target, source):
+        tensor.copy_(value)
+
+
+def move_toward(point: Vector, target: Vector, weight: float) -> None:
+    """point <- (1 - weight) point + weight target."""
+    for tensor, value in zip(point, target):
+        tensor.lerp_(value, weight)

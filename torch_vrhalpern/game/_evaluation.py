@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch import config as compiler
 
 from .._runtime import checks
 from .._runtime.closure import Closure
+from .._runtime.private_torch import keeping_saved_tensors
 from .._runtime.replay import Buffers
 from .._runtime.vectors import wide_dtype
 from . import _batches
@@ -56,12 +56,8 @@ class Evaluation:
         return Closure(self._run, self._game)
 
     def _run(self, only: str | None) -> tuple[dict[str, Tensor], int]:
-        # Players may share a graph, and a compiled backward pass that reuses its saved tensors runs only once.
-        donating, compiler.donated_buffer = compiler.donated_buffer, False
-        try:
+        with keeping_saved_tensors():
             return self._accumulate(only)
-        finally:
-            compiler.donated_buffer = donating
 
     def _accumulate(self, only: str | None) -> tuple[dict[str, Tensor], int]:
         """Leave the operator in `.grad`. Returns the mean losses and the number of samples."""

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from .._runtime.private_torch import AnyBatchNorm
 from . import _batches
 from ._evaluation import checked
 
@@ -19,7 +19,7 @@ class NotVectorisable(Exception):
 
 def refuse_coupling(game: nn.Module) -> None:
     for name, module in game.named_modules():
-        if isinstance(module, _BatchNorm) and (module.training or module.running_mean is None):
+        if isinstance(module, AnyBatchNorm) and (module.training or module.running_mean is None):
             raise ValueError(
                 f"{name} is a BatchNorm that uses the statistics of the batch, so one sample's loss depends on the "
                 "others and has no operator of its own. Call game.eval() first, or use GroupNorm or LayerNorm."

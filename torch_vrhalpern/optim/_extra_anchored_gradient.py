@@ -1,10 +1,9 @@
 """The extra anchored gradient method, a baseline of the paper."""
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._runtime.vectors import Prox
+from .._runtime.vectors import Prox, copy_into
 from ._core.base import Modules, default_lr
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
@@ -54,7 +53,7 @@ class ExtraAnchoredGradient(Deterministic):
 
         def commit() -> None:
             if restarted:
-                torch._foreach_copy_(space["anchor"], space.params)
+                copy_into(space["anchor"], space.params)
             update.apply()
 
         return commit

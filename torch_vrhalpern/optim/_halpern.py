@@ -2,12 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
-from .._runtime.vectors import Prox
+from .._runtime.vectors import Prox, copy_into
 from ._core.base import BaseOptimizer, Modules, default_lr
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
@@ -91,7 +90,7 @@ class VRHalpern(BaseOptimizer):
 
         def commit() -> None:
             if restarted:
-                torch._foreach_copy_(space["anchor"], space.params)
+                copy_into(space["anchor"], space.params)
             estimate.commit()
             update.apply()
 

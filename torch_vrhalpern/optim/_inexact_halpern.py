@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from .._runtime import checks
 from .._runtime.closure import AnyClosure
 from .._runtime.norms import distance
-from .._runtime.vectors import Group, Prox
+from .._runtime.vectors import Group, Prox, copy_into, move_toward
 from ._core.base import BaseOptimizer, Modules, default_lr
 from ._core.space import Space
 from ._core.step import Commit, Step
@@ -114,7 +114,7 @@ class InexactHalpern(BaseOptimizer):
 
         def commit() -> None:
             if starting:
-                torch._foreach_copy_(space["center"], space.params)
+                copy_into(space["center"], space.params)
             snapshot.commit()
             update.apply()
             if ending:
@@ -126,10 +126,10 @@ class InexactHalpern(BaseOptimizer):
         space, progress = step.space, step.progress
         progress.inner = 0
         if self.restart and anchors.observe(progress, distance(space["center"], space.params), self.restart):
-            torch._foreach_copy_(space["anchor"], space.params)
+            copy_into(space["anchor"], space.params)
             progress.k = 0
         else:
-            torch._foreach_lerp_(space.params, space["anchor"], schedules.halpern_weight(progress.k))
+            move_toward(space.params, space["anchor"], schedules.halpern_weight(progress.k))
             progress.k += 1
 
     def _eta(self) -> float:

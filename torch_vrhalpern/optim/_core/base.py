@@ -1,6 +1,5 @@
 """What all our optimizers share: torch's conventions, and a step that happens whole or not at all."""
 
-import sys
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -10,6 +9,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..._runtime import checks, ranks
 from ..._runtime.closure import AnyClosure
+from ..._runtime.private_torch import NoticesGradScaler, holds_optimizer_hooks
 from ..._runtime.vectors import Group, Vector, wide_dtype
 from . import stored
 from .interrupt import InterruptHold
@@ -45,7 +45,7 @@ def default_lr(lr: float | Tensor | None, lipschitz: float | None, unit: float) 
     return unit / float(lipschitz) if lr is None else lr
 
 
-class BaseOptimizer(Reporting):
+class BaseOptimizer(Reporting, NoticesGradScaler):
     """The base class of this package's optimizers.
 
     A subclass names its per-parameter buffers and writes `_plan`, which evaluates, changes nothing, and returns the
@@ -202,14 +202,10 @@ class BaseOptimizer(Reporting):
             self._scratch_key: list[int] = key
         return self._scratch_buffers
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler.step reads this before anything else, and gives no other sign that it is the caller.
-        if sys._getframe(1).f_globals.get("__name__") == "torch.amp.grad_scaler":
-            if self._needs_closure():
-                raise RuntimeError(_NO_SCALER.format(name=type(self).__name__))
-            self._under_scaler = True
-        return False
+    def _before_scaled_step(self) -> None:
+        if self._needs_closure():
+            raise RuntimeError(_NO_SCALER.format(name=type(self).__name__))
+        self._under_scaler = True
 
     # torch's conventions
 
@@ -250,5 +246,5 @@ class BaseOptimizer(Reporting):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {k: v for k, v in vars(self).items() if k not in self._transient and not k.startswith("_optimizer_")}
+        kept = {k: v for k, v in vars(self).items() if k not in self._transient and not holds_optimizer_hooks(k)}
         return kept | {"_scratch_buffers": [], "full_closure": None}

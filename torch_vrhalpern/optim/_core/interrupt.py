@@ -1,6 +1,6 @@
 """Holding Ctrl-C back for the few in-place operations that must happen together."""
 
-import _signal as signal  # the `signal` module wraps this in enum lookups that cost more than a small update
+import signal
 from typing import Any
 
 

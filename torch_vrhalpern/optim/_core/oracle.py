@@ -74,11 +74,8 @@ class Oracle:
             torch.sub(old, gradient, out=result)
         start.restore()
         gradients = self._call(self.closure, at)
-        if not keep:
-            torch._foreach_add_(out, gradients)
-        else:
-            for gradient, result, weight in zip(gradients, out, keep):
-                torch.add(gradient, result, alpha=weight, out=result)
+        for gradient, result, weight in zip(gradients, out, keep or [1.0] * len(out)):
+            torch.add(gradient, result, alpha=weight, out=result)
         self._account(self.closure, out, 2, self._batch_size)
         self.progress.batch_evaluations += 2
         return out
@@ -186,9 +183,8 @@ class Oracle:
             for param, value in zip(params, at or ()):
                 param.data = value
             torch.clear_autocast_cache()
-            torch._C._set_grad_enabled(True)
-            self.loss = closure.local(self._player) if isinstance(closure, Closure) else closure()
-            torch._C._set_grad_enabled(False)  # if the closure raises, the caller's no_grad block restores the mode
+            with torch.enable_grad():
+                self.loss = closure.local(self._player) if isinstance(closure, Closure) else closure()
             return self._gradients()
         finally:
             for param, value in zip(params, home):
@@ -207,5 +203,5 @@ class Oracle:
             for group, block in self.space.blocks:
                 if group["weight_decay"]:
                     alpha = sign(group) * group["weight_decay"]
-                    gradients[block] = torch._foreach_add(gradients[block], params[block], alpha=alpha)
+                    gradients[block] = [g.add(p, alpha=alpha) for g, p in zip(gradients[block], params[block])]
         return gradients

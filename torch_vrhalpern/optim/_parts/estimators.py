@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.norms import distance
-from ..._runtime.vectors import Group, Vector
+from ..._runtime.vectors import Group, Vector, copy_into
 from .._core.step import Step
 from .updates import Pulls
 
@@ -28,12 +28,12 @@ class Page:
             full = step.oracle.full()
             if measure:
                 step.progress.estimator_error = distance(scratch, full)
-            torch._foreach_copy_(scratch, full)
+            copy_into(scratch, full)
         (self.residual,) = step.oracle.check(space.with_subgradient(scratch))
 
     def commit(self) -> None:
         """Call this before the parameters move."""
-        torch._foreach_copy_(self._space["previous"], self._space.params)
+        copy_into(self._space["previous"], self._space.params)
         self._space.exchange("estimate", self.value)
 
 
@@ -93,7 +93,7 @@ class StreamingPage:
     def commit(self) -> None:
         """Call this before the iterate moves."""
         if self._step.progress.has_previous:
-            torch._foreach_copy_(self._step.space["previous"], self._start)
+            copy_into(self._step.space["previous"], self._start)
         for group, memory in self._memories:
             group["memory"] = memory
 
@@ -142,9 +142,9 @@ class Snapshot:
     def measure_error(self, corrected: Vector) -> None:
         """At a refresh, given F(w_k) + F_S(w_k) - F_S(w_{k-1}), record how far off the old snapshot's estimate was."""
         if self.refreshed and not self.reset:
-            estimate = torch._foreach_add(corrected, self._step.space["snapshot_operator"])
-            torch._foreach_sub_(estimate, self.operator)
-            self._step.progress.estimator_error = distance(list(estimate), self.operator)
+            parts = zip(corrected, self._step.space["snapshot_operator"], self.operator)
+            estimate = [value + old - new for value, old, new in parts]
+            self._step.progress.estimator_error = distance(estimate, self.operator)
 
     def commit(self) -> None:
         if self.refreshed:

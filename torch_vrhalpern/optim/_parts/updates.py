@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import prox as resolvents
-from ..._runtime.vectors import Group, Vector, sign
+from ..._runtime.vectors import Group, Vector, move_toward, sign
 from .._core.oracle import Oracle
 
 Pulls = Sequence[tuple[Vector, float]]
@@ -77,6 +77,8 @@ class Forward:
         total = 1 - sum(weight for _, weight in self._pulls)
         for target, weight in self._pulls:
             total += weight
-            torch._foreach_lerp_(point, target[block], weight / total)
-        torch._foreach_add_(point, self._direction[block], alpha=-sign(group) * self._scale * float(group["lr"]))
+            move_toward(point, target[block], weight / total)
+        step = sign(group) * self._scale * float(group["lr"])
+        for tensor, direction in zip(point, self._direction[block]):
+            tensor.add_(direction, alpha=-step)
         return point

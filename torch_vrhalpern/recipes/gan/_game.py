@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
+from ..._runtime.vectors import move_toward
 from ...game import GameModule
 from ...optim import _schedules
 from . import _models
@@ -27,7 +28,6 @@ class Gan(GameModule):
         self.generator = _models.generator(config.model, shape, self.latent, config.hidden)
         self.critic = _models.critic(config.model, shape, config.hidden, config.spectral_norm)
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in self.generator.parameters())
-        self._averaging: tuple[list[Tensor], list[Tensor]] = [*self.average], [*self.generator.parameters()]
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))
@@ -78,7 +78,7 @@ class Gan(GameModule):
 
     @torch.no_grad()
     def update_average(self, step: int) -> None:
-        torch._foreach_lerp_(*self._averaging, _schedules.trailing_rate(step))
+        move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
 
     @torch.no_grad()
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:

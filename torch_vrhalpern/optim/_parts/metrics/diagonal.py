@@ -3,15 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from ...._runtime.vectors import Group, Vector, sign, wide_dtype
+from ...._runtime.vectors import Group, Vector, copy_into, sign, wide_dtype
 from ..._core.oracle import Oracle
 from ..._core.space import Space
 from ..updates import resolve
-from .diagonal_kernels import Operands, Scalars, rule, run_compiled, run_eagerly
+from .diagonal_kernels import Operands, Scalars, adam_step, move_anchor, pull_and_shrink, run_compiled, run_eagerly
 
 
 class Terms(NamedTuple):
@@ -80,7 +80,7 @@ class Preconditioned:
             action()
         if self.tensors is not self._home:
             for name, vector in self.tensors.items():
-                torch._foreach_copy_(self._home[name], vector)
+                copy_into(self._home[name], vector)
 
     def _coefficients(self, age: int) -> tuple[float, float]:
         """The signed lr and eps, with the bias correction of v folded in."""
@@ -95,28 +95,30 @@ class Preconditioned:
         before = [u.clone() for u in point] if group["prox"] is not None else []
         if terms.optimism and age > 1:
             last_step, last_eps = self._coefficients(age - 1)
-            scale = torch._foreach_add(torch._foreach_sqrt(moment), last_eps)
-            torch._foreach_addcdiv_(point, estimate, scale, terms.optimism * last_step / terms.bias(age - 1))
+            for u, d, v in zip(point, estimate, moment):
+                u.addcdiv_(d, v.sqrt() + last_eps, value=terms.optimism * last_step / terms.bias(age - 1))
         step, eps = self._coefficients(age)
         shrink = 1 - float(group["lr"]) * group["weight_decay"] if group["weight_decay"] else None
         length = (1 + terms.optimism) * step / terms.bias(age)
-        operands = Operands(point, gradient, gradient, estimate, moment, tensors.get("anchor"))
+        anchor: Any = tensors.get("anchor", [None] * len(point))
+        operands = list(map(Operands, point, gradient, estimate, moment, anchor))
         scalars = Scalars(length, eps, 1 - terms.memory, terms.pull, terms.follow, shrink)
         if group["prox"] is not None:
             self._move_and_resolve(operands, scalars, before, abs(step))
         else:
             (run_compiled if self._compiled else run_eagerly)(operands, group["betas"][1], scalars)
 
-    def _move_and_resolve(self, x: Operands, scalars: Scalars, before: Vector, length: float) -> None:
+    def _move_and_resolve(self, block: list[Operands], scalars: Scalars, before: Vector, length: float) -> None:
         group, span = self._block.group, self._block.span
         separable = getattr(group["prox"], "separable", False)
-        if not separable:  # such a resolvent has no closed form in a diagonal metric
-            x = x._replace(size=[g.square().mean().sqrt().expand_as(g) for g in x.gradient])
-        rule(x, group["betas"][1], scalars._replace(follow=None))
         self.mapping = []
-        for index, (u, old, v) in enumerate(zip(x.point, before, x.moment), span.start):
+        for index, (operands, old) in enumerate(zip(block, before), span.start):
+            u, g, v = operands.point, operands.gradient, operands.moment
+            # A resolvent that is not separable has no closed form in a diagonal metric.
+            size = g if separable else g.square().mean().sqrt().expand_as(g)
+            pull_and_shrink(operands, scalars)
+            adam_step(operands, size, group["betas"][1], scalars)
             step = length / ((v if separable else v.mean()).sqrt() + scalars.eps)
             u.copy_(resolve(self._oracle, group, index, u, step if separable else float(step)))
             self.mapping.append((old - u) / step if length else torch.zeros_like(u))
-        if x.anchor is not None and scalars.follow is not None:
-            torch._foreach_lerp_(x.anchor, x.point, scalars.follow)
+            move_anchor(operands, scalars)

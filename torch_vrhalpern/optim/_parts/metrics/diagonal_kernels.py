@@ -1,24 +1,24 @@
-"""The arithmetic of the preconditioned update, and two faster ways to run it."""
+"""The arithmetic of the update in Adam's metric, and two faster ways to run it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
-from ...._runtime.vectors import Vector
-
-_COMPILED_FROM = 2**17  # elements
+_COMPILED_FROM = 2**17  # elements; a smaller tensor would not repay the call
 
 
 class Operands(NamedTuple):
-    point: Vector  # u
-    gradient: Vector  # g
-    size: Vector  # g again, unless a resolvent needs one number per tensor
-    estimate: Vector  # d
-    moment: Vector  # v
-    anchor: Vector | None  # a
+    """The tensors of one parameter."""
+
+    point: Tensor  # u
+    gradient: Tensor  # g
+    estimate: Tensor  # d
+    moment: Tensor  # v
+    anchor: Tensor | None  # a
 
 
 class Scalars(NamedTuple):
@@ -28,74 +28,103 @@ class Scalars(NamedTuple):
     eps: Any
     renewal: Any  # 1 - memory
     pull: Any  # lambda
-    follow: Any  # gamma
-    shrink: Any  # what weight decay leaves, or None
+    follow: Any  # gamma, or None if the anchor stays
+    shrink: Any  # what weight decay leaves, or None without decay
 
 
-def _adam(x: Operands, beta2: float, s: Scalars) -> None:
-    """d <- d + renewal (g - d);   v <- beta2 v + (1 - beta2) g^2;   u <- u - step d / (sqrt(v) + eps)."""
-    torch._foreach_lerp_(x.estimate, x.gradient, s.renewal)
-    torch._foreach_mul_(x.moment, beta2)
-    torch._foreach_addcmul_(x.moment, x.size, x.size, 1 - beta2)
-    scale = torch._foreach_sqrt(x.moment)
-    torch._foreach_add_(scale, [s.eps] * len(scale))  # a lone tensor here would split the compiled graph
-    torch._foreach_div_(scale, s.step)
-    torch._foreach_addcdiv_(x.point, x.estimate, scale, -1.0)
+def pull_and_shrink(operands: Operands, scalars: Scalars) -> None:
+    if operands.anchor is not None:
+        operands.point.lerp_(operands.anchor, scalars.pull)
+    if scalars.shrink is not None:
+        operands.point.mul_(scalars.shrink)
 
 
-def rule(x: Operands, beta2: float, s: Scalars, adam: Callable[[Operands, float, Scalars], None] = _adam) -> None:
-    """The update of every preconditioned method, in place: the pull, Adam's step, and the anchor's own move."""
-    if x.anchor is not None:
-        torch._foreach_lerp_(x.point, x.anchor, s.pull)
-    if s.shrink is not None:
-        torch._foreach_mul_(x.point, s.shrink)
-    adam(x, beta2, s)
-    if x.anchor is not None and s.follow is not None:
-        torch._foreach_lerp_(x.anchor, x.point, s.follow)
+def adam_step(operands: Operands, size: Tensor, beta2: float, scalars: Scalars) -> None:
+    """d <- d + renewal (g - d);   v <- beta2 v + (1 - beta2) size^2;   u <- u - step d / (sqrt(v) + eps)."""
+    operands.estimate.lerp_(operands.gradient, scalars.renewal)
+    operands.moment.mul_(beta2).addcmul_(size, size, value=1 - beta2)
+    scale = operands.moment.sqrt().add_(scalars.eps).div_(scalars.step)
+    operands.point.addcdiv_(operands.estimate, scale, value=-1.0)
 
 
-@functools.cache
-def _endless(device: torch.device) -> Tensor:
-    """A step count at which torch's bias corrections are 1, since `Scalars` holds ours."""
-    return torch.tensor(1e18, dtype=torch.float32, device=device)
+def move_anchor(operands: Operands, scalars: Scalars) -> None:
+    if operands.anchor is not None and scalars.follow is not None:
+        operands.anchor.lerp_(operands.point, scalars.follow)
 
 
-def _fused_adam(x: Operands, beta2: float, s: Scalars) -> None:
-    counts = [_endless(x.point[0].device)] * len(x.point)
-    options = {"lr": s.step, "beta1": 1 - s.renewal, "beta2": beta2, "weight_decay": 0.0, "eps": s.eps}
-    torch._fused_adam_(x.point, x.gradient, x.estimate, x.moment, [], counts, amsgrad=False, maximize=False, **options)
+def rule(operands: Operands, beta2: float, scalars: Scalars) -> None:
+    """The whole update of one parameter, in place."""
+    pull_and_shrink(operands, scalars)
+    adam_step(operands, operands.gradient, beta2, scalars)
+    move_anchor(operands, scalars)
 
 
-def run_eagerly(x: Operands, beta2: float, s: Scalars) -> None:
-    """Adam's part goes to torch's one-pass kernel where it can: that walks raw memory, of one dtype and device."""
-    dtype, device = x.point[0].dtype, x.point[0].device
-    fusable = device.type in ("cpu", "cuda") and all(
-        u.dtype == dtype and u.device == device and u.stride() == g.stride() == d.stride()
-        for u, g, d in zip(x.point, x.gradient, x.estimate)
+def _can_fuse(block: Sequence[Operands]) -> bool:
+    """torch's one-pass kernel walks raw memory, of one dtype and device."""
+    first = block[0].point
+    return first.device.type in ("cpu", "cuda") and all(
+        each.point.dtype == first.dtype
+        and each.point.device == first.device
+        and each.point.stride() == each.gradient.stride() == each.estimate.stride()
+        for each in block
     )
-    rule(x, beta2, s, _fused_adam if fusable else _adam)
+
+
+def _fused_adam_step(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
+    # At so late a step torch's bias corrections are 1. Ours are in `scalars` already.
+    endless = torch.full((), 1e18, dtype=torch.float32, device=block[0].point.device)
+    adam(
+        params=[each.point for each in block],
+        grads=[each.gradient for each in block],
+        exp_avgs=[each.estimate for each in block],
+        exp_avg_sqs=[each.moment for each in block],
+        max_exp_avg_sqs=[],
+        state_steps=[endless] * len(block),
+        fused=True,
+        amsgrad=False,
+        beta1=1 - scalars.renewal,
+        beta2=beta2,
+        lr=scalars.step,
+        weight_decay=0.0,
+        eps=scalars.eps,
+        maximize=False,
+    )
+
+
+def run_eagerly(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
+    """`rule` for each parameter, with Adam's part in torch's fused kernel where that can be."""
+    if not _can_fuse(block):
+        for operands in block:
+            rule(operands, beta2, scalars)
+        return
+    for operands in block:
+        pull_and_shrink(operands, scalars)
+    _fused_adam_step(block, beta2, scalars)
+    for operands in block:
+        move_anchor(operands, scalars)
 
 
 @functools.cache
-def _compiled() -> Callable[..., None]:
+def _compiled_rule() -> Callable[..., None]:
     return torch.compile(rule, dynamic=True)
 
 
-def run_compiled(x: Operands, beta2: float, s: Scalars) -> None:
-    """One kernel for any length runs on each large tensor in turn, so that its temporaries stay in the cache.
+def _flattened(operands: Operands) -> Operands:
+    def flat(tensor: Any) -> Any:
+        return None if tensor is None else tensor.view(-1).detach()
 
-    Small tensors would not repay the call, and go eagerly.
-    """
-    numbers = Scalars(*(value if value is None else x.point[0].new_tensor(value) for value in s))
-    rest = []
-    for index, u in enumerate(x.point):
-        if u.numel() < _COMPILED_FROM or not (u.is_contiguous() and x.gradient[index].is_contiguous()):
-            rest.append(index)
-            continue
-        point, gradient, estimate, moment, anchor = (
-            vector and [vector[index].view(-1).detach()]
-            for vector in (x.point, x.gradient, x.estimate, x.moment, x.anchor)
-        )
-        _compiled()(Operands(point, gradient, gradient, estimate, moment, anchor), beta2, numbers)  # type: ignore[arg-type]
-    if rest:
-        run_eagerly(Operands(*(vector and [vector[i] for i in rest] for vector in x)), beta2, s)  # type: ignore[arg-type]
+    return Operands._make(map(flat, operands))
+
+
+def run_compiled(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
+    """One kernel for any length runs on each large tensor in turn, so that its temporaries stay in the cache."""
+    as_tensors = Scalars._make(None if value is None else block[0].point.new_tensor(value) for value in scalars)
+    others = []
+    for operands in block:
+        contiguous = operands.point.is_contiguous() and operands.gradient.is_contiguous()
+        if contiguous and operands.point.numel() >= _COMPILED_FROM:
+            _compiled_rule()(_flattened(operands), beta2, as_tensors)
+        else:
+            others.append(operands)
+    if others:
+        run_eagerly(others, beta2, scalars)

@@ -1,0 +1,86 @@
+"""Each private name of torch that we use still means what we take it to mean, and no other is used."""
+
+import ast
+import copy
+
+import pytest
+import torch
+from helpers import ROOT
+from torch import nn
+
+from torch_vrhalpern._runtime import private_torch
+
+PRIVATE_ON_MODULES = {"_buffers", "_modules", "_parameters"}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_uses(source):
+    tree = ast.parse(source)
+    foreign = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and not node.level):
+            for alias in node.names:
+                foreign.add(alias.asname or alias.name.partition(".")[0])
+                path = f"{getattr(node, 'module', '')}.{alias.name}"
+                if alias.name == "ctypes" or any(map(is_private, path.split("."))):
+                    yield path
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and is_private(node.attr):
+            root = ast.unparse(node).partition(".")[0]
+            if root in foreign or (root != "self" and node.attr in PRIVATE_ON_MODULES):
+                yield ast.unparse(node)
+
+
+def test_only_one_file_uses_private_names_of_other_packages():
+    assert len(list(private_uses("import torch, _signal\ntorch._C.f(layer._buffers)"))) == 3
+    users = [path.name for path in (ROOT / "torch_vrhalpern").rglob("*.py") if any(private_uses(path.read_text()))]
+    assert users == ["private_torch.py"]
+
+
+def test_every_batch_norm_derives_from_one_class():
+    layers = [getattr(nn, name) for name in dir(nn) if "BatchNorm" in name]
+    assert len(layers) >= 7 and all(issubclass(layer, private_torch.AnyBatchNorm) for layer in layers)
+    assert not issubclass(nn.InstanceNorm1d, private_torch.AnyBatchNorm)
+
+
+def test_the_attributes_that_hold_an_optimizers_hooks():
+    optimizer = torch.optim.SGD([nn.Parameter(torch.ones(1))])
+    for name in dir(optimizer):
+        if name.startswith("register_"):
+            getattr(optimizer, name)(print)
+    holders = {name for name, value in vars(optimizer).items() if isinstance(value, dict) and print in value.values()}
+    assert holders and holders == set(filter(private_torch.holds_optimizer_hooks, vars(optimizer)))
+    assert holders <= vars(copy.deepcopy(optimizer)).keys()  # torch makes them anew for a copy
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_compiled_backward_pass_runs_twice_only_with_the_switch():
+    def backward_once_then_twice():
+        torch.compiler.reset()
+        model = torch.compile(nn.Sequential(nn.Linear(3, 3), nn.Tanh(), nn.Linear(3, 1)), backend="aot_eager")
+        model(torch.ones(2, 3)).sum().backward()
+        model(torch.ones(2, 3)).sum().backward(retain_graph=True)
+
+    with private_torch.keeping_saved_tensors():
+        backward_once_then_twice()
+    with pytest.raises(RuntimeError, match="donated_buffer"):
+        backward_once_then_twice()
+
+
+def test_grad_scaler_announces_itself_once_before_each_step():
+    events = []
+
+    class Watchful(torch.optim.SGD, private_torch.NoticesGradScaler):
+        def _before_scaled_step(self):
+            events.append("scaler")
+
+    param, scaler = nn.Parameter(torch.ones(())), torch.amp.GradScaler("cpu")
+    optimizer = Watchful([param], lr=0.25)
+    optimizer.register_step_pre_hook(lambda *_: events.append("step"))
+    assert not optimizer._step_supports_amp_scaling and events == []
+    scaler.scale(param).backward()
+    scaler.step(optimizer)
+    assert events == ["scaler", "step"] and param == 0.75
