@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from . import ranks
-from .vectors import Vector
+from .vectors import Vector, dense_gradient
 
 AnyClosure = Callable[[], Any]
 
@@ -48,7 +47,7 @@ class Closure:
         self.local()
         if ranks.world_size() > 1:
             params = [p for p in self.module.parameters() if p.requires_grad]
-            gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
+            gradients = [dense_gradient(p) for p in params]
             self.reduce(gradients)
             for param, gradient in zip(params, gradients):
                 param.grad = gradient

@@ -22,11 +22,12 @@ def norms(vector: Vector) -> list[Tensor]:
     return [_norm_of(tensor) for tensor in vector]
 
 
-def read(scalars: Sequence[Tensor]) -> list[float]:
+def read(scalars: Sequence[Tensor | float]) -> list[float]:
     """Bring 0-d tensors to the host in one synchronisation."""
-    if all(s.is_cpu for s in scalars):
-        return [s.item() for s in scalars]
-    return torch.stack([s.to(scalars[0].device) for s in scalars]).tolist()
+    remote = [s for s in scalars if isinstance(s, Tensor) and not s.is_cpu]
+    if not remote:
+        return [float(s) for s in scalars]
+    return torch.stack([torch.as_tensor(s, device=remote[0].device) for s in scalars]).tolist()
 
 
 def norm(vector: Vector) -> float:
@@ -42,7 +43,11 @@ def gradient_mapping(groups: Iterable[Group], gradients: Mapping[Tensor, Tensor]
     parts = []
     for group in groups:
         s = step or float(group.get("lr", 0)) or 1.0
-        for param in filter(gradients.__contains__, group["params"]):
+        for param in group["params"]:
+            if param not in gradients:
+                continue
             value, point = sign(group) * gradients[param].to_dense(), param.detach()
-            parts.append(value if group.get("prox") is None else (point - group["prox"](point - s * value, s)) / s)
+            if group.get("prox") is not None:
+                value = (point - group["prox"](point - s * value, s)) / s
+            parts.append(value)
     return norm(parts)

@@ -1,6 +1,7 @@
 """A point of the game as a list of tensors, and the parameter groups that it is cut into."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -17,17 +18,47 @@ def wide_dtype(tensor: Tensor) -> torch.dtype:
     return torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
 
+def wide_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to(wide_dtype(tensor), copy=True)
+
+
 def sign(group: Group) -> float:
     """F is this times the gradient. Estimates are stored as gradients, and the update applies the sign."""
     return -1.0 if group.get("maximize") else 1.0
 
 
+def dense_gradient(param: Tensor) -> Tensor:
+    """A missing gradient counts as zero."""
+    if param.grad is None:
+        return torch.zeros_like(param)
+    return param.grad.to_dense() if param.grad.is_sparse else param.grad
+
+
 def copy_into(target: Vector, source: Vector) -> None:
     for tensor, value in zip(target, source):
-        tensor.copy_(value)
+        if tensor is not value:
+            tensor.copy_(value)
 
 
 def move_toward(point: Vector, target: Vector, weight: float) -> None:
     """point <- (1 - weight) point + weight target."""
     for tensor, value in zip(point, target):
         tensor.lerp_(value, weight)
+
+
+def in_dtypes_of(vector: Vector, like: Vector) -> Vector:
+    """`vector` with each tensor cast, where it must be, to the dtype of its partner."""
+    return [tensor if tensor.dtype == other.dtype else tensor.to(other.dtype) for tensor, other in zip(vector, like)]
+
+
+@contextmanager
+def pointing_at(params: Vector, point: Vector) -> Iterator[None]:
+    """Within the context the parameters show `point`. This copies nothing, and leaves their own memory untouched."""
+    own = [param.data for param in params]
+    try:
+        for param, value in zip(params, point):
+            param.data = value
+        yield
+    finally:
+        for param, value in zip(params, own):
+            param.data = value

@@ -1,7 +1,9 @@
 """Extragradient Adam, a well-known baseline for games."""
 
+from ._core.blocks import blocks_of
 from ._core.step import Commit, Step
 from ._parts.adam_family import WithMomentum, momentum_terms
+from ._parts.metrics.diagonal import DiagonalUpdate
 
 
 class ExtraAdam(WithMomentum):
@@ -15,20 +17,19 @@ class ExtraAdam(WithMomentum):
     """
 
     def _plan(self, step: Step) -> Commit:
-        oracle, params = step.oracle, step.space.params
+        oracle, space = step.oracle, step.space
+        update = DiagonalUpdate(oracle, space.params)
+
         gradient = oracle.batch()
-        (residual,) = oracle.check(gradient)
-        moves = self._moves(step, ahead=True)
-        half = []
-        for block, move in moves:
-            move.move(gradient[block.span], block.age + 1, momentum_terms(block))
-            half += [u.to(p.dtype, copy=True) for u, p in zip(move.tensors["point"], params[block.span])]
-            for u, param in zip(move.tensors["point"], params[block.span]):
-                u.copy_(param)
-        self._report(step, residual, gradient, moves)
+        (gradient_norm,) = oracle.check(gradient)
+        for block in blocks_of(space):
+            update.move(block, gradient, momentum_terms(block), ahead=True)
+        step.report(update.residual(gradient, gradient_norm), exact=False)
+        half = update.step_back()
+
         with oracle.second_look():
             gradient = oracle.batch(half)
             oracle.check(gradient)
-        for block, move in moves:
-            move.move(gradient[block.span], block.age + 2, momentum_terms(block))
-        return lambda: self._finish(step, moves, updates=2)
+        for block in blocks_of(space):
+            update.move(block, gradient, momentum_terms(block))
+        return update.apply

@@ -47,9 +47,12 @@ class ExtraAnchoredGradient(Deterministic):
         if operator is None:
             return None
         restarted = anchors.observe(progress, step.exact_residual, self.restart)
-        pulls = [] if restarted else [(space["anchor"], schedules.halpern_weight(progress.k))]
-        update = self._extrapolate(step, operator, pulls)
-        progress.k = 1 if restarted else progress.k + 1
+        if restarted:
+            update = self._extrapolate(step, operator, pulls=[])
+            progress.k = 0
+        else:
+            update = self._extrapolate(step, operator, [(space["anchor"], schedules.halpern_weight(progress.k))])
+        progress.k += 1
 
         def commit() -> None:
             if restarted:

@@ -37,4 +37,6 @@ class Extragradient(Deterministic):
 
     def _plan(self, step: Step) -> Commit | None:
         operator = self._look(step)
-        return None if operator is None else self._extrapolate(step, operator, []).apply
+        if operator is None:
+            return None
+        return self._extrapolate(step, operator, pulls=[]).apply

@@ -1,7 +1,7 @@
 """Algorithm 3: the variance-reduced forward-reflected-backward method."""
 
 from ._core.step import Commit, Step
-from ._parts.estimators import Snapshot
+from ._parts.estimators.snapshot import Snapshot
 from ._parts.schedules import forb_step_size
 from ._parts.snapshot_family import SnapshotOptimizer, reflected
 from ._parts.updates import Forward

@@ -10,7 +10,7 @@ from .._runtime.vectors import Prox, copy_into
 from ._core.base import BaseOptimizer, Modules, default_lr
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
-from ._parts.estimators import Page
+from ._parts.estimators.page import Page
 from ._parts.schedules import page_probability
 from ._parts.updates import Forward
 
@@ -83,7 +83,8 @@ class VRHalpern(BaseOptimizer):
         if progress.steps == 0:
             update = Forward(step.oracle, estimate.value, scale=1 / (2 * schedules.page_weight(1)))
         elif restarted:
-            update, progress.k = Forward(step.oracle, estimate.value), 0
+            update = Forward(step.oracle, estimate.value)
+            progress.k = 0
         else:
             update = Forward(step.oracle, estimate.value, [(space["anchor"], schedules.page_weight(progress.k))])
         progress.k += 1

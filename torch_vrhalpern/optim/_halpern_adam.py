@@ -1,6 +1,5 @@
 """The anchor and PAGE, in a form that trains neural networks."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,13 +8,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
-from .._runtime.vectors import Group, Prox, Vector, wide_dtype
+from .._runtime.vectors import Group, Prox, copy_into, pointing_at, wide_copy, wide_dtype
 from ._core.base import Modules
+from ._core.blocks import Block, blocks_of
 from ._core.step import Commit, Step
 from ._parts import schedules
 from ._parts.adam_family import AdamBase
-from ._parts.estimators import FIRST_MEMORY, StreamingPage
-from ._parts.metrics.diagonal import Preconditioned, Terms, blocks_of
+from ._parts.estimators.streaming import FIRST_MEMORY, StreamingPage
+from ._parts.metrics.diagonal import DiagonalUpdate, Terms
 
 
 class VRHalpernAdam(AdamBase):
@@ -78,8 +78,10 @@ class VRHalpernAdam(AdamBase):
         self.adapt_memory, self.alternate, self.compile = adapt_memory, alternate, compile
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "anchor_pull": anchor_pull}
         super().__init__(params, defaults | {"prox": prox, "maximize": maximize}, modules=modules, seed=seed)
-        sides = {(group.get("player"), bool(group["maximize"])) for group in self.param_groups}
-        self.average = variance_reduction and len(sides) > 1 if average is None else average
+        if average is None:
+            sides = {(group.get("player"), bool(group["maximize"])) for group in self.param_groups}
+            average = variance_reduction and len(sides) > 1
+        self.average = average
         if not variance_reduction:
             self._points = ()
 
@@ -96,55 +98,51 @@ class VRHalpernAdam(AdamBase):
         group["memory"] = min(FIRST_MEMORY, group["betas"][0])
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        # The parameters hold one of the two points. Half precision cannot hold a slow average, only show it.
-        names = ["iterate"] * self.average + ["anchor"] * (not self.average or param.dtype != wide_dtype(param))
-        return super()._new_state(param, group) | {n: param.detach().to(wide_dtype(param), copy=True) for n in names}
+        """The parameters hold one of the iterate and the anchor, and the state holds the other."""
+        state = super()._new_state(param, group)
+        if self.average:
+            state["iterate"] = wide_copy(param)
+        half_precision = param.dtype != wide_dtype(param)  # which can show a slow average, but not hold it
+        if half_precision or not self.average:
+            state["anchor"] = wide_copy(param)
+        return state
 
     def _plan(self, step: Step) -> Commit:
-        oracle, space = step.oracle, step.space
+        space = step.space
         iterate = space["iterate"] if self.average else space.params
-        anchor = [state.get("anchor", p) for state, p in zip(space.states, space.params)]
-        vectors = {"point": iterate, "anchor": anchor, "moment": space["moment"], "estimate": space["estimate"]}
-        every = self.correction_every if self.variance_reduction else 0
-        estimator = StreamingPage(step, _as_params(iterate, space.params), every, self.adapt_memory)
-        blocks, moves, norms = [*blocks_of(space)], [], []
+        anchor = [state.get("anchor", param) for state, param in zip(space.states, space.params)]
+        correction_every = self.correction_every if self.variance_reduction else None
+        estimate = StreamingPage(step, iterate, correction_every, self.adapt_memory)
+        update = DiagonalUpdate(step.oracle, iterate, anchor, self.compile)
 
-        for turn in oracle.turns(self.alternate):
-            norms.append(estimator.evaluate(turn))
-            others_follow = turn.stop < len(space.params)
-            for block in (b for b in blocks if turn.start <= b.span.start < turn.stop):
-                group, k = block.group, block.age + 1
-                tensors = {name: vector[block.span] for name, vector in vectors.items()}
-                pull = min(0.5, group["anchor_pull"] * schedules.trailing_weight(k))
-                terms = Terms(estimator.memory(group, block.age), pull=pull, follow=schedules.trailing_rate(k))
-                move = Preconditioned(oracle, block, tensors, others_follow, self.compile)
-                move.move(estimator.value[block.span], k, terms)
-                moves.append((block, move))
-                if others_follow:
-                    estimator.moved(block.span, _as_params(move.tensors["point"], space.params[block.span]))
-        self._report(step, math.hypot(*norms), estimator.value, moves)
+        for turn in step.oracle.turns(self.alternate):
+            estimate.evaluate(turn)
+            for block in blocks_of(space, turn):
+                update.move(block, estimate.value, _terms(block, estimate.memory(block)), ahead=not turn.is_last)
+            if not turn.is_last:
+                estimate.continue_from(update.point())
+        step.report(update.residual(estimate.value, estimate.norm), exact=False)
 
         def commit() -> None:
-            estimator.commit()
-            self._finish(step, moves)
-            for param, average in zip(space.params, anchor) if self.average else ():
-                if average is not param:
-                    param.copy_(average)
+            estimate.commit()
+            update.apply()
+            if self.average:
+                copy_into(space.params, anchor)
 
         return commit
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Within this context the parameters hold the anchor, the running average: sample, evaluate or save there."""
-        held = {} if self.average else {p: p.data for p, state in self.state.items() if state}
-        try:
-            for param in held:
-                param.data = self.state[param]["anchor"].to(param.dtype, copy=True)
+        if self.average:
             yield
-        finally:
-            for param, value in held.items():
-                param.data = value
+            return
+        params = [param for param, state in self.state.items() if state]
+        with pointing_at(params, [self.state[param]["anchor"].to(param.dtype, copy=True) for param in params]):
+            yield
 
 
-def _as_params(point: Vector, params: Vector) -> Vector:
-    return point if point is params else [u if u.dtype == p.dtype else u.to(p.dtype) for u, p in zip(point, params)]
+def _terms(block: Block, memory: float) -> Terms:
+    k = block.age + 1
+    pull = min(0.5, block.group["anchor_pull"] * schedules.trailing_weight(k))
+    return Terms(memory=memory, pull=pull, follow=schedules.trailing_rate(k))

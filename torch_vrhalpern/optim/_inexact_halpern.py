@@ -16,7 +16,7 @@ from ._core.base import BaseOptimizer, Modules, default_lr
 from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
-from ._parts.estimators import Snapshot
+from ._parts.estimators.snapshot import Snapshot
 from ._parts.schedules import forb_step_size
 from ._parts.snapshot_family import checked_probability, reflected
 from ._parts.updates import Forward
@@ -88,8 +88,10 @@ class InexactHalpern(BaseOptimizer):
         self._in_output_step = False
 
         eta = default_lr(lr, lipschitz, 1 / math.sqrt(p))
-        if lr is None and rho and eta is not None and not 2 * rho < eta <= 0.5 / (rho * self.full_lipschitz**2):
-            eta = math.sqrt(2) / self.full_lipschitz  # allowed whenever any eta is
+        if lr is None and rho > 0:
+            safely_allowed = 2 * rho < eta <= 0.5 / (rho * self.full_lipschitz**2)
+            if not safely_allowed:
+                eta = math.sqrt(2) / self.full_lipschitz  # allowed whenever any eta is
         defaults = {"lr": eta, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
 
@@ -107,7 +109,12 @@ class InexactHalpern(BaseOptimizer):
 
         # The inner operator adds (w_k - u_k) + (v - w_{k-1}) to eta * direction. These terms need no sampling.
         tau = self.inner_lr or forb_step_size(p, self._inner_lipschitz())
-        pulls = [] if starting else [(space["center"], tau), (snapshot.earlier, tau if snapshot.refreshed else p)]
+        if starting:
+            pulls = []
+        elif snapshot.refreshed:
+            pulls = [(space["center"], tau), (snapshot.earlier, tau)]
+        else:
+            pulls = [(space["center"], tau), (snapshot.earlier, p)]
         update = Forward(step.oracle, direction, pulls, scale=tau)
         progress.inner += 1
         ending = not self._in_output_step and progress.inner >= self.inner_count(progress.k)
@@ -137,7 +144,9 @@ class InexactHalpern(BaseOptimizer):
 
     def _inner_lipschitz(self) -> float:
         """eta L + 1."""
-        return 1 + (self._eta() * self.lipschitz if self.lipschitz else 1 / math.sqrt(self.refresh_probability))
+        if self.lipschitz is None:  # then L is the one for which eta would be the default
+            return 1 + 1 / math.sqrt(self.refresh_probability)
+        return 1 + self._eta() * self.lipschitz
 
     def _inner_scale(self) -> float:
         """max(n, sqrt(n) (eta L + 1) / mu), with 1 / p for n and mu the inner problem's strong monotonicity."""
@@ -149,7 +158,9 @@ class InexactHalpern(BaseOptimizer):
         """M_k: how many steps lead from u_k to u_{k+1}."""
         if isinstance(self.inner_steps, str):
             return math.ceil(_INNER_FACTORS[self.inner_steps] * self._inner_scale() * math.log(1.252 * (k + 2)))
-        return max(1, self.inner_steps(k)) if callable(self.inner_steps) else self.inner_steps
+        if callable(self.inner_steps):
+            return max(1, self.inner_steps(k))
+        return self.inner_steps
 
     @property
     def outer_step(self) -> int:
@@ -171,7 +182,8 @@ class InexactHalpern(BaseOptimizer):
         if steps is None:
             steps = math.ceil(42 * self._inner_scale() * math.log(19 / self.refresh_probability))
         checks.count("steps", steps)
-        self._in_output_step, taken = True, 0
+        self._in_output_step = True
+        taken = 0
         try:
             for closure in islice(closures, steps):
                 self.step(closure, full_closure)
@@ -188,7 +200,8 @@ class InexactHalpern(BaseOptimizer):
 
     def _validate(self, group: Group) -> None:
         super()._validate(group)
-        if not (rho := self.cohypomonotonicity):
+        rho = self.cohypomonotonicity
+        if rho == 0:
             return
         if group["prox"] is not None:
             raise ValueError("The cohypomonotone guarantee needs G = 0. Remove prox, or cohypomonotonicity.")

@@ -1,7 +1,9 @@
 """Optimistic Adam, a well-known baseline for games."""
 
+from ._core.blocks import blocks_of
 from ._core.step import Commit, Step
 from ._parts.adam_family import WithMomentum, momentum_terms
+from ._parts.metrics.diagonal import DiagonalUpdate
 
 
 class OptimisticAdam(WithMomentum):
@@ -18,9 +20,9 @@ class OptimisticAdam(WithMomentum):
 
     def _plan(self, step: Step) -> Commit:
         gradient = step.oracle.batch()
-        (residual,) = step.oracle.check(gradient)
-        moves = self._moves(step, ahead=False)
-        for block, move in moves:
-            move.move(gradient[block.span], block.age + 1, momentum_terms(block, optimism=1.0))
-        self._report(step, residual, gradient, moves)
-        return lambda: self._finish(step, moves)
+        (gradient_norm,) = step.oracle.check(gradient)
+        update = DiagonalUpdate(step.oracle, step.space.params)
+        for block in blocks_of(step.space):
+            update.move(block, gradient, momentum_terms(block, optimism=1.0))
+        step.report(update.residual(gradient, gradient_norm), exact=False)
+        return update.apply

@@ -3,7 +3,7 @@
 import math
 
 from ._core.step import Commit, Step
-from ._parts.estimators import Snapshot
+from ._parts.estimators.snapshot import Snapshot
 from ._parts.snapshot_family import SnapshotOptimizer
 from ._parts.updates import Forward
 

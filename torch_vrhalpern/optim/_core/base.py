@@ -39,10 +39,11 @@ _NO_SCALER = (
 
 def default_lr(lr: float | Tensor | None, lipschitz: float | None, unit: float) -> Any:
     """`lr` if given, and otherwise the method's step for L = 1 divided by L."""
-    if lipschitz is None:
-        return lr
-    checks.positive("lipschitz", lipschitz)
-    return unit / float(lipschitz) if lr is None else lr
+    if lipschitz is not None:
+        checks.positive("lipschitz", lipschitz)
+        if lr is None:
+            return unit / float(lipschitz)
+    return lr
 
 
 class BaseOptimizer(Reporting, NoticesGradScaler):
@@ -87,8 +88,9 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
         self._losses: dict[str, Any] = {}  # of the latest step, for the logger
         self._under_scaler = False
         super().__init__(params, defaults)
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else int(seed)
-        self.param_groups[0]["progress"] = Progress(seed)
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        self.param_groups[0]["progress"] = Progress(int(seed))
 
     # What a method defines
 
@@ -109,10 +111,13 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
             raise TypeError(f"prox must be a callable (tensor, step) -> tensor, not {group['prox']!r}. Try Simplex().")
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        sums = self._sums if group["prox"] is None else (*self._sums, "subgradient")
-        return {name: param.detach().clone() for name in self._points} | {
-            name: torch.zeros_like(param, dtype=wide_dtype(param)) for name in sums
-        }
+        if group["prox"] is None:
+            return self._buffers_for(param, self._sums)
+        return self._buffers_for(param, (*self._sums, "subgradient"))
+
+    def _buffers_for(self, param: Tensor, sums: Iterable[str]) -> dict[str, Any]:
+        points = {name: param.detach().clone() for name in self._points}
+        return points | {name: torch.zeros_like(param, dtype=wide_dtype(param)) for name in sums}
 
     # Stepping
 
@@ -127,51 +132,73 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
             tol: if a full pass in this step shows a residual of at most `tol`, the parameters stay at that point
                 and `converged` is set.
         """
-        full_closure = self.full_closure if full_closure is None else full_closure
+        if full_closure is None:
+            full_closure = self.full_closure
         space = Space(self, self._manual)
-        if closure is None and not self.state and all(float(group["lr"]) == 0 for group in self.param_groups):
-            self._allocate(space, True)  # torch.distributed.checkpoint asks for the state's layout this way
+        if closure is None and self._is_asked_for_layout():
+            self._allocate(space, everything=True)
             self.state.update(zip(space.params, space.states))
             return None
         self._require(closure, full_closure, space)
         if closure is None and full_closure is None and all(p.grad is None for p in space.params):
             return None
-        progress = self._progress.copy()
+
+        progress = self._progress.for_next_step()
         if progress.steps == 0 and self.needs_full_pass:
             progress.seed = ranks.from_first(progress.seed)
-        progress.converged, progress.estimator_error = False, None
-        fresh = self._allocate(space, progress.steps == 0)
+        fresh = self._allocate(space, everything=progress.steps == 0)
         oracle = self._oracle(space, progress, closure, full_closure)
-        hold = InterruptHold()
-        with torch.no_grad():
-            try:
-                commit = self._plan(Step(oracle, fresh, tol))
-                hold.begin()
-            except BaseException:
-                oracle.rewind()
-                raise
-            try:
-                if commit is not None:
-                    commit()
-                    progress.steps += 1
-                    if fresh:
-                        self.state.update(zip(space.params, space.states))
-                self.param_groups[0]["progress"] = progress
-            finally:
-                hold.end()
-        self._losses = oracle.losses or {"loss": oracle.loss.detach() if torch.is_tensor(oracle.loss) else oracle.loss}
+        self._transact(Step(oracle, fresh, tol))
+        self._losses = oracle.named_losses()
         return oracle.loss
 
-    def _oracle(self, space: Space, progress: Progress, *closures: AnyClosure | None) -> Oracle:
-        sizes = self.batch_size, self.num_samples
-        return Oracle(type(self).__name__, space, progress, closures, sizes, self.modules, self._decay_in_operator)
+    @torch.no_grad()
+    def _transact(self, step: Step) -> None:
+        """Plan the step, and then make it whole. A failure in planning leaves no trace."""
+        hold = InterruptHold()
+        try:
+            commit = self._plan(step)
+            hold.begin()
+        except BaseException:
+            step.oracle.rewind()
+            raise
+        try:
+            if commit is not None:
+                commit()
+                step.progress.steps += 1
+                if step.fresh:
+                    self.state.update(zip(step.space.params, step.space.states))
+            self.param_groups[0]["progress"] = step.progress
+        finally:
+            hold.end()
+
+    def _is_asked_for_layout(self) -> bool:
+        """torch.distributed.checkpoint learns the state's layout by stepping a new optimizer with lr = 0."""
+        return not self.state and all(float(group["lr"]) == 0 for group in self.param_groups)
+
+    def _oracle(
+        self, space: Space, progress: Progress, closure: AnyClosure | None, full_closure: AnyClosure | None
+    ) -> Oracle:
+        return Oracle(
+            type(self).__name__,
+            space,
+            progress,
+            closure,
+            full_closure,
+            batch_size=self.batch_size,
+            num_samples=self.num_samples,
+            modules=self.modules,
+            adds_weight_decay=self._decay_in_operator,
+        )
 
     def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None, space: Space) -> None:
         name = type(self).__name__
-        under_scaler, self._under_scaler = self._under_scaler, False
+        under_scaler = self._under_scaler
+        self._under_scaler = False
         if under_scaler and closure is not None:
             raise RuntimeError(_NO_SCALER.format(name=name))
-        if closure is None and self._needs_closure() and not (self._full_closure_suffices and full_closure):
+        full_closure_stands_in = self._full_closure_suffices and full_closure is not None
+        if closure is None and self._needs_closure() and not full_closure_stands_in:
             raise TypeError(_NO_CLOSURE.format(name=name))
         if full_closure is None and self.needs_full_pass:
             raise TypeError(
@@ -183,13 +210,13 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
         if not space.params:
             raise ValueError(f"{name} has only frozen parameters. Set requires_grad=True on those to train.")
 
-    def _allocate(self, space: Space, restart: bool) -> bool:
-        """Give state to the parameters that lack it, in `space` only. Returns whether there were any."""
-        if not restart and all(space.states):
+    def _allocate(self, space: Space, everything: bool) -> bool:
+        """Give new state to all parameters or those that lack it, in `space` only. Returns whether there were any."""
+        if not everything and all(space.states):
             return False
         for group, block in space.blocks:
             for index in range(block.start, block.stop):
-                if restart or not space.states[index]:
+                if everything or not space.states[index]:
                     space.states[index] = self._new_state(space.params[index], group)
         self._scratch_buffers = []
         return True
@@ -213,8 +240,10 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
         """Add a group. In mid-run it gets its own anchor, and the next step makes a fresh estimate."""
         group = {key: value for key, value in param_group.items() if key != "progress"}
         params = group["params"]
+        if isinstance(params, Tensor):
+            params = [params]
         if not isinstance(params, set):  # which torch refuses
-            group["params"] = screened(self, [params] if isinstance(params, Tensor) else list(params), self.modules)
+            group["params"] = screened(self, list(params), self.modules)
         self._validate({**self.defaults, **group})
         super().add_param_group(group)
         # A plain tensor outside autograd gets its gradient by hand; a Parameter outside it is frozen.
@@ -242,7 +271,10 @@ class BaseOptimizer(Reporting, NoticesGradScaler):
             self._scratch_buffers = []
 
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
-        with self.register_load_state_dict_pre_hook(decode), self.register_load_state_dict_post_hook(finish, True):
+        with (
+            self.register_load_state_dict_pre_hook(decode),
+            self.register_load_state_dict_post_hook(finish, prepend=True),
+        ):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:

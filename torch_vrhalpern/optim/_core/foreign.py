@@ -14,7 +14,7 @@ from .space import Space
 def step_foreign(optimizer: Optimizer, closure: Closure, steps: int) -> tuple[int, float]:
     """Make the step after `steps`, or raise and change nothing. Returns the samples used and the gradient's norm."""
     space, progress = Space(optimizer, set()), Progress(0, steps=steps)
-    oracle = Oracle(type(optimizer).__name__, space, progress, (closure, None), (0, 0), (), False)
+    oracle = Oracle(type(optimizer).__name__, space, progress, closure)
     residuals = []
 
     def guarded() -> Tensor:
@@ -23,7 +23,8 @@ def step_foreign(optimizer: Optimizer, closure: Closure, steps: int) -> tuple[in
             residuals.extend(oracle.check(gradients))
         if ranks.world_size() > 1:  # a rank without samples has no gradient of its own to average into
             for param, gradient in zip(space.params, gradients):
-                param.grad = param.grad if param.grad is not None and param.grad.is_sparse else gradient
+                if param.grad is None or not param.grad.is_sparse:
+                    param.grad = gradient
         return oracle.loss
 
     try:

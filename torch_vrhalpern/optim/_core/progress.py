@@ -1,6 +1,6 @@
 """Everything that an optimizer remembers apart from tensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._runtime.coin import uniform
 
@@ -29,10 +29,9 @@ class Progress:
     def __repr__(self) -> str:
         return f"{self.steps} steps"
 
-    def copy(self) -> "Progress":
-        twin = object.__new__(Progress)
-        twin.__dict__.update(self.__dict__)
-        return twin
+    def for_next_step(self) -> "Progress":
+        """A copy, without the findings that hold for one step only."""
+        return replace(self, converged=False, estimator_error=None)
 
     def toss(self, probability: float) -> bool:
         return uniform(self.seed, self.steps) < probability

@@ -66,7 +66,9 @@ class Reporting(Optimizer):
     def anchor_distance(self) -> float | None:
         """The distance from the iterate to the anchor, or None if there is no anchor."""
         # Whichever of the two is not in the state is in the parameters.
-        held = [(p.detach(), state) for p, state in self.state.items() if "anchor" in state or "iterate" in state]
-        if not held:
-            return None
-        return distance([s.get("iterate", p) for p, s in held], [s.get("anchor", p) for p, s in held])
+        iterate, anchor = [], []
+        for param, state in self.state.items():
+            if "anchor" in state or "iterate" in state:
+                iterate.append(state.get("iterate", param.detach()))
+                anchor.append(state.get("anchor", param.detach()))
+        return distance(iterate, anchor) if anchor else None

@@ -65,7 +65,11 @@ class Space:
         """F(u) + g, up to each group's sign, with g in G(u) left by the resolvent that produced u."""
         if not self.constrained:
             return gradient
-        return [g + s["subgradient"] if "subgradient" in s else g for g, s in zip(gradient, self.states)]
+        total = list(gradient)
+        for index, state in enumerate(self.states):
+            if "subgradient" in state:
+                total[index] = gradient[index] + state["subgradient"]
+        return total
 
     def name(self, index: int, modules: Sequence[nn.Module]) -> str:
         param = self.params[index]

@@ -43,7 +43,8 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
     method = _method(optimizer)
     groups = [dict(group) for group in saved.get("param_groups", ())]
     progress = dict(groups[0].get("progress", {})) if groups else {}
-    writer, version = progress.pop("method", "an optimizer of another package"), progress.pop("format", None)
+    writer = progress.pop("method", "an optimizer of another package")
+    version = progress.pop("format", None)
     if writer != method:
         raise ValueError(f"This state dict was saved by {writer}, not by {method}. Load it into that optimizer.")
     if version != FORMAT_VERSION:
@@ -51,10 +52,11 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             f"This state dict has format {version}; this release reads format {FORMAT_VERSION}. "
             "Upgrade torch-vrhalpern."
         )
-    sizes = [[len(group["params"]) for group in each] for each in (groups, optimizer.param_groups)]
-    if sizes[0] != sizes[1]:
+    saved_sizes = [len(group["params"]) for group in groups]
+    live_sizes = [len(group["params"]) for group in optimizer.param_groups]
+    if saved_sizes != live_sizes:
         raise ValueError(
-            f"The state dict has groups of {sizes[0]} parameters, and this optimizer has {sizes[1]}. "
+            f"The state dict has groups of {saved_sizes} parameters, and this optimizer has {live_sizes}. "
             "Build the optimizer on the same model and groups."
         )
     groups[0]["progress"] = Progress(**progress)
@@ -69,7 +71,8 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
         for position, (key, param) in enumerate(zip(group["params"], live["params"])):
             if entries := saved["state"].get(key):
                 label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
-                state[param] = _fill(optimizer._new_state(param, live | group | {"prox": live["prox"]}), entries, label)
+                blank = optimizer._new_state(param, live | group | {"prox": live["prox"]})
+                state[param] = _fill(blank, entries, label)
     return {"state": {}, "param_groups": groups}, state
 
 

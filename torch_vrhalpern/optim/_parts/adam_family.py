@@ -1,19 +1,16 @@
 """The options and state that the methods with Adam's preconditioner share."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks
-from ..._runtime.norms import norm
-from ..._runtime.vectors import Group, Prox, Vector, wide_dtype
+from ..._runtime.vectors import Group, Prox
 from .._core.base import BaseOptimizer, Modules
-from .._core.step import Step
-from .metrics.diagonal import Block, Preconditioned, Terms, blocks_of
+from .._core.blocks import Block
+from .metrics.diagonal import Terms
 
 
 class AdamBase(BaseOptimizer):
@@ -28,29 +25,17 @@ class AdamBase(BaseOptimizer):
             checks.fraction(f"betas[{index}]", beta)
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        sums = {name: torch.zeros_like(param, dtype=wide_dtype(param)) for name in self._sums}
-        return {"step": 0} | {name: param.detach().clone() for name in self._points} | sums
-
-    @staticmethod
-    def _report(step: Step, residual: float, direction: Vector, moves: Sequence[tuple[Block, Preconditioned]]) -> None:
-        """`residual` is the norm of `direction`. Under a resolvent the gradient mapping takes its place."""
-        if step.space.constrained:
-            residual = math.hypot(*(norm(move.mapping or direction[block.span]) for block, move in moves))
-        step.report(residual, exact=False)
-
-    @staticmethod
-    def _finish(step: Step, moves: Sequence[tuple[Block, Preconditioned]], updates: int = 1) -> None:
-        for _, move in moves:
-            move.apply()
-        for state in step.space.states:
-            state["step"] += updates
+        # No subgradient is kept: under a resolvent these methods report the gradient mapping.
+        return {"step": 0} | self._buffers_for(param, self._sums)
 
 
 def momentum_terms(block: Block, optimism: float = 0.0) -> Terms:
-    return Terms(block.group["betas"][0], from_zero=True, optimism=optimism)
+    return Terms(memory=block.group["betas"][0], from_zero=True, optimism=optimism)
 
 
 class WithMomentum(AdamBase):
+    """The arguments of the baselines, whose estimate is Adam's momentum."""
+
     _sums = ("estimate", "moment")
 
     def __init__(
@@ -68,10 +53,3 @@ class WithMomentum(AdamBase):
     ) -> None:
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "prox": prox}
         super().__init__(params, defaults | {"maximize": maximize}, modules=modules, seed=seed)
-
-    def _moves(self, step: Step, ahead: bool) -> list[tuple[Block, Preconditioned]]:
-        vectors = {"point": step.space.params} | {name: step.space[name] for name in self._sums}
-        return [
-            (block, Preconditioned(step.oracle, block, {name: v[block.span] for name, v in vectors.items()}, ahead))
-            for block in blocks_of(step.space)
-        ]

@@ -13,10 +13,13 @@ class Deterministic(BaseOptimizer):
 
     def _look(self, step: Step) -> Vector | None:
         """F(u), or None if the residual at u meets the tolerance."""
-        oracle, exact = step.oracle, step.oracle.full_closure is not None
+        oracle = step.oracle
+        exact = oracle.full_closure is not None
         operator = oracle.full(advance=False) if exact else oracle.batch()
         (residual,) = oracle.check(step.space.with_subgradient(operator))
-        return None if step.has_subgradient and step.report(residual, exact=exact) else operator
+        if step.has_subgradient and step.report(residual, exact=exact):
+            return None
+        return operator
 
     def _extrapolate(self, step: Step, operator: Vector, pulls: Pulls) -> Forward:
         oracle = step.oracle

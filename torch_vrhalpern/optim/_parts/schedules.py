@@ -30,7 +30,9 @@ def restart_due(residual: float, at_anchor: float, last: float) -> bool:
 
 def page_probability(k: int, n: int) -> float:
     """p_k of Algorithm 1: the chance that F(u_k) is evaluated in full. It is 1 at u_0 and u_1."""
-    return 1.0 if k < 2 else 4 / (min(k - 1, math.sqrt(n)) + 5)
+    if k < 2:
+        return 1.0
+    return 4 / (min(k - 1, math.sqrt(n)) + 5)
 
 
 def snapshot_probability(batch_size: int, n: int) -> float:

@@ -7,7 +7,7 @@ from ..._runtime import checks
 from ..._runtime.vectors import Prox, Vector
 from .._core.base import BaseOptimizer, Modules, default_lr
 from .._core.step import Step
-from .estimators import Snapshot
+from .estimators.snapshot import Snapshot
 from .schedules import snapshot_probability
 
 
@@ -24,11 +24,15 @@ def reflected(step: Step, snapshot: Snapshot, scratch: Vector, report: bool, tra
     """F(w_k) - F_S(w_{k-1}) + F_S(v_k), or None if the residual at v_k meets the tolerance."""
     # After a reset v_k = w_{k-1}, so the pair would cancel.
     direction = snapshot.operator if snapshot.reset else snapshot.corrected(snapshot.earlier, scratch)
-    measured = step.space.with_subgradient(snapshot.operator if snapshot.refreshed else direction)
-    residual, *_ = step.oracle.check(measured, *([direction] if snapshot.refreshed else []))
+    if snapshot.refreshed:  # then F(v_k) is known exactly, and the direction is only checked
+        residual, _ = step.oracle.check(step.space.with_subgradient(snapshot.operator), direction)
+    else:
+        (residual,) = step.oracle.check(step.space.with_subgradient(direction))
     if track_error:
         snapshot.measure_error(direction)
-    return None if report and step.report(residual, exact=snapshot.refreshed) else direction
+    if report and step.report(residual, exact=snapshot.refreshed):
+        return None
+    return direction
 
 
 class SnapshotOptimizer(BaseOptimizer):

@@ -1,7 +1,7 @@
 """The forward-backward update that ends every unpreconditioned method."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +31,11 @@ def resolve(oracle: Oracle, group: Group, index: int, tensor: Tensor, step: Any)
     return result
 
 
+class _Resolved(NamedTuple):
+    moved: Tensor  # before the resolvent
+    new: Tensor  # after it
+
+
 class Forward:
     """u <- J_{s G}(u + sum of w (t - u) - s * direction), with s = scale * lr in each group.
 
@@ -39,11 +44,12 @@ class Forward:
 
     def __init__(self, oracle: Oracle, direction: Vector, pulls: Pulls = (), scale: float = 1.0) -> None:
         self._space, self._direction, self._pulls, self._scale = oracle.space, list(direction), pulls, scale
-        self._resolved: dict[int, tuple[Tensor, Tensor]] = {}
+        self._resolved: dict[int, _Resolved] = {}
         for group, block in self._space.blocks:
             if group["prox"] is not None:
                 for index, moved in enumerate(self._moved_copy(group, block), block.start):
-                    self._resolved[index] = moved, resolve(oracle, group, index, moved, scale * float(group["lr"]))
+                    new = resolve(oracle, group, index, moved, scale * float(group["lr"]))
+                    self._resolved[index] = _Resolved(moved, new)
 
     def point(self) -> Vector:
         """The new point, leaving the parameters alone."""
@@ -52,7 +58,7 @@ class Forward:
             if group["prox"] is None:
                 point += self._moved_copy(group, block)
             else:
-                point += [self._resolved[index][1] for index in range(block.start, block.stop)]
+                point += [self._resolved[index].new for index in range(block.start, block.stop)]
         return point
 
     def apply(self) -> None:

@@ -1,0 +1,114 @@
+"""PAGE where there is no full pass."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...._runtime.vectors import Group, Vector, copy_into, in_dtypes_of
+from ..._core.blocks import Block, Turn, groups_in
+from ..._core.step import Step
+
+FIRST_MEMORY = 0.5
+_MEASURE_EVERY = 8  # steps
+
+
+class StreamingPage:
+    """PAGE for a stream: the batch stands in for the refresh, and the coin is replaced by its mean.
+
+        d_k = (1 - beta) F_S(u_k) + beta d_{k-1}  +  beta (F_S(u_k) - F_S(u_{k-1}))
+
+    The last term, the correction, costs a second evaluation. It is added in the first `every` steps and then once in
+    so many, or never if that is None. The memory beta = 1 - p is each group's own. It smooths the estimate, which helps
+    where the gradient flips from step to step, and makes it late, which hurts where the players circle each other;
+    `adapt` lets it follow the flipping.
+
+    Attributes:
+        value: for the turns so far, d_k if they were corrected, and otherwise F_S(u_k), which the update mixes in.
+        norm: that of `value`.
+    """
+
+    def __init__(self, step: Step, point: Vector, every: int | None, adapt: bool) -> None:
+        self._oracle, self._space, self._progress, self._adapt = step.oracle, step.space, step.progress, adapt
+        self._start = in_dtypes_of(point, step.space.params)
+        self._at = None if point is step.space.params else self._start  # None is the parameters
+        steps = step.progress.steps
+        self._correction_due = every is not None and step.progress.has_previous and not step.fresh
+        next_step_corrects = every is not None and (steps + 1 < every or (steps + 1) % every == 0)
+        step.progress.has_previous = next_step_corrects
+        self._measurement_due = adapt and (steps + 1) % _MEASURE_EVERY == 0 and not step.fresh
+        self._corrected = False
+        self._new_memories: list[tuple[Group, float]] = []
+        self._norms: list[float] = []
+        self.value: Vector = []
+
+    @property
+    def norm(self) -> float:
+        return math.hypot(*self._norms)
+
+    def evaluate(self, turn: Turn) -> None:
+        """Add the players whose turn it is to `value`. Turns come in order."""
+        groups = groups_in(self._space, turn)
+        self._corrected = self._correction_due and self._correction_helps(groups)
+        if self._corrected:
+            self.value += self._pair(turn, groups)
+        else:
+            self.value += self._oracle.batch(self._at)
+
+        measured = groups if self._measurement_due and not self._corrected else []
+        cosines = [_cosine(self.value[span], self._space["estimate"][span]) for _, span in measured]
+        norm, *cosines_read = self._oracle.check(self.value[turn.span], also=cosines)
+        self._norms.append(norm)
+        for (group, _), cosine in zip(measured, cosines_read):
+            self._new_memories.append((group, _adapted_memory(group, cosine)))
+
+    def memory(self, block: Block) -> float:
+        """The weight of the old estimate that `value` still lacks, for a block of the latest turn."""
+        if self._corrected or block.age == 0:
+            return 0.0
+        return self._beta(block.group)
+
+    def continue_from(self, moved: Vector) -> None:
+        """Evaluate the remaining turns with the first parameters at `moved`."""
+        self._at = in_dtypes_of(moved, self._space.params) + self._start[len(moved) :]
+
+    def commit(self) -> None:
+        """Call this before the iterate moves."""
+        if self._progress.has_previous:
+            copy_into(self._space["previous"], self._start)
+        for group, memory in self._new_memories:
+            group["memory"] = memory
+
+    def _beta(self, group: Group) -> float:
+        return group["memory"] if self._adapt else group["betas"][0]
+
+    def _correction_helps(self, groups: list[tuple[Group, slice]]) -> bool:
+        memory = max(self._beta(group) for group, _ in groups)
+        # A memory that has risen means a flipping gradient, whose flip the pair would feed back into the estimate.
+        has_risen = self._adapt and memory > FIRST_MEMORY
+        return memory > 0 and not has_risen
+
+    def _pair(self, turn: Turn, groups: list[tuple[Group, slice]]) -> Vector:
+        old, first = self._space["estimate"][turn.span], turn.span.start
+        # At this turn of the last step, the players before these had moved already.
+        earlier = self._start[:first] + self._space["previous"][first:]
+        betas = [self._beta(group) for group, span in groups for _ in range(span.start, span.stop)]
+        return self._oracle.pair(old, earlier, out=[torch.empty_like(d) for d in old], at=self._at, keep=betas)
+
+
+def _dot(first: Vector, second: Vector) -> Tensor:
+    products = [one.reshape(-1).dot(other.reshape(-1)) for one, other in zip(first, second)]
+    return torch.stack([product.to(first[0].device) for product in products]).sum()
+
+
+def _cosine(gradient: Vector, estimate: Vector) -> Tensor:
+    """Zero if either vector is."""
+    gradient = in_dtypes_of(gradient, estimate)
+    lengths = _dot(gradient, gradient).sqrt() * _dot(estimate, estimate).sqrt()
+    return (_dot(gradient, estimate) / lengths).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _adapted_memory(group: Group, cosine: float) -> float:
+    """Raise the memory while the new gradient opposes the old estimate by more than 0.2, and else lower it."""
+    memory = group["memory"] + 0.1 * (-cosine - 0.2)
+    return min(group["betas"][0], max(0.0, memory))
