@@ -68,11 +68,11 @@ def trial(task, method, lr, seed, beta1=None, **options):
     except NonFiniteError:
         return {"diverged": True}
     seconds, cost = time.process_time() - start, result.sample_evaluations / result.steps
-    scores = {"last": score(game.sample(10_000))}
-    scores |= {str(power): score(game.sample(10_000, weights=average)) for power, average in averages.items()}
+    scores = {"last": score(game.sample_pieces(10_000))}
+    scores |= {str(power): score(game.sample_pieces(10_000, weights=average)) for power, average in averages.items()}
     if task == "fashion-mnist" and seed in REPORTED_SEEDS and not options:
         scores["curve"] = [
-            [step * cost, *(score(game.sample(2000, weights=w))["frechet_distance"] for w in pair)]
+            [step * cost, *(score(game.sample_pieces(2000, weights=w))["frechet_distance"] for w in pair)]
             for step, pair in snapshots
         ]
     return scores | {"seconds": seconds}

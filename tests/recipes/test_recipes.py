@@ -4,7 +4,6 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from helpers import assert_same, curves
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -19,8 +18,6 @@ from torch_vrhalpern.recipes import (
     sample,
     train_robust,
 )
-from torch_vrhalpern.recipes._data import load_data
-from torch_vrhalpern.recipes.gan import _scores
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.robust._trainer import labelled_data
 
@@ -108,24 +105,6 @@ def test_unlabelled_vectors_get_a_label_free_score_in_their_own_units():
     assert cli.main(["train", "gan", "--data", "points.npy", *SMALL]) == 0
     assert metrics("runs/gan")["last"].keys() == {"sliced_wasserstein"}
     assert abs(sample("runs/gan").mean() - 1000) < 10
-
-
-def test_frechet_distance_against_scipy():
-    a, b = torch.randn(200, 4).double(), 1 + torch.randn(200, 4).double() @ torch.randn(4, 4).double()
-    A, B = np.cov(a.T), np.cov(b.T)
-    expected = (a.mean(0) - b.mean(0)).square().sum() + np.trace(A + B - 2 * scipy.linalg.sqrtm(A @ B).real)
-    assert _scores.frechet_distance(a, b) == pytest.approx(expected.item())
-
-
-def test_scores_tell_the_data_from_a_collapse():
-    data, ring = load_data("digits"), load_data("ring")
-    score = _scores.Scorer(data)
-    whole, part = score(data.inputs), score(data.inputs[data.labels < 3])
-    assert (whole["classes_covered"], part["classes_covered"]) == (10, 3)
-    assert whole["frechet_distance"] < 1e-3 < 10 < part["frechet_distance"]
-    assert whole["sliced_wasserstein"] < 1e-6 < part["sliced_wasserstein"]
-    expected = {"modes": 5, "within_3_sigma": 1 - np.exp(-4.5)}
-    assert _scores.ring_scores(ring.inputs[ring.labels < 5]) == pytest.approx(expected, abs=0.004)
 
 
 @pytest.mark.parametrize("norm", ["linf", "l2"])

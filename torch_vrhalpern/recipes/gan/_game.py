@@ -2,16 +2,17 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
-from ..._runtime.vectors import move_toward
+from ..._runtime.vectors import copy_into, move_toward
 from ...game import GameModule
 from ...optim import _schedules
+from .._pieces import piece_size
 from . import _models
 from ._config import GanConfig
 
@@ -24,6 +25,7 @@ class Gan(GameModule):
 
     def __init__(self, config: GanConfig, shape: Sequence[int]) -> None:
         super().__init__()
+        self.sample_shape = tuple(shape)
         self.config, self.latent = config, config.latent or min(32, math.prod(shape))
         self.generator = _models.generator(config.model, shape, self.latent, config.hidden)
         self.critic = _models.critic(config.model, shape, config.hidden, config.spectral_norm)
@@ -80,15 +82,20 @@ class Gan(GameModule):
     def update_average(self, step: int) -> None:
         move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
 
-    @torch.no_grad()
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
         """Samples in the data's units, on the CPU, from the generator's own weights or from others."""
-        network, noise = copy.deepcopy(self.generator), torch.Generator().manual_seed(seed)
-        for param, value in zip(network.parameters(), weights or ()):
-            param.copy_(value)
+        return torch.cat(list(self.sample_pieces(count, seed, weights)))
+
+    @torch.no_grad()
+    def sample_pieces(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Iterator[Tensor]:
+        """The same samples, in pieces of bounded size."""
+        network = copy.deepcopy(self.generator)
+        copy_into(list(network.parameters()), list(weights or ()))
         like = next(network.parameters())
         # BatchNorm's statistics were gathered at other weights than averaged ones, and need only noise to renew.
         calibration = torch.randn(8, 256, self.latent, generator=torch.Generator().manual_seed(0)).to(like)
         torch.optim.swa_utils.update_bn(calibration, network)
-        latents = torch.randn(count, self.latent, generator=noise).to(like)
-        return torch.cat([(network.eval()(z) * self.spread + self.offset).cpu() for z in latents.split(500)])
+        network.eval()
+        latents = torch.randn(count, self.latent, generator=torch.Generator().manual_seed(seed)).to(like)
+        for piece in latents.split(piece_size(self.sample_shape)):
+            yield (network(piece) * self.spread + self.offset).cpu()

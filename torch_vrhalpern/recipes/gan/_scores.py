@@ -1,30 +1,24 @@
 """How close generated samples are to the data."""
 
-import numpy as np
+import statistics
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor, nn
 
 from .._data import RING_SIGMA, Data, ring_centres
-from .._layers import mlp
+from .._pieces import piece_size
+from ._distances import frechet_distance, share_near, sliced_distance
+from ._features import FeatureNetwork
 
 SAMPLES = 10_000
+_REFERENCE = 20_000  # real samples that the others are compared with
+_NEIGHBOURHOOD = 2000  # samples on each side of precision and recall
+_DIRECTIONS = 128
+_HALVINGS = 5
 
-
-def frechet_distance(first: Tensor, second: Tensor) -> float:
-    """The squared 2-Wasserstein distance between Gaussians fitted to two sets of rows."""
-    first, second = first.double(), second.double()
-    covariance, other = first.T.cov(), second.T.cov()
-    values, vectors = torch.linalg.eigh(covariance)
-    root = vectors * values.clamp(min=0).sqrt() @ vectors.T
-    cross = torch.linalg.eigvalsh(root @ other @ root).clamp(min=0).sqrt().sum()
-    return float((first.mean(0) - second.mean(0)).square().sum() + covariance.trace() + other.trace() - 2 * cross)
-
-
-def _sliced_quantiles(samples: Tensor) -> Tensor:
-    """Quantiles along fixed random directions. Between two sets, their RMS difference is the sliced 2-Wasserstein."""
-    axes = torch.randn(128, samples[0].numel(), generator=torch.Generator().manual_seed(0))
-    projected = np.sort((nn.functional.normalize(axes) @ samples.flatten(1).T).numpy())
-    return torch.from_numpy(projected)[:, ((torch.arange(1000) + 0.5) / 1000 * len(samples)).long()]
+Description = dict[str, Tensor]
+"""What the scores need of a set of samples, with one short row for each sample."""
 
 
 def ring_scores(points: Tensor) -> dict[str, float]:
@@ -35,51 +29,114 @@ def ring_scores(points: Tensor) -> dict[str, float]:
     return {"modes": modes, "within_3_sigma": float(close.float().mean())}
 
 
+def _shuffled(size: int, seed: int = 0) -> Tensor:
+    return torch.randperm(size, generator=torch.Generator().manual_seed(seed))
+
+
+def _random_pieces(inputs: Tensor, most: int) -> Iterator[Tensor]:
+    for rows in _shuffled(len(inputs))[:most].split(piece_size(inputs.shape[1:])):
+        yield inputs[rows]
+
+
+def _rows(description: Description, rows: Tensor) -> Description:
+    return {name: values[rows] for name, values in description.items()}
+
+
+def _size(description: Description) -> int:
+    return len(description["projections"])
+
+
 class Scorer:
-    """Scores samples against one data set. With labels it first trains a small classifier, from a fixed seed."""
+    """Scores samples against one data set. It holds a piece of them at a time, and a few hundred numbers for each.
+
+    Attributes:
+        knows_classes: whether the scores include how many classes are covered.
+    """
 
     def __init__(self, data: Data) -> None:
-        self._data, self.classifier = data, None
-        generator = torch.Generator().manual_seed(0)
-        self._real = data.inputs[torch.randperm(len(data.inputs), generator=generator)[: 2 * SAMPLES]]
-        self._mean, self._spread = self._real.mean(0), self._real.std(0).square().mean().sqrt().clamp(min=1e-12)
-        self._quantiles = _sliced_quantiles(self._real)
-        if data.labels is not None and data.classes > 1 and not data.is_ring:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(0)
-                self.classifier = self._train(data.inputs, data.labels)
-            self._features = self._describe(self._real)[0]
-            self._shares = data.labels.bincount(minlength=data.classes) / len(data.labels)
+        self._data = data
+        has_test_split = data.test_inputs is not None and len(data.test_inputs) > 1
+        self._test = data.test_inputs if has_test_split else None
+        self.knows_classes = data.classes > 1 and not data.is_ring
+        self._network = FeatureNetwork(data) if data.is_images or self.knows_classes else None
+        directions = torch.randn(_DIRECTIONS, data.inputs[0].numel(), generator=torch.Generator().manual_seed(0))
+        self._directions = nn.functional.normalize(directions)
+        self._reference = self._describe(_random_pieces(data.inputs, _REFERENCE))
+        # Precision and recall depend on the sizes of the sets, so the samples get the size that the floor can have.
+        held_out = len(data.inputs) // 2 if self._test is None else len(self._test)
+        self._neighbourhood = min(_NEIGHBOURHOOD, held_out, len(data.inputs))
 
-    @torch.enable_grad()
-    def _train(self, inputs: Tensor, labels: Tensor) -> nn.Sequential:
-        network = mlp(inputs[0].numel(), 128, 64, self._data.classes, slope=0.0)
-        optimizer = torch.optim.Adam(network.parameters(), 1e-3)
-        for _ in range(1000):
-            rows = torch.randint(len(inputs), (128,))
-            optimizer.zero_grad()
-            nn.functional.cross_entropy(network((inputs[rows] - self._mean) / self._spread), labels[rows]).backward()
-            optimizer.step()
-        return network
-
-    @torch.no_grad()
-    def _describe(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        assert self.classifier is not None
-        features = self.classifier[:-1]((samples - self._mean) / self._spread)
-        return features, self.classifier[-1](features).softmax(1)
-
-    def __call__(self, samples: Tensor) -> dict[str, float]:
-        scores = {"sliced_wasserstein": float((_sliced_quantiles(samples) - self._quantiles).square().mean().sqrt())}
-        if self._data.is_ring:
-            scores |= ring_scores(samples)
-        if self.classifier is not None:
-            features, probabilities = self._describe(samples)
-            confidence, guess = probabilities.max(1)
-            # A class is covered if confident samples of it make up a quarter of its share of the data.
-            shares = guess[confidence >= 0.5].bincount(minlength=len(self._shares)) / len(samples)
-            scores |= {
-                "frechet_distance": frechet_distance(self._features, features),
-                "classes_covered": int(((shares >= self._shares / 4) & (self._shares > 0)).sum()),
-                "confidence": float(confidence.mean()),
-            }
+    def __call__(self, pieces: Iterable[Tensor]) -> dict[str, float]:
+        """The scores of at most 20,000 samples, which come in random order and in pieces."""
+        samples = self._describe(pieces)
+        scores = self._compare(self._reference, samples)
+        if self.knows_classes:
+            scores |= self._class_scores(samples["probabilities"])
         return scores
+
+    def floor(self) -> dict[str, float]:
+        """The scores of real samples that are held out of the comparison: what a perfect generator would get.
+
+        They are the test split, or else one half of the data against the other, as a mean over a few halvings.
+        """
+        test, size = self._test, _size(self._reference)
+        if test is not None:
+            return self._compare_real(self._reference, self._describe(_random_pieces(test, SAMPLES)))
+        if size < 4:  # a half would have no variance
+            return {}
+        results = []
+        for seed in range(_HALVINGS):
+            first, second = _shuffled(size, seed).chunk(2)
+            results.append(self._compare_real(_rows(self._reference, first), _rows(self._reference, second)))
+        return {name: statistics.mean(result[name] for result in results) for name in results[0]}
+
+    def _describe(self, pieces: Iterable[Tensor]) -> Description:
+        # The rows go into tables made once: small tensors kept between large ones would stop the heap from shrinking.
+        tables: Description = {}
+        size = 0
+        for piece in pieces:
+            part = {"projections": piece.flatten(1) @ self._directions.T}
+            if self._network is not None:
+                part["features"], part["probabilities"] = self._network(piece)
+            if self._data.is_ring:
+                part["points"] = piece
+            for name, rows in part.items():
+                if name not in tables:
+                    tables[name] = rows.new_empty(_REFERENCE, rows.shape[1])
+                tables[name][size : size + len(piece)] = rows
+            size += len(piece)
+        return {name: table[:size] for name, table in tables.items()}
+
+    def _compare(self, real: Description, other: Description) -> dict[str, float]:
+        scores = {}
+        if self._network is not None:
+            few_real, few_other = real["features"][: self._neighbourhood], other["features"][: self._neighbourhood]
+            scores["frechet_distance"] = frechet_distance(real["features"], other["features"])
+            scores["precision"] = share_near(few_other, few_real)
+            scores["recall"] = share_near(few_real, few_other)
+        scores["sliced_wasserstein"] = sliced_distance(real["projections"], other["projections"])
+        if self._data.is_ring:
+            scores |= ring_scores(other["points"])
+        return scores
+
+    def _compare_real(self, real: Description, other: Description) -> dict[str, float]:
+        """Between m and n samples of one distribution a squared distance is noise, in proportion to 1 / m + 1 / n.
+
+        This rescales it to the numbers of samples on which a generator is scored.
+        """
+        scores = self._compare(real, other)
+        ratio = (1 / _size(self._reference) + 1 / SAMPLES) / (1 / _size(real) + 1 / _size(other))
+        scores["sliced_wasserstein"] *= ratio**0.5
+        if "frechet_distance" in scores:
+            scores["frechet_distance"] *= ratio
+        return scores
+
+    def _class_scores(self, probabilities: Tensor) -> dict[str, float]:
+        """A class is covered if confident samples of it make up a quarter of its share of the data."""
+        labels, classes = self._data.labels, self._data.classes
+        assert labels is not None
+        confidence, guess = probabilities.max(1)
+        shares = guess[confidence >= 0.5].bincount(minlength=classes) / len(probabilities)
+        real_shares = labels.bincount(minlength=classes) / len(labels)
+        covered = (shares >= real_shares / 4) & (real_shares > 0)
+        return {"classes_covered": int(covered.sum()), "confidence": float(confidence.mean())}

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -19,6 +20,8 @@ from ._samples import picture_of
 from ._scores import SAMPLES, Scorer
 
 DEFAULT_LR = 2e-3
+_REPORTS = 20  # at most, of samples and their scores, in a run
+_SAMPLES_IN_A_REPORT = 2000
 
 
 def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoader]:
@@ -45,18 +48,30 @@ def train_gan(
     data = load_data(config.data, config.data_dir, config.image_size)
     game, optimizers, loader = set_up(config, data)
     output, shown = Output(config, out, resume, overwrite), 100 if data.is_images else 2000
-    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.inputs)) / 20)
+    score = Scorer(data)
+    floor = score.floor()
+    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.inputs)) / _REPORTS)
 
-    def log_samples(state: FitResult) -> None:
-        if state.logger is not None and output.writes and state.epochs % every == 0:
-            state.logger.image("samples/generator", picture_of(game.sample(shown), data.inputs), state.steps)
+    def picture() -> Tensor:
+        return picture_of(game.sample(shown, weights=list(game.average)), data.inputs)
+
+    def report(state: FitResult) -> None:
+        if state.logger is None or not output.writes or state.epochs % every:
+            return
+        state.logger.image("samples/generator", picture(), state.steps)
+        for name, value in score(game.sample_pieces(_SAMPLES_IN_A_REPORT, weights=list(game.average))).items():
+            state.logger.scalar(f"score/{name}", value, state.steps)
 
     metadata = {"recipe": "gan", "config": _config_file.flatten(config), "shape": list(data.inputs.shape[1:])}
-    options = {"on_step": game.update_average, "on_epoch": log_samples, "metadata": metadata, "progress": progress}
+    options = {"on_step": game.update_average, "on_epoch": report, "metadata": metadata, "progress": progress}
     result = output.train(game, optimizers, loader, **options)
-    score = Scorer(data)
-    averaged = game.sample(SAMPLES, weights=list(game.average))
     if output.writes:
-        _pictures.save_image(picture_of(averaged[:shown], data.inputs), output.folder / "samples.png")
-    scores = {"last": score(game.sample(SAMPLES)), "averaged": score(averaged)}
-    return output.finish(result, scores | ({"classes": data.classes} if score.classifier else {}))
+        _pictures.save_image(picture(), output.folder / "samples.png")
+    scores: dict[str, Any] = {
+        "last": score(game.sample_pieces(SAMPLES)),
+        "averaged": score(game.sample_pieces(SAMPLES, weights=list(game.average))),
+        "floor": floor,
+    }
+    if score.knows_classes:
+        scores["classes"] = data.classes
+    return output.finish(result, scores)
