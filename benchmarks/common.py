@@ -4,6 +4,8 @@ import json
 import multiprocessing
 import os
 import statistics
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
@@ -20,7 +22,10 @@ def _work(job):
 
 
 class Trials:
-    """Runs `function(**settings)` once for each distinct settings. A rerun continues from the cache."""
+    """Runs `function(**settings)` once for each distinct settings. A rerun continues from the cache.
+
+    Several threads may ask at once, which keeps every core busy while each follows its own search.
+    """
 
     def __init__(self, name, function):
         CACHE.mkdir(exist_ok=True)
@@ -28,14 +33,24 @@ class Trials:
         lines = self.path.read_text().splitlines() if self.path.exists() else []
         self.done = dict(map(json.loads, lines))
         self.pool = multiprocessing.get_context("spawn").Pool(int(os.environ.get("JOBS", os.cpu_count())))
+        self._started, self._lock = {}, threading.Lock()
 
     def run(self, jobs):
-        new = {self._key(job): job for job in jobs if self._key(job) not in self.done}
-        for settings, result in self.pool.imap_unordered(_work, [(self.function, job) for job in new.values()]):
-            self.done[self._key(settings)] = result
-            with self.path.open("a") as file:
-                print(json.dumps([self._key(settings), result]), file=file)
-        return [self.done[self._key(job)] for job in jobs]
+        keys = [self._key(job) for job in jobs]
+        with self._lock:
+            for key, job in zip(keys, jobs):
+                if key not in self.done and key not in self._started:
+                    self._started[key] = self.pool.apply_async(_work, [(self.function, job)], callback=self._keep)
+        for key in keys:
+            if key in self._started:
+                self._started[key].get()
+        return [self.done[key] for key in keys]
+
+    def _keep(self, outcome):
+        settings, result = outcome
+        self.done[self._key(settings)] = result
+        with self.path.open("a") as file:
+            print(json.dumps([self._key(settings), result]), file=file)
 
     def over(self, settings, seeds):
         return self.run([settings | {"seed": seed} for seed in seeds])
@@ -58,9 +73,40 @@ class Trials:
             for key, grid in short.items()
         }
 
+    def search(self, start, moves, loss, finalists=2):
+        """The best settings near `start`, on a grid that grows until all neighbours of the best have been tried.
+
+        Every point runs on one tuning seed, and the best few on both. `moves` maps a setting to a function from its
+        value to the neighbouring values.
+        """
+        tried, best = [start], start
+        while True:
+            neighbours = [best | {name: value} for name, move in moves.items() for value in move(best[name])]
+            new = [settings for settings in neighbours if settings not in tried]
+            if not new and len(tried) > 1:
+                return best
+            tried += new
+            best = self.tune({"": tried}, {"": loss}, finalists)["", ""]
+
     @staticmethod
     def _key(settings):
         return json.dumps(settings, sort_keys=True)
+
+
+def halved_and_doubled(value):
+    return [value / 2, value * 2]
+
+
+def among(*values):
+    """Moves to the next of these values, either way."""
+    return lambda value: [other for other in values if abs(values.index(other) - values.index(value)) == 1]
+
+
+def side_by_side(function, items):
+    """{item: function(item)}, each in a thread."""
+    items = list(items)
+    with ThreadPoolExecutor(len(items)) as threads:
+        return dict(zip(items, threads.map(function, items)))
 
 
 def spread(values, form=".3g"):

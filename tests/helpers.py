@@ -24,10 +24,20 @@ OPTIMIZERS = {
     "ExtraAnchoredGradient": (vh.ExtraAnchoredGradient, {}),
     "VRHalpernAdam": (vh.VRHalpernAdam, {"correction_every": 4}),
     "VRHalpernAdam-average": (vh.VRHalpernAdam, {"correction_every": 4, "average": True}),
+    "VRHalpernSOAP": (vh.VRHalpernSOAP, {"role": "critic", "rank": 3}),
+    "VRHalpernSOAP-pairs": (
+        vh.VRHalpernSOAP,
+        {"role": "critic", "rank": 3, "variance_reduction": True, "betas": (0.5, 0.99)},
+    ),
     "ExtraAdam": (vh.ExtraAdam, {}),
     "OptimisticAdam": (vh.OptimisticAdam, {}),
 }
+AS_ADAM = "VRHalpernSOAP"  # which calls a closure once, and leaves it to the user to clear gradients
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+
+
+def is_preconditioned(name):
+    return "Adam" in name or "SOAP" in name
 
 
 def make(name, params, **options):
@@ -51,6 +61,7 @@ class Loop:
 
     def __init__(self, name, model=None, params=None, **options):
         self.model = network() if model is None else model
+        self.clears_gradients = name == AS_ADAM
         self.x, self.y = regression_data(dtype=next(self.model.parameters()).dtype)
         self.optimizer = make(name, params or self.model.named_parameters(), modules=self.model, **options)
 
@@ -68,6 +79,8 @@ class Loop:
 
     def step(self):
         rows = self.rows()
+        if self.clears_gradients:
+            self.optimizer.zero_grad()
         return self.optimizer.step(lambda: self.backward(rows), lambda: self.backward(slice(None)))
 
     def run(self, steps=12):

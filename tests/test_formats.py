@@ -6,18 +6,21 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import OPTIMIZERS, Duel, Loop, assert_same, every_optimizer, flat, loader_of, make
+from helpers import OPTIMIZERS, Duel, Loop, assert_same, flat, loader_of, make
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-every_format = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*")), ids=lambda folder: folder.name)
+FOLDERS = sorted(FIXTURES.glob("format-*"))
+every_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 TINY_GAN = ["train", "gan", "--data", "ring", "--hidden", "2", "--evaluations", "300"]
 
 
 def loop_for(name):
+    if "SOAP" in name:  # a group with a resolvent would have no bases
+        return Loop(name)
     return Loop(name, prox=vh.prox.Box(-0.4, 0.4))
 
 
@@ -35,8 +38,16 @@ def fitted(folder, epochs):
     return flat(game)
 
 
-@every_format
-@every_optimizer
+def saved_optimizers():
+    """Each optimizer with each folder that was written since it exists. It must be in the newest."""
+    for folder in FOLDERS:
+        saved = torch.load(folder / "states.pt", weights_only=True)
+        for name in OPTIMIZERS:
+            if name in saved or folder == FOLDERS[-1]:
+                yield pytest.param(folder, name, id=f"{folder.name}-{name}")
+
+
+@pytest.mark.parametrize(("folder", "name"), list(saved_optimizers()))
 def test_optimizer_state(folder, name):
     saved, loop = torch.load(folder / "states.pt", weights_only=True)[name], loop_for(name)
     loop.model.load_state_dict(saved["model"])

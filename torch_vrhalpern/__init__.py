@@ -14,6 +14,7 @@ from .optim import (
     VRFoRB,
     VRHalpern,
     VRHalpernAdam,
+    VRHalpernSOAP,
 )
 from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
 from .sampling import FreshSampler, ImportanceSampler
@@ -41,6 +42,7 @@ __all__ = [
     "VRFoRB",
     "VRHalpern",
     "VRHalpernAdam",
+    "VRHalpernSOAP",
     "estimate_lipschitz",
     "estimate_sample_lipschitz",
     "fit",

@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers import Loop, assert_same, every_optimizer, flat, make, network
+from helpers import Loop, assert_same, every_optimizer, flat, is_preconditioned, make, network
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.optim import lr_scheduler
@@ -35,7 +35,7 @@ def test_lowers_the_loss_and_counts_its_calls(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["VRHalpern", "VRFoRB", "InexactHalpern", "Extragradient", "VRHalpernAdam", "ExtraAdam"]
+    "name", ["VRHalpern", "VRFoRB", "InexactHalpern", "Extragradient", "VRHalpernAdam", "VRHalpernSOAP", "ExtraAdam"]
 )
 def test_returns_the_loss_and_exact_residual_where_the_step_began(name):
     loop = Loop(name)
@@ -223,12 +223,12 @@ def test_clipping_in_the_closure_is_what_the_method_sees(name):
 
 @every_optimizer
 def test_weight_decay(name):
-    loop = Loop(name, weight_decay=0.3)
-    if "Adam" in name:  # decoupled: with no gradient, only the decay is left
+    if is_preconditioned(name):  # decoupled: with no gradient, only the decay is left
+        loop = Loop(name, weight_decay=0.3, **({"role": "model"} if "SOAP" in name else {}))
         loop.loss = lambda _: 0 * flat_live(loop.model).sum()
         torch.testing.assert_close(flat(loop.run(1).model), flat(network()) * (1 - 0.02 * 0.3))
     else:
-        penalised = Loop(name)
+        loop, penalised = Loop(name, weight_decay=0.3), Loop(name)
         loss = penalised.loss
         penalised.loss = lambda rows: loss(rows) + 0.15 * flat_live(penalised.model).square().sum()
         torch.testing.assert_close(flat(loop.run().model), flat(penalised.run().model), rtol=0, atol=1e-12)

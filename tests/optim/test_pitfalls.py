@@ -8,12 +8,12 @@ import signal
 import numpy as np
 import pytest
 import torch
-from helpers import OPTIMIZERS, Loop, assert_same, every_optimizer, flat, make, network
+from helpers import AS_ADAM, OPTIMIZERS, Loop, assert_same, every_optimizer, flat, is_preconditioned, make, network
 from torch import nn
 
 import torch_vrhalpern as vh
 
-PAIRED = [name for name in OPTIMIZERS if name != "OptimisticAdam"]
+PAIRED = [name for name in OPTIMIZERS if name not in ("OptimisticAdam", AS_ADAM)]
 
 
 def stateful_network():
@@ -84,6 +84,7 @@ def test_a_buffer_that_is_rebound_is_replayed_too():
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_clearing_gradients_is_optional(name, set_to_none):
     loop = Loop(name)
+    loop.clears_gradients = False
     backward = loop.backward
     loop.backward = lambda rows: (loop.optimizer.zero_grad(set_to_none), backward(rows))[1]
     assert_same(loop.run().snapshot(), Loop(name).run().snapshot())
@@ -225,7 +226,10 @@ def test_frozen_unused_and_sometimes_used_parameters(name):
         return loop.run().model
 
     model = run(False)
-    assert_same(flat(model), flat(run(True)))
+    if "SOAP" in name:  # which skips a parameter without a gradient, as torch's Adam does
+        assert model.rare != run(True).rare
+    else:
+        assert_same(flat(model), flat(run(True)))
     assert torch.equal(model[0].bias, network()[0].bias) and not model[0].bias.requires_grad
     assert (model.unused == 1).all() and model.rare < 1
 
@@ -248,7 +252,7 @@ def test_a_group_added_in_mid_run_gets_its_own_anchor_and_a_fresh_estimate(name)
     loop.optimizer.add_param_group({"params": model[2].parameters()})
     loop.step()
     assert not torch.equal(model[2].weight, start)
-    assert loop.optimizer.residual_is_exact or "Adam" in name
+    assert loop.optimizer.residual_is_exact or is_preconditioned(name)
     if name in ("VRHalpern", "InexactHalpern", "ExtraAnchoredGradient"):
         assert torch.equal(loop.optimizer.state[model[2].weight]["anchor"], start)
 
@@ -279,6 +283,7 @@ def test_sparse_channels_last_empty_scalar_and_mixed_parameters(name):
             (table(torch.tensor([1, 3])).square().sum() + conv(image).square().sum() + params[-1] ** 2).backward()
 
         for _ in range(8):
+            optimizer.zero_grad()
             optimizer.step(closure, closure)
         assert conv.weight.is_contiguous() != odd and params[-1] < 1
         return flat(params)
@@ -295,7 +300,9 @@ def test_unsupported_parameters_are_refused(name, bad):
         make(name, [("w", nn.Parameter(bad))])
 
 
-@pytest.mark.parametrize("name", ["VRHalpern", "VRFoRB", "VRHalpernAdam", "VRHalpernAdam-average"])
+@pytest.mark.parametrize(
+    "name", ["VRHalpern", "VRFoRB", "VRHalpernAdam", "VRHalpernAdam-average", "VRHalpernSOAP", "VRHalpernSOAP-pairs"]
+)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_keeps_its_estimate_in_float32(name, dtype):
     loop = Loop(name, network(dtype=dtype))

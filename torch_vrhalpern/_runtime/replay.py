@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .plain import plain
 
@@ -66,7 +67,7 @@ class _ModuleBuffers:
     def __init__(self, module: nn.Module) -> None:
         self._module, self._declared = module, _declared_names(module)
         self._tensors = _own_buffers(module)
-        self._values = {name: tensor.detach().clone() for name, tensor in self._tensors.items()}
+        self._values = {name: tensor.detach().clone() for name, tensor in self._tensors.items() if not is_lazy(tensor)}
 
     def _rebound(self) -> list[str]:
         """The names that a forward pass has bound to another tensor, or to None, or from None to a tensor."""
@@ -75,14 +76,16 @@ class _ModuleBuffers:
         return [name for name in names if now.get(name) is not self._tensors.get(name)]
 
     def changed(self) -> bool:
-        return bool(self._rebound()) or not all(map(_same, self._tensors.values(), self._values.values()))
+        return bool(self._rebound()) or not all(
+            _same(self._tensors[name], value) for name, value in self._values.items()
+        )
 
     def restore(self) -> None:
         for name in self._rebound():
             setattr(self._module, name, self._tensors.get(name))
-        for name, tensor in self._tensors.items():
+        for name, value in self._values.items():
             # Through .data, so that a graph built outside the closure stays valid.
-            tensor.data.copy_(self._values[name])
+            self._tensors[name].data.copy_(value)
 
 
 def _same(buffer: Tensor, value: Tensor) -> bool:

@@ -58,7 +58,9 @@ def pointing_at(params: Vector, point: Vector) -> Iterator[None]:
     try:
         for param, value in zip(params, point):
             param.data = value
+        torch.clear_autocast_cache()  # which holds casts of the other point
         yield
     finally:
         for param, value in zip(params, own):
             param.data = value
+        torch.clear_autocast_cache()

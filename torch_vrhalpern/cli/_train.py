@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 from .._runtime import ranks
 from ..recipes import _config_file, train_gan, train_robust
+from ..recipes._config import FORMAT_VERSION
 from ..recipes._output import CONFIG
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
@@ -45,6 +46,11 @@ def train(
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if resume else "Starting"
             print(f"{start} the {name} run in {folder}, on {config.data}.", flush=True)
+            if config.format < FORMAT_VERSION and not config._names_optimizer:
+                print(
+                    f"The config has format {config.format} or none, so its default optimizer is "
+                    f"{config.optimizer.name}. For today's default, write `format: {FORMAT_VERSION}` in it."
+                )
         trainer: Any = train_gan if name == "gan" else train_robust
         metrics = trainer(config, folder, resume=resume, overwrite=overwrite)
         if ranks.rank() == 0:

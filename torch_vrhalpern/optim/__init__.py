@@ -10,6 +10,7 @@ from ._extragradient import Extragradient
 from ._forb import VRFoRB
 from ._halpern import VRHalpern
 from ._halpern_adam import VRHalpernAdam
+from ._halpern_soap import VRHalpernSOAP
 from ._inexact_halpern import InexactHalpern
 from ._optimistic_adam import OptimisticAdam
 from ._parts import schedules as _schedules  # noqa: F401
@@ -26,4 +27,5 @@ __all__ = [
     "VRFoRB",
     "VRHalpern",
     "VRHalpernAdam",
+    "VRHalpernSOAP",
 ]

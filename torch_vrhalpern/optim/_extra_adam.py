@@ -3,7 +3,7 @@
 from ._core.blocks import blocks_of
 from ._core.step import Commit, Step
 from ._parts.adam_family import WithMomentum, momentum_terms
-from ._parts.metrics.diagonal import DiagonalUpdate
+from ._parts.metrics.update import PreconditionedUpdate
 
 
 class ExtraAdam(WithMomentum):
@@ -18,7 +18,7 @@ class ExtraAdam(WithMomentum):
 
     def _plan(self, step: Step) -> Commit:
         oracle, space = step.oracle, step.space
-        update = DiagonalUpdate(oracle, space.params)
+        update = PreconditionedUpdate(oracle, space.params)
 
         gradient = oracle.batch()
         (gradient_norm,) = oracle.check(gradient)

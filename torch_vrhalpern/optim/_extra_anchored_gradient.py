@@ -4,7 +4,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime.vectors import Prox, copy_into
-from ._core.base import Modules, default_lr
+from ._core.base import default_lr
+from ._core.conventions import Modules
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
 from ._parts.extragradient_family import Deterministic

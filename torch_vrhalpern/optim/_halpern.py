@@ -7,7 +7,8 @@ from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
 from .._runtime.vectors import Prox, copy_into
-from ._core.base import BaseOptimizer, Modules, default_lr
+from ._core.base import BaseOptimizer, default_lr
+from ._core.conventions import Modules
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
 from ._parts.estimators.page import Page

@@ -15,7 +15,9 @@ from ._core.step import Commit, Step
 from ._parts import schedules
 from ._parts.adam_family import AdamBase
 from ._parts.estimators.streaming import FIRST_MEMORY, StreamingPage
-from ._parts.metrics.diagonal import DiagonalUpdate, Terms
+from ._parts.metrics.diagonal_kernels import run_compiled, run_fused
+from ._parts.metrics.terms import Terms
+from ._parts.metrics.update import PreconditionedUpdate
 
 
 class VRHalpernAdam(AdamBase):
@@ -113,12 +115,13 @@ class VRHalpernAdam(AdamBase):
         anchor = [state.get("anchor", param) for state, param in zip(space.states, space.params)]
         correction_every = self.correction_every if self.variance_reduction else None
         estimate = StreamingPage(step, iterate, correction_every, self.adapt_memory)
-        update = DiagonalUpdate(step.oracle, iterate, anchor, self.compile)
+        update = PreconditionedUpdate(step.oracle, iterate, run_compiled if self.compile else run_fused)
 
         for turn in step.oracle.turns(self.alternate):
             estimate.evaluate(turn)
             for block in blocks_of(space, turn):
-                update.move(block, estimate.value, _terms(block, estimate.memory(block)), ahead=not turn.is_last)
+                terms = _terms(block, estimate.memory(block))
+                update.move(block, estimate.value, terms, anchor[block.span], ahead=not turn.is_last)
             if not turn.is_last:
                 estimate.continue_from(update.point())
         step.report(update.residual(estimate.value, estimate.norm), exact=False)

@@ -12,7 +12,8 @@ from .._runtime import checks
 from .._runtime.closure import AnyClosure
 from .._runtime.norms import distance
 from .._runtime.vectors import Group, Prox, copy_into, move_toward
-from ._core.base import BaseOptimizer, Modules, default_lr
+from ._core.base import BaseOptimizer, default_lr
+from ._core.conventions import Modules
 from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
@@ -192,7 +193,7 @@ class InexactHalpern(BaseOptimizer):
             self._in_output_step = False
         if taken < steps:
             raise ValueError(f"output_step needs {steps} closures and got {taken}. Pass an endless iterable of them.")
-        oracle = self._oracle(Space(self, self._manual), self._progress, None, full_closure)
+        oracle = self._oracle(Space(self, self._trainable), self._progress, None, full_closure)
         with torch.no_grad():
             (residual,) = oracle.check(oracle.space.with_subgradient(oracle.full(advance=False)))
         self._progress.report(residual, exact=True)

@@ -3,7 +3,7 @@
 from ._core.blocks import blocks_of
 from ._core.step import Commit, Step
 from ._parts.adam_family import WithMomentum, momentum_terms
-from ._parts.metrics.diagonal import DiagonalUpdate
+from ._parts.metrics.update import PreconditionedUpdate
 
 
 class OptimisticAdam(WithMomentum):
@@ -21,7 +21,7 @@ class OptimisticAdam(WithMomentum):
     def _plan(self, step: Step) -> Commit:
         gradient = step.oracle.batch()
         (gradient_norm,) = step.oracle.check(gradient)
-        update = DiagonalUpdate(step.oracle, step.space.params)
+        update = PreconditionedUpdate(step.oracle, step.space.params)
         for block in blocks_of(step.space):
             update.move(block, gradient, momentum_terms(block, optimism=1.0))
         step.report(update.residual(gradient, gradient_norm), exact=False)

@@ -1,11 +1,16 @@
 """The settings that the recipes share. The command line and YAML files use these names."""
 
+import dataclasses
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 from .._runtime import checks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+DEFAULT_OPTIMIZERS: dict[int, Any] = {1: "vrhalpern-adam", 2: "vrhalpern-soap"}
+"""By format. This is all that differs between the two."""
+
+OptimizerName = Literal["vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam"]
 
 
 @dataclass
@@ -13,14 +18,14 @@ class OptimizerConfig:
     """The optimizer.
 
     Args:
-        name: vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam.
-        lr: learning rate; by default the recipe's own.
-        beta1: momentum of the baselines; by default 0 for GANs and 0.9 for classifiers.
+        name: vrhalpern-soap, vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam.
+        lr: learning rate; by default the recipe's own for this optimizer.
+        beta1: momentum, except for vrhalpern-adam; by default 0 for GANs and 0.9 for classifiers.
         variance_reduction: vrhalpern-adam only: the PAGE correction.
-        anchor: vrhalpern-adam only: the pull toward the anchor.
+        anchor: vrhalpern-soap and vrhalpern-adam only: the pull toward the anchor.
     """
 
-    name: Literal["vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam"] = "vrhalpern-adam"
+    name: OptimizerName | None = None
     lr: float | None = None
     beta1: float | None = None
     variance_reduction: bool = True
@@ -38,7 +43,7 @@ class Versioned:
     """What every config has.
 
     Args:
-        format: the version of the config format.
+        format: the version of the config format. A file without it has format 1.
         seed: of every random choice in the run.
     """
 
@@ -46,9 +51,9 @@ class Versioned:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.format != FORMAT_VERSION:
+        if self.format not in DEFAULT_OPTIMIZERS:
             raise ValueError(
-                f"This config has format {self.format}; this release reads format {FORMAT_VERSION}. "
+                f"This config has format {self.format}; this release reads formats up to {FORMAT_VERSION}. "
                 "Upgrade torch-vrhalpern."
             )
         checks.count("seed", self.seed, least=0)
@@ -86,3 +91,16 @@ class TrainingConfig(Versioned):
         for name in ("image_size", "evaluations", "epochs", "batch_size", "hidden", "checkpoint_every"):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name))
+        self._names_optimizer = self.optimizer.name is not None
+        if not self._names_optimizer:
+            self.optimizer = dataclasses.replace(self.optimizer, name=DEFAULT_OPTIMIZERS[self.format])
+
+    def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
+        """This config as it resumes a run: if it leaves the optimizer open, the default of that run's format holds."""
+        if self._names_optimizer or self.optimizer.name != DEFAULT_OPTIMIZERS[self.format]:
+            return self
+        optimizer = dataclasses.replace(self.optimizer, name=DEFAULT_OPTIMIZERS[saved.format])
+        return dataclasses.replace(self, format=saved.format, optimizer=optimizer)
+
+
+AnyTraining = TypeVar("AnyTraining", bound=TrainingConfig)

@@ -32,8 +32,9 @@ def dump(config: Any) -> str:
 def _argument(kind: type, key: str, value: str) -> str:
     section, _, name = key.rpartition(".")
     hints = typing.get_type_hints(typing.get_type_hints(kind)[section] if section else kind)
-    if typing.get_origin(hints[name]) is typing.Literal:
-        checks.one_of(key, value, typing.get_args(hints[name]))
+    for hint in hints[name], *typing.get_args(hints[name]):
+        if typing.get_origin(hint) is typing.Literal and not (value == "null" and hint is not hints[name]):
+            checks.one_of(key, value, typing.get_args(hint))
     if key.endswith(("evaluations", "epochs")) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d{1,2}", value):
         value = str(round(float(value)))  # budgets are usually written like 1e6
     return f"--{key}={value}"
@@ -49,6 +50,8 @@ def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = (
     """The defaults, then each file, then arguments such as `--optimizer.lr 1e-3`."""
     known, parser = list(flatten(kind())), _parser(kind)
     arguments = [argument for path in files for argument in read_settings(path, known)]
+    if files:
+        arguments.insert(0, ("format", "1"))  # which a file did not have to state while there was no other
     words = iter(overrides)
     for word in words:
         key, equals, value = word.removeprefix("--").partition("=")

@@ -5,7 +5,7 @@ from torch.optim import Optimizer
 
 from .._runtime import checks
 from .._runtime.vectors import Group
-from ..optim import ExtraAdam, OptimisticAdam, VRHalpernAdam
+from ..optim import ExtraAdam, OptimisticAdam, VRHalpernAdam, VRHalpernSOAP
 from ._config import OptimizerConfig
 
 _BASELINES = {
@@ -17,15 +17,15 @@ _BASELINES = {
 
 
 def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float) -> list[Optimizer]:
-    """`groups` carry their lr. `beta1` is the recipe's default for the baselines."""
-    checks.one_of("optimizer.name", config.name, ("vrhalpern-adam", *_BASELINES))
+    """`groups` carry their lr. `beta1` is the recipe's default momentum."""
+    checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", *_BASELINES))
+    pull = 1.0 if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
         if config.beta1 is not None:
-            raise ValueError(
-                "optimizer.beta1 is the momentum of the baselines, and vrhalpern-adam has none. Remove it."
-            )
-        pull = {} if config.anchor else {"anchor_pull": 0.0}
-        return [VRHalpernAdam(groups, variance_reduction=config.variance_reduction, average=True, **pull)]  # type: ignore[arg-type]
+            raise ValueError("optimizer.beta1 is a momentum, and vrhalpern-adam adapts its own. Remove it.")
+        return [VRHalpernAdam(groups, variance_reduction=config.variance_reduction, average=True, anchor_pull=pull)]
     betas = (beta1 if config.beta1 is None else config.beta1, 0.99)
+    if config.name == "vrhalpern-soap":
+        return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull)]
     shares = [[group] for group in groups] if config.name == "alternating-adam" else [groups]
-    return [_BASELINES[config.name](share, betas=betas) for share in shares]
+    return [_BASELINES[str(config.name)](share, betas=betas) for share in shares]

@@ -14,11 +14,11 @@ from ..game import GameModule
 from ..training import CheckpointError, FitResult, _checkpoint, _folder, fit
 from ..training._run_state import on_first_rank
 from . import _config_file, _pictures
-from ._config import TrainingConfig
+from ._config import AnyTraining, TrainingConfig
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
 _OWN_FILES = (CONFIG, METRICS, "samples.png", "attacks.png", "residual.png")
-_MAY_CHANGE = {"evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
+_MAY_CHANGE = {"format", "evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
 
 
 def device_of(config: TrainingConfig) -> torch.device:
@@ -35,6 +35,14 @@ def device_of(config: TrainingConfig) -> torch.device:
 
 def write_text(path: Path, text: str) -> None:
     _checkpoint.write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def as_resumed(config: AnyTraining, folder: str | os.PathLike[str], resume: bool) -> AnyTraining:
+    """A run that began under another default optimizer keeps it."""
+    path = Path(folder, CONFIG)
+    if resume and path.is_file():
+        return config._continuing(_config_file.load(type(config), [path]))
+    return config
 
 
 class Output:
@@ -65,10 +73,12 @@ class Output:
     def writes(self) -> bool:
         return ranks.rank() == 0
 
-    def finish(self, result: FitResult, scores: dict[str, Any]) -> dict[str, Any]:
+    def finish(
+        self, result: FitResult, scores: dict[str, Any], curve: _pictures.ScoreCurve | None = None
+    ) -> dict[str, Any]:
         counts = {name: getattr(result, name) for name in ("epochs", "steps", "sample_evaluations", "residual")}
         metrics = {"format": 1, **scores, **counts}
         if self.writes:
             write_text(self.folder / METRICS, json.dumps(metrics, indent=2) + "\n")
-            _pictures.save_residual_plot(self.folder, self.folder / "residual.png")
+            _pictures.save_residual_plot(self.folder, self.folder / "residual.png", curve)
         return metrics

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -54,17 +56,37 @@ def save_rows(rows: Mapping[str, tuple[Tensor, Sequence[str]]], path: Path) -> N
     figure.savefig(path)
 
 
-def save_residual_plot(folder: Path, path: Path) -> None:
+class ScoreCurve(NamedTuple):
+    """A logged score to draw beside the residual, and the value that real data gets."""
+
+    name: str
+    label: str
+    floor: float | None
+
+
+def save_residual_plot(folder: Path, path: Path, score: ScoreCurve | None = None) -> None:
     """Drawn from the event files, so that it covers the steps before a resume."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 1}).Reload()
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.subplots()
-    for kind, label, style in (("estimate", "estimate, from batches", "-"), ("exact", "exact, from full passes", ".-")):
-        if f"residual_by_samples/{kind}" in events.Tags()["scalars"]:
-            points = events.Scalars(f"residual_by_samples/{kind}")
-            width = 0.6 if kind == "estimate" else 1.5
-            axes.plot([p.step for p in points], [p.value for p in points], style, linewidth=width, label=label)
-    axes.set(xlabel="sample evaluations", ylabel="residual", yscale="log")
-    axes.grid(alpha=0.3)
-    axes.legend()
+
+    def draw(axes: Axes, tag: str, style: str, **options: Any) -> None:
+        if tag in events.Tags()["scalars"]:
+            points = events.Scalars(tag)
+            axes.plot([point.step for point in points], [point.value for point in points], style, **options)
+
+    figure = Figure(figsize=(6.4 if score is None else 11, 4), layout="constrained")
+    panels = figure.subplots(1, 1 if score is None else 2, squeeze=False)[0]
+    draw(panels[-1], "residual_by_samples/estimate", "-", linewidth=0.6, label="estimate, from batches")
+    draw(panels[-1], "residual_by_samples/exact", ".-", label="exact, from full passes")
+    panels[-1].set(xlabel="sample evaluations", ylabel="residual")
+    if score is not None:
+        draw(panels[0], f"score/{score.name}", ".-", label="averaged generator")
+        if score.floor:
+            panels[0].axhline(score.floor, color="grey", linestyle="--", label="real data")
+        panels[0].set(xlabel="steps", ylabel=score.label, title="Judge the run by this: lower is better")
+        panels[1].set_title("A GAN's residual need not fall: watch only for a sudden jump")
+    for axes in panels:
+        axes.set_yscale("log")
+        axes.grid(alpha=0.3)
+        if axes.lines:
+            axes.legend()
     figure.savefig(path)

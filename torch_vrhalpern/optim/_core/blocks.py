@@ -1,7 +1,7 @@
 """Two ways to cut a `Space`: into the players' turns, and into blocks that one update can serve."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..._runtime.vectors import Group
@@ -17,11 +17,12 @@ class Turn(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Neighbouring parameters of one group that have made equally many updates, which is their `age`."""
+    """Neighbouring parameters of one group and one metric, whose `age`, the number of their updates, is equal."""
 
     group: Group
     span: slice
     age: int
+    is_rotated: bool
 
 
 def single_turn(space: Space) -> Turn:
@@ -45,12 +46,15 @@ def groups_in(space: Space, turn: Turn) -> list[tuple[Group, slice]]:
     return [(group, span) for group, span in space.blocks if turn.span.start <= span.start < turn.span.stop]
 
 
-def blocks_of(space: Space, turn: Turn | None = None) -> Iterator[Block]:
-    """The blocks of one turn, or of the whole space."""
-    ages = [state["step"] for state in space.states]
+def blocks_of(space: Space, turn: Turn | None = None, moving: Sequence[bool] | None = None) -> Iterator[Block]:
+    """The blocks of one turn, or of the whole space. `moving` says which parameters to include; by default all."""
+
+    def kind(index: int) -> tuple[bool, int, bool]:
+        state = space.states[index]
+        return moving is None or moving[index], state["step"], "left_basis" in state
+
     for group, span in space.blocks if turn is None else groups_in(space, turn):
-        start = span.start
-        for age, run in itertools.groupby(ages[span]):
-            stop = start + len(list(run))
-            yield Block(group, slice(start, stop), age)
-            start = stop
+        for (moves, age, is_rotated), run in itertools.groupby(range(span.start, span.stop), kind):
+            indices = list(run)
+            if moves:
+                yield Block(group, slice(indices[0], indices[-1] + 1), age, is_rotated)

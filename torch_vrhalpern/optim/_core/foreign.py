@@ -13,7 +13,8 @@ from .space import Space
 
 def step_foreign(optimizer: Optimizer, closure: Closure, steps: int) -> tuple[int, float]:
     """Make the step after `steps`, or raise and change nothing. Returns the samples used and the gradient's norm."""
-    space, progress = Space(optimizer, set()), Progress(0, steps=steps)
+    space = Space(optimizer, lambda group: [param for param in group["params"] if param.requires_grad])
+    progress = Progress(0, steps=steps)
     oracle = Oracle(type(optimizer).__name__, space, progress, closure)
     residuals = []
 

@@ -24,10 +24,23 @@ class NonFiniteError(FloatingPointError):
     """A step met NaN or infinity, and was undone."""
 
 
+def evaluate(closure: AnyClosure, player: str | None = None) -> Any:
+    """Call a closure with autograd on. A game's closure covers this rank's samples, and `player` if there is one."""
+    torch.clear_autocast_cache()  # which would serve casts of the weights at the last point
+    try:
+        with torch.enable_grad():
+            return closure.local(player) if isinstance(closure, Closure) else closure()
+    finally:
+        torch.clear_autocast_cache()
+
+
 class Oracle:
     """Calls the closures of one step. It changes only `.grad`, generators, buffers and the counters in `progress`.
 
     Gradients belong to the caller (DistributedDataParallel reuses their memory), so they are read and never kept.
+
+    Attributes:
+        has_gradient: for each parameter, whether its latest evaluation gave it one, on any rank.
     """
 
     def __init__(
@@ -58,6 +71,7 @@ class Oracle:
         self.losses: dict[str, Any] = {}
         self._moved_on = False  # whether a closure has run since `replay` was taken
         self._turn = single_turn(space)
+        self.has_gradient = [False] * len(space.params)
         self._world_size = ranks.world_size()
 
     def batch(self, at: Vector | None = None) -> Vector:
@@ -187,7 +201,9 @@ class Oracle:
         """Count the samples, and average a game's result over the ranks."""
         if isinstance(closure, Closure):
             if self._world_size > 1:
-                closure.reduce(vector)
+                votes = vector[0].new_tensor(self.has_gradient[self._turn.span], dtype=torch.float32)
+                closure.reduce([*vector, votes])
+                self.has_gradient[self._turn.span] = (votes > 0).tolist()
                 self.loss = closure.loss()
             samples = closure.samples
             self.losses = self.losses | closure.losses
@@ -198,17 +214,13 @@ class Oracle:
         for param in self.space.params:
             param.grad = None
         with nullcontext() if at is None else pointing_at(self.space.params, at):
-            torch.clear_autocast_cache()  # which would serve casts of the weights at the last point
-            try:
-                with torch.enable_grad():
-                    self.loss = closure.local(self._turn.player) if isinstance(closure, Closure) else closure()
-            finally:
-                torch.clear_autocast_cache()
+            self.loss = evaluate(closure, self._turn.player)
             return self._gradients()
 
     def _gradients(self) -> Vector:
         params = self.space.params[self._turn.span]
-        if self.progress.steps == 0 and self._world_size == 1 and all(param.grad is None for param in params):
+        self.has_gradient[self._turn.span] = [param.grad is not None for param in params]
+        if self.progress.steps == 0 and self._world_size == 1 and self._turn.is_last and not any(self.has_gradient):
             warnings.warn(f"{self.owner} found no gradient. Does the closure call loss.backward()?", stacklevel=2)
         gradients = [dense_gradient(param) for param in params]
         if self._adds_weight_decay:

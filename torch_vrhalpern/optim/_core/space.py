@@ -1,10 +1,11 @@
 """The trainable parameters of an optimizer, seen as one vector u."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ..._runtime.vectors import Group, Vector
 
@@ -26,7 +27,7 @@ def screened(optimizer: torch.optim.Optimizer, entries: list[Any], modules: Sequ
             problem = "is sharded (a DTensor, as under FSDP2). Use DistributedDataParallel or fit() under torchrun"
         elif param.is_complex():
             problem = "is complex. Store it as a real tensor and use torch.view_as_complex in the forward pass"
-        elif param.layout != torch.strided:
+        elif not is_lazy(param) and param.layout != torch.strided:
             problem = "is sparse. Make it dense; sparse gradients are supported"
         elif param in taken:
             problem = "is already in another group. Give each parameter to one player"
@@ -40,13 +41,13 @@ def screened(optimizer: torch.optim.Optimizer, entries: list[Any], modules: Sequ
 class Space:
     """The parameters that take part in one step, their groups, and their per-parameter state."""
 
-    def __init__(self, optimizer: torch.optim.Optimizer, manual: set[Tensor]) -> None:
+    def __init__(self, optimizer: torch.optim.Optimizer, members: Callable[[Group], Vector]) -> None:
         self.groups = optimizer.param_groups
         self.params: Vector = []
         self.blocks: list[tuple[Group, slice]] = []
         for group in self.groups:
             start = len(self.params)
-            self.params += [p for p in group["params"] if p.requires_grad or p in manual]
+            self.params += members(group)
             if len(self.params) > start:
                 self.blocks.append((group, slice(start, len(self.params))))
         state = optimizer.state

@@ -8,9 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks
 from ..._runtime.vectors import Group, Prox
-from .._core.base import BaseOptimizer, Modules
+from .._core.base import BaseOptimizer
 from .._core.blocks import Block
-from .metrics.diagonal import Terms
+from .._core.conventions import Modules
+from .metrics.terms import Terms
 
 
 class AdamBase(BaseOptimizer):

@@ -43,3 +43,8 @@ def snapshot_probability(batch_size: int, n: int) -> float:
 def forb_step_size(probability: float, lipschitz: float) -> float:
     """tau of Algorithm 3."""
     return math.sqrt(probability * (1 - probability)) / (2 * lipschitz)
+
+
+def settling_factor(k: int) -> float:
+    """A player's step over its lr: long steps find the data's shape, and short ones its detail."""
+    return 4 / math.sqrt(1 + k / 100)

@@ -5,7 +5,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks
 from ..._runtime.vectors import Prox, Vector
-from .._core.base import BaseOptimizer, Modules, default_lr
+from .._core.base import BaseOptimizer, default_lr
+from .._core.conventions import Modules
 from .._core.step import Step
 from .estimators.snapshot import Snapshot
 from .schedules import snapshot_probability

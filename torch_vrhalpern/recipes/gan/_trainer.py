@@ -9,19 +9,21 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, TensorDataset
 
+from ..._runtime.vectors import Group
 from ...training import FitResult
 from .. import _config_file, _pictures
 from .._data import Data, load_data
 from .._optimizers import build_optimizers
-from .._output import Output, device_of
+from .._output import Output, as_resumed, device_of
 from ._config import GanConfig
 from ._game import Gan
 from ._samples import picture_of
 from ._scores import SAMPLES, Scorer
 
 DEFAULT_LR = 2e-3
+DEFAULT_SOAP_LR = 3e-3
 _REPORTS = 20  # at most, of samples and their scores, in a run
-_SAMPLES_IN_A_REPORT = 2000
+_ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer samples than at the end
 
 
 def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoader]:
@@ -29,11 +31,17 @@ def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoa
     game = Gan(config, data.inputs.shape[1:]).to(device_of(config))
     dataset = TensorDataset(game.standardise(data.inputs))
     loader = DataLoader(dataset, min(config.batch_size, len(dataset)), shuffle=True, drop_last=True)
+    return game, build_optimizers(config.optimizer, _groups(game, config, data), beta1=0.0), loader
+
+
+def _groups(game: Gan, config: GanConfig, data: Data) -> list[Group]:
+    if config.optimizer.name == "vrhalpern-soap":  # whose roles balance the players, unless the config does
+        lr = config.optimizer.lr or DEFAULT_SOAP_LR
+        return game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": config.critic_lr_ratio})
     lr = config.optimizer.lr or DEFAULT_LR
     # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
-    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(dataset) < 5000 else 1.0)
-    groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
-    return game, build_optimizers(config.optimizer, groups, beta1=0.0), loader
+    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(data.inputs) < 5000 else 1.0)
+    return game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
 
 
 def train_gan(
@@ -45,6 +53,7 @@ def train_gan(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
+    config = as_resumed(config, out, resume)
     data = load_data(config.data, config.data_dir, config.image_size)
     game, optimizers, loader = set_up(config, data)
     output, shown = Output(config, out, resume, overwrite), 100 if data.is_images else 2000
@@ -59,7 +68,8 @@ def train_gan(
         if state.logger is None or not output.writes or state.epochs % every:
             return
         state.logger.image("samples/generator", picture(), state.steps)
-        for name, value in score(game.sample_pieces(_SAMPLES_IN_A_REPORT, weights=list(game.average))).items():
+        count = max(500, min(SAMPLES, _ELEMENTS_IN_A_REPORT // data.inputs[0].numel()))
+        for name, value in score(game.sample_pieces(count, weights=list(game.average))).items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
     metadata = {"recipe": "gan", "config": _config_file.flatten(config), "shape": list(data.inputs.shape[1:])}
@@ -74,4 +84,7 @@ def train_gan(
     }
     if score.knows_classes:
         scores["classes"] = data.classes
-    return output.finish(result, scores)
+    name, label = "frechet_distance", "Frechet distance"
+    if name not in scores["averaged"]:
+        name, label = "sliced_wasserstein", "sliced Wasserstein distance"
+    return output.finish(result, scores, _pictures.ScoreCurve(name, label, floor.get(name)))

@@ -12,12 +12,12 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, TensorDataset
 
 from ...game import estimate_lipschitz
-from ...optim import InexactHalpern
+from ...optim import InexactHalpern, VRHalpernSOAP
 from ...sampling import FreshSampler
 from .. import _pictures
 from .._data import Data, load_data
 from .._optimizers import build_optimizers
-from .._output import Output, device_of
+from .._output import Output, as_resumed, device_of
 from ._config import RobustConfig
 from ._games import AdversarialTraining, WorstGroup
 from ._scores import accuracy_under_attack, logits
@@ -80,12 +80,15 @@ def train_robust(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
+    config = as_resumed(config, out, resume)
     data, output = labelled_data(config), Output(config, out, resume, overwrite)
     if config.model == "worst-group":
         return _train_worst_group(config, data, output, progress)
     assert data.test_inputs is not None and data.test_labels is not None
     game, optimizers, loader = set_up(config, data)
     result = output.train(game, optimizers, loader, progress=progress)
+    if isinstance(optimizers[0], VRHalpernSOAP):
+        optimizers[0].keep_average()
     scores, attacked = accuracy_under_attack(game, data.test_inputs, data.test_labels)
     if output.writes:
         _draw_attacks(game.model, data.test_inputs, attacked, data.test_labels, output.folder / "attacks.png")

@@ -68,9 +68,9 @@ class StreamingPage:
             return 0.0
         return self._beta(block.group)
 
-    def continue_from(self, moved: Vector) -> None:
-        """Evaluate the remaining turns with the first parameters at `moved`."""
-        self._at = in_dtypes_of(moved, self._space.params) + self._start[len(moved) :]
+    def continue_from(self, point: Vector) -> None:
+        """Evaluate the remaining turns at `point`, where the players before them have moved."""
+        self._at = in_dtypes_of(point, self._space.params)
 
     def commit(self) -> None:
         """Call this before the iterate moves."""

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
+from .terms import Scalars
+
 _COMPILED_FROM = 2**17  # elements; a smaller tensor would not repay the call
 
 
@@ -21,15 +23,7 @@ class Operands(NamedTuple):
     anchor: Tensor | None  # a
 
 
-class Scalars(NamedTuple):
-    """Numbers, or 0-d tensors for the compiled rule, which would be compiled anew for each number."""
-
-    step: Any  # lr, with the sign of F and the bias corrections
-    eps: Any
-    renewal: Any  # 1 - memory
-    pull: Any  # lambda
-    follow: Any  # gamma, or None if the anchor stays
-    shrink: Any  # what weight decay leaves, or None without decay
+Kernel = Callable[[Sequence[Operands], float, Scalars], None]
 
 
 def pull_and_shrink(operands: Operands, scalars: Scalars) -> None:
@@ -91,11 +85,16 @@ def _fused_adam_step(block: Sequence[Operands], beta2: float, scalars: Scalars) 
     )
 
 
-def run_eagerly(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
+def run_plainly(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
+    """For a few small tensors this is the fastest way."""
+    for operands in block:
+        rule(operands, beta2, scalars)
+
+
+def run_fused(block: Sequence[Operands], beta2: float, scalars: Scalars) -> None:
     """`rule` for each parameter, with Adam's part in torch's fused kernel where that can be."""
     if not _can_fuse(block):
-        for operands in block:
-            rule(operands, beta2, scalars)
+        run_plainly(block, beta2, scalars)
         return
     for operands in block:
         pull_and_shrink(operands, scalars)
@@ -127,4 +126,4 @@ def run_compiled(block: Sequence[Operands], beta2: float, scalars: Scalars) -> N
         else:
             others.append(operands)
     if others:
-        run_eagerly(others, beta2, scalars)
+        run_fused(others, beta2, scalars)

@@ -1,0 +1,111 @@
+"""torch's conventions: checked parameter groups, state dicts, and copies."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from ..._runtime import checks
+from ..._runtime.private_torch import holds_optimizer_hooks
+from ..._runtime.vectors import Group, Vector, wide_dtype
+from . import stored
+from .progress import Progress
+from .reports import Reporting
+from .space import screened
+
+Modules = nn.Module | Iterable[nn.Module] | None
+
+
+class Conventions(Reporting):
+    """Everything of an optimizer but its step.
+
+    Attributes:
+        modules: whose buffers are replayed in a pair and restored after a failure.
+    """
+
+    _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
+    _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
+    _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "full_closure", "step")
+
+    def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:
+        self.modules = [modules] if isinstance(modules, nn.Module) else list(modules or ())
+        if not all(isinstance(module, nn.Module) for module in self.modules):
+            raise TypeError("modules= takes an nn.Module or a list of them. Pass the model, not its parameters.")
+        if seed is not None:
+            checks.count("seed", seed, least=0)
+        self._manual: set[Tensor] = set()
+        self._scratch_buffers: Vector = []
+        super().__init__(params, defaults)
+        if seed is None:
+            seed = self._default_seed()
+        self.param_groups[0]["progress"] = Progress(int(seed))
+
+    def _default_seed(self) -> int:
+        return int(torch.randint(2**62, (), device="cpu"))
+
+    def _validate(self, group: Group) -> None:
+        if group["lr"] is None:
+            raise ValueError(
+                f"{type(self).__name__} has no step size. Pass lr=, or lipschitz= (see estimate_lipschitz)."
+            )
+        checks.positive("lr", group["lr"], 1e-3)
+        checks.non_negative("weight_decay", group["weight_decay"])
+        if group["prox"] is not None and (isinstance(group["prox"], type) or not callable(group["prox"])):
+            raise TypeError(f"prox must be a callable (tensor, step) -> tensor, not {group['prox']!r}. Try Simplex().")
+
+    def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
+        if group["prox"] is None:
+            return self._buffers_for(param, self._sums)
+        return self._buffers_for(param, (*self._sums, "subgradient"))
+
+    def _buffers_for(self, param: Tensor, sums: Iterable[str]) -> dict[str, Any]:
+        points = {name: param.detach().clone() for name in self._points}
+        return points | {name: torch.zeros_like(param, dtype=wide_dtype(param)) for name in sums}
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group. In mid-run it gets its own anchor, and the next step makes a fresh estimate."""
+        group = {key: value for key, value in param_group.items() if key != "progress"}
+        params = group["params"]
+        if isinstance(params, Tensor):
+            params = [params]
+        if not isinstance(params, set):  # which torch refuses
+            group["params"] = screened(self, list(params), self.modules)
+        self._validate({**self.defaults, **group})
+        super().add_param_group(group)
+        # A plain tensor outside autograd gets its gradient by hand; a Parameter outside it is frozen.
+        self._manual.update(p for p in group["params"] if not (p.requires_grad or isinstance(p, nn.Parameter)))
+
+    def state_dict(self) -> stored.StateDict:
+        """torch's state dict, with a format version. It loads with `weights_only=True`."""
+        with self.register_state_dict_post_hook(stored.encode, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: stored.StateDict) -> None:
+        """Continue exactly from a saved state. One that does not fit is refused before anything changes."""
+        resolvents = [group["prox"] for group in self.param_groups]
+        loaded: dict[Tensor, dict[str, Any]] = {}
+
+        def decode(_: Optimizer, saved: stored.StateDict) -> stored.StateDict:
+            groups, state = stored.decode(self, saved)
+            loaded.update(state)
+            return groups
+
+        def finish(_: Optimizer) -> None:
+            for group, prox in zip(self.param_groups, resolvents):
+                group["prox"] = prox
+            self.state.update(loaded)
+            self._scratch_buffers = []
+
+        # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(decode),
+            self.register_load_state_dict_post_hook(finish, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {k: v for k, v in vars(self).items() if k not in self._transient and not holds_optimizer_hooks(k)}
+        return kept | {"_scratch_buffers": [], "full_closure": None}

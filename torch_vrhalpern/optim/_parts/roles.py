@@ -1,0 +1,55 @@
+"""What a group of parameters is in the game, and what follows for its step and its anchor."""
+
+import re
+from typing import Any, NamedTuple
+
+from ..._runtime import checks
+from ..._runtime.vectors import Group
+
+
+class Role(NamedTuple):
+    """The first three are defaults for a group's options of the same names."""
+
+    lr_share: float
+    optimism: float
+    settle: bool
+    anchored: bool  # whether the group is pulled toward its start
+
+
+ROLES = {
+    "generator": Role(lr_share=1.0, optimism=0.25, settle=True, anchored=False),
+    "critic": Role(lr_share=0.4, optimism=0.5, settle=True, anchored=True),
+    "model": Role(lr_share=1.0, optimism=0.0, settle=False, anchored=False),
+}
+_PLAIN_NAMES = {
+    "generator": {"generator", "gen", "g", "netg"},
+    "critic": {"critic", "discriminator", "disc", "d", "netd"},
+    "model": {"model", "classifier"},
+}
+
+
+def _role_of(given: str | None, player: Any) -> str:
+    """The role that was given, or else the one that the player's name makes plain."""
+    if given is not None:
+        checks.one_of("role", given, ROLES)
+        return given
+    name = re.sub(r"[^a-z]", "", str(player).lower())
+    for role, names in _PLAIN_NAMES.items():
+        if name in names:
+            return role
+    subject, where = "these parameters", "Pass role="
+    if player is not None:
+        subject, where = f"player {player!r}", f'In game.param_groups({player}={{"role": ...}}), pass '
+    raise ValueError(
+        f"VRHalpernSOAP needs the role of {subject}, since a wrong guess would collapse a GAN. "
+        f'{where}"generator", "critic" (a discriminator), or "model" for a network that trains alone.'
+    )
+
+
+def role_options(group: Group) -> Group:
+    """The group's role, and the role's value for each option that the group leaves open."""
+    name = _role_of(group["role"], group.get("player"))
+    options = {"role": name}
+    for option in "lr_share", "optimism", "settle":
+        options[option] = getattr(ROLES[name], option) if group[option] is None else group[option]
+    return options
