@@ -129,20 +129,16 @@ class Training:
             return {20: [weight.detach().clone() for weight in self.weights]}
 
 
-def in_a_loop(task, budget=1, curve=False, picture=False, **settings):
-    """Scores by the power of the average. `budget` is a multiple of the task's own."""
-    training, score, result = Training(task, **settings), scorer_of(task), {}
-    marks = [budget * mark / 8 for mark in range(1, 9)] if curve else [budget]
-    for mark in marks:
-        while training.evaluations < mark * TASKS[task].evaluations:
-            training.step()
-        for power, weights in training.averaged_weights().items():
-            result[str(power)] = score(training.game.sample_pieces(SAMPLES, weights=weights))
-        if curve:
-            result.setdefault("curve", []).append([training.evaluations, result[str(power)]["frechet_distance"]])
+def in_a_loop(task, budget=1, picture=False, **settings):
+    """Scores by the power of the average, or samples for a picture. `budget` is a multiple of the task's own."""
+    training = Training(task, **settings)
+    while training.evaluations < budget * TASKS[task].evaluations:
+        training.step()
+    game, averages = training.game, training.averaged_weights()
     if picture:
-        result["samples"] = training.game.sample(1000 if task == "ring" else 24, weights=weights).tolist()
-    return result
+        (weights,) = averages.values()
+        return {"samples": game.sample(2000 if task == "ring" else 24, weights=weights).tolist()}
+    return {str(power): scorer_of(task)(game.sample_pieces(SAMPLES, weights=w)) for power, w in averages.items()}
 
 
 def in_fit(task, method, lr, seed):

@@ -1,198 +1,190 @@
-"""VRHalpernAdam against tuned baselines on GANs, at equal gradient evaluations.
+"""VRHalpernSOAP against tuned baselines on GANs, with averaged weights on both sides.
 
-python benchmarks/gans.py [fashion-mnist] [ring] [digits]
+python benchmarks/gans.py [evaluations] [seconds] [longer] [ablations] [dcgan] [picture]
 """
 
-import functools
 import statistics
 import sys
-import time
 
-import torch
-from common import IMAGES, REPORTED_SEEDS, Trials, publish, spread, table
-from matplotlib.figure import Figure
+from common import REPORTED_SEEDS, Trials, publish, side_by_side, spread, table
+from gan_loop import trial
+from gan_picture import draw
+from gan_tuning import (
+    ADAM,
+    DECAY,
+    DIAGONAL,
+    IN_FIT,
+    NO_ANCHOR,
+    OLDER,
+    OURS,
+    PENALISED,
+    PUBLISHED,
+    SETTLING,
+    badness,
+    tuned,
+)
 
-from torch_vrhalpern import NonFiniteError, VRHalpernAdam, fit
-from torch_vrhalpern._runtime.vectors import move_toward
-from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
-from torch_vrhalpern.recipes._data import load_data
-from torch_vrhalpern.recipes.gan._scores import Scorer
-from torch_vrhalpern.recipes.gan._trainer import set_up
-
-OURS = "vrhalpern-adam"
-BASELINES = ("adam", "alternating-adam", "extra-adam", "optimistic-adam")
-TASKS = {
-    "fashion-mnist": {"image_size": 14, "batch_size": 64, "evaluations": 300_000},
-    "ring": {"batch_size": 128, "evaluations": 400_000},
-    "digits": {"batch_size": 64, "evaluations": 200_000},
-}
-RATES = (3e-4, 1e-3, 2e-3, 4e-3, 1e-2)
-# Averages that weight iterate j by j^power. The anchor has 20; the baselines take whichever of these tunes best.
-POWERS = (8, 20, 60)
-ABLATIONS = {
-    "anchor's pull off": {"anchor_pull": 0.0},
-    "PAGE correction off": {"variance_reduction": False},
-    "PAGE correction on every step": {"correction_every": 1},
-    "simultaneous updates": {"alternate": False},
+TITLES = {"fashion": "Fashion-MNIST", "fashion-3000": "3,000 of its images", "digits": "Digits"}
+SMALL = ("fashion-3000", "digits")
+BASELINES = (ADAM, PENALISED, SETTLING)
+# Changes to our tuned settings. Pairs begin when three quarters of the budget are spent.
+VARIANTS = {
+    "PAGE pairs as a late polish": {"variance_reduction": True, "betas": [0.5, 0.99], "corrections_from": 1758},
 }
 
 
-@functools.cache
-def data_and_scorer(task):
-    data = load_data(task, image_size=TASKS[task].get("image_size"))
-    return data, Scorer(data)
+class Runs:
+    """One method on one task, on the reported seeds. `changes` alter its tuned settings."""
+
+    def __init__(self, trials, task, name, seeds=REPORTED_SEEDS, **changes):
+        self.settings, self.power = tuned(trials, task, name)
+        self.results = trials.over(self.settings | changes, seeds)
+        self.distances = [badness(result, self.power) for result in self.results]
+        self.distance = statistics.median(self.distances)
+
+    def scores(self, name):
+        return [result[str(self.power)][name] for result in self.results]
+
+    def described(self):
+        shown = {"lr": "lr", "ratio": "critic's share", "beta1": "beta1", "penalty": "penalty"}
+        parts = [f"{label} {self.settings[key]:.3g}" for key, label in shown.items() if key in self.settings]
+        if "critic" in self.settings:
+            parts.append(f"decay {self.settings['critic']['weight_decay']:g}")
+        return ", ".join([*parts, f"power {self.power}"])
+
+    def image_cells(self):
+        medians = [f"{statistics.median(self.scores(name)):.2f}" for name in ("precision", "recall")]
+        return [self.described(), spread(self.distances), *medians]
 
 
-def trial(task, method, lr, seed, beta1=None, **options):
-    data, score = data_and_scorer(task)
-    config = GanConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1), **TASKS[task])
-    game, optimizers, loader = set_up(config, data)
-    if options:
-        optimizers = [VRHalpernAdam(game.param_groups(), lr, average=True, **options)]
-    weights = list(game.generator.parameters())
-    averages = {power: [p.detach().clone() for p in weights] for power in POWERS}
-    snapshots, steps = [], config.evaluations // config.batch_size
-
-    @torch.no_grad()
-    def on_step(step):
-        for power, average in averages.items():
-            move_toward(average, weights, (power + 1) / (step + power))
-        if step % (steps // 16) == 0:
-            snapshots.append((step, [[w.clone() for w in each] for each in (weights, averages[20])]))
-
-    start = time.process_time()
-    try:
-        result = fit(
-            game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False
-        )
-    except NonFiniteError:
-        return {"diverged": True}
-    seconds, cost = time.process_time() - start, result.sample_evaluations / result.steps
-    scores = {"last": score(game.sample_pieces(10_000))}
-    scores |= {str(power): score(game.sample_pieces(10_000, weights=average)) for power, average in averages.items()}
-    if task == "fashion-mnist" and seed in REPORTED_SEEDS and not options:
-        scores["curve"] = [
-            [step * cost, *(score(game.sample_pieces(2000, weights=w))["frechet_distance"] for w in pair)]
-            for step, pair in snapshots
-        ]
-    return scores | {"seconds": seconds}
+def run_all(trials, tasks, names, **options):
+    keys = [(task, name) for task in tasks for name in names]
+    return side_by_side(lambda key: Runs(trials, *key, **options), keys)
 
 
-def loss(result, weights):
-    """Lower is better. On the ring a missing mode outweighs any precision."""
-    if "diverged" in result:
-        return float("inf")
-    scores = result[weights]
-    return (
-        scores["frechet_distance"] if "frechet_distance" in scores else 9 - scores["modes"] - scores["within_3_sigma"]
+def image_table(trials, task, runs, names):
+    (floor,) = trials.run([{"task": task, "kind": "floor"}])
+    rows = [[name, *runs[task, name].image_cells()] for name in names]
+    rows.append(
+        ["Held-out real images", "", *(f"{floor[key]:.2f}" for key in ("frechet_distance", "precision", "recall"))]
+    )
+    return table(["Method", "Settings", "Distance", "Precision", "Recall"], rows)
+
+
+def evaluations(trials):
+    names = (OURS, IN_FIT, *BASELINES, OLDER)
+    on_ring = (OURS, IN_FIT, ADAM, PENALISED)
+    keys = [(task, name) for task in TITLES for name in names] + [("ring", name) for name in on_ring]
+    runs = side_by_side(lambda key: Runs(trials, *key), keys)
+    for task in TITLES:
+        publish(f"gan-{task}", image_table(trials, task, runs, names))
+    rows = []
+    for name in on_ring:
+        ring = runs["ring", name]
+        within = spread((100 * share for share in ring.scores("within_3_sigma")), ".1f")
+        rows.append([name, ring.described(), " ".join(map(str, ring.scores("modes"))), within])
+    publish("gan-ring", table(["Method", "Settings", "Modes, by seed", "Within 3 sigma, %"], rows))
+
+    def ratios(ours, baselines):
+        return [f"{runs[t, ours].distance / min(runs[t, name].distance for name in baselines):.2f}" for t in TITLES]
+
+    rows = [
+        ["A plain loop, over Adam at a constant rate", *ratios(OURS, (ADAM, PENALISED))],
+        ["`fit()`, over the same", *ratios(IN_FIT, (ADAM, PENALISED))],
+        ["A plain loop, over any baseline", *ratios(OURS, BASELINES)],
+    ]
+    publish("gan-ratios", table(["Our distance over the best baseline's", *TITLES.values()], rows))
+
+
+def step_times(trials, task):
+    """Whole steps of Adam as it comes, fused, fused with the penalties, and ours."""
+    adam = {"method": "adam", "lr": 1e-3}
+    contenders = [adam | {"fused": False}, adam, adam | {"penalty": 0.5}, {"method": "soap", "lr": 3e-3}]
+    return trials.run([{"task": task, "kind": "seconds", "contenders": contenders}])[0]
+
+
+def seconds(trials):
+    times = side_by_side(lambda task: step_times(trials, task), [*TITLES, "dcgan"])
+    rows = []
+    for task, label in ("fashion", "MLP, 14x14"), ("digits", "MLP, 8x8"), ("dcgan", "DCGAN, 28x28"):
+        *baselines, ours = times[task]
+        rows.append([label, f"{baselines[0] * 1e3:.1f}", *(f"{ours / each:.2f}" for each in baselines)])
+    header = ["Our whole step", "Adam's, ms", "Over Adam's", "Over fused Adam's", "Over fused Adam's with R1 + R2"]
+    publish("gan-step", table(header, rows))
+
+    def given_our_time(key):
+        task, name = key
+        _, fused, penalised, ours = times[task]
+        budget = round(ours / (fused if name == ADAM else penalised), 2)
+        return budget, Runs(trials, task, name, budget=budget)
+
+    longer_runs = side_by_side(given_our_time, [(task, name) for task in TITLES for name in BASELINES])
+    rows = []
+    for name in BASELINES:
+        cells = [longer_runs[task, name] for task in TITLES]
+        rows.append([name, *(f"{spread(runs.distances)}, at {budget:g}" for budget, runs in cells)])
+    best = {task: min(longer_runs[task, name][1].distance for name in BASELINES) for task in TITLES}
+    rows.append(["Ours over the best", *(f"{Runs(trials, task, OURS).distance / best[task]:.2f}" for task in TITLES)])
+    publish("gan-seconds", table(["Distance, at this multiple of our evaluations", *TITLES.values()], rows))
+
+
+def longer(trials):
+    runs = run_all(trials, SMALL, [OURS], budget=5)
+    rows = []
+    for task in SMALL:
+        long, usual = runs[task, OURS], Runs(trials, task, OURS)
+        worse = sum(after > before for after, before in zip(long.distances, usual.distances))
+        rows.append([TITLES[task], spread(long.distances), worse, min(long.scores("classes_covered"))])
+    publish("gan-longer", table(["Data", "Distance", "Seeds that got worse", "Fewest classes"], rows))
+
+
+def ablations(trials):
+    names = (NO_ANCHOR, DECAY, DIAGONAL, PUBLISHED)
+    runs = run_all(trials, SMALL, names)
+    for name, changes in VARIANTS.items():
+        runs |= {(task, name): found for (task, _), found in run_all(trials, SMALL, [OURS], **changes).items()}
+    ours = run_all(trials, SMALL, [OURS])
+    rows = []
+    for name in (*names, *VARIANTS):
+        rows.append([name])
+        for task in SMALL:
+            found = runs[task, name]
+            rows[-1] += [
+                f"{spread(found.distances)} at {found.described()}",
+                f"{found.distance / ours[task, OURS].distance:.2f}",
+            ]
+    publish("gan-ablations", table(["Variant", TITLES[SMALL[0]], "Over ours", TITLES[SMALL[1]], "Over ours"], rows))
+
+
+def dcgan(trials):
+    names = (OURS, ADAM, OLDER)
+    publish(
+        "gan-dcgan", image_table(trials, "dcgan", run_all(trials, ["dcgan"], names, seeds=REPORTED_SEEDS[:3]), names)
     )
 
 
-def averaged_loss(result):
-    return min(loss(result, weights) for weights in ("last", *map(str, POWERS)))
+def picture(trials):
+    """Samples from the first seed, of ours and of the best baseline at a constant rate."""
+
+    def shown(task):
+        runs = run_all(trials, [task], (OURS, ADAM, PENALISED))
+        baseline = min((ADAM, PENALISED), key=lambda name: runs[task, name].distance)
+        samples = {}
+        for name in OURS, baseline:
+            found = runs[task, name]
+            settings = found.settings | {"picture": True, "powers": [found.power], "seed": REPORTED_SEEDS[0]}
+            samples[name] = trials.run([settings])[0]["samples"]
+        return samples
+
+    draw(side_by_side(shown, [*TITLES, "ring"]), TITLES | {"ring": "Ring"})
 
 
-def momenta(task, method):
-    """On the ring our memory rises to 0.9, so the closest baseline may have that too."""
-    return [0.0, 0.5, 0.9] if (task, method) == ("ring", "alternating-adam") else [0.0, 0.5]
-
-
-def grids(task, methods, rates):
-    return {
-        method: [
-            {"task": task, "method": method, "lr": lr} | ({} if method == OURS else {"beta1": beta1})
-            for lr in rates
-            for beta1 in ([None] if method == OURS else momenta(task, method))
-        ]
-        for method in methods
-    }
-
-
-def compare(trials, task, methods, rates):
-    """Tune, then run the reported seeds. Returns (method, "last" or "averaged") -> settings, weights and results."""
-    best = trials.tune(grids(task, methods, rates), {"last": lambda r: loss(r, "last"), "averaged": averaged_loss})
-    trials.prepare(best.values(), REPORTED_SEEDS)
-    chosen, rows = {}, []
-    for (method, kind), settings in best.items():
-        tuning = trials.over(settings, (100, 101))
-        candidates = ["last"] if kind == "last" else ["last", *map(str, POWERS)]
-        weights = min(candidates, key=lambda w: sum(loss(r, w) for r in tuning))
-        results = trials.over(settings, REPORTED_SEEDS)
-        chosen[method, kind] = settings, weights, results
-        if task == "ring":
-            modes = " ".join(str(r[weights]["modes"]) for r in results)
-            cells = [modes, spread((100 * r[weights]["within_3_sigma"] for r in results), ".1f")]
-        else:
-            cells = [spread(loss(r, weights) for r in results), min(r[weights]["classes_covered"] for r in results)]
-        shown = kind if weights == "last" else f"averaged, power {weights}"
-        seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"
-        rows.append([shown, method, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds])
-    measures = ["Modes, by seed", "Within 3 sigma, %"] if task == "ring" else ["Frechet distance", "Fewest classes"]
-    rows.sort(key=lambda row: row[0] != "last")
-    text = table(["Weights", "Method", "lr", "beta1", *measures, "Seconds"], rows)
-    if task != "ring":
-        medians = {key: statistics.median(loss(r, w) for r in results) for key, (_, w, results) in chosen.items()}
-        ratios = [medians[OURS, k] / min(medians[m, k] for m in methods if m != OURS) for k in ("last", "averaged")]
-        text += "\n\nOurs over the best baseline: **{:.2f}** for last weights, **{:.2f}** for averaged ones.".format(
-            *ratios
-        )
-    publish(f"gan-{task}", text)
-    return chosen
-
-
-def ablate(trials, task, settings):
-    variants = {"defaults": settings} | {name: settings | options for name, options in ABLATIONS.items()}
-    trials.prepare(variants.values(), REPORTED_SEEDS)
-    rows = [[name, spread(loss(r, "last") for r in trials.over(s, REPORTED_SEEDS))] for name, s in variants.items()]
-    publish(f"ablation-{task}", table([f"VRHalpernAdam at lr {settings['lr']:g}", "Frechet distance"], rows))
-
-
-def band(trials, chosen):
-    """The median distance at each learning rate, with each method's other settings as tuned."""
-    methods = (OURS, "alternating-adam")
-    sweeps = {m: [chosen[m, "averaged"][0] | {"lr": lr} for lr in RATES] for m in methods}
-    seeds = REPORTED_SEEDS[:3]
-    trials.prepare([s for sweep in sweeps.values() for s in sweep], seeds)
-    lines = [(OURS, "last"), ("alternating-adam", "last"), ("alternating-adam", "20")]
-    values = {(m, w): [[loss(r, w) for r in trials.over(s, seeds)] for s in sweeps[m]] for m, w in lines}
-    rows = [[f"{m}{'' if w == 'last' else ', averaged'}", *map(spread, v)] for (m, w), v in values.items()]
-    publish("gan-band", table(["lr", *(f"{lr:g}" for lr in RATES)], rows))
-    return {row[0]: [statistics.median(each) for each in v] for row, v in zip(rows, values.values())}
-
-
-def draw(chosen, medians):
-    figure = Figure(figsize=(13, 3.8), layout="constrained")
-    last, averaged, rates = figure.subplots(1, 3)
-    for axes, kind in (last, "last"), (averaged, "averaged"):
-        for method in (OURS, *BASELINES):
-            curves = torch.tensor([r["curve"] for r in chosen[method, kind][2]]).median(0).values
-            column = 1 if kind == "last" or method == OURS else 2
-            axes.plot(curves[:, 0] / 1000, curves[:, column], label=method, linewidth=2.5 if method == OURS else 1.2)
-        axes.set(
-            title=f"Baselines' {kind} weights", xlabel="thousands of sample evaluations", ylabel="Frechet distance"
-        )
-    for label, values in medians.items():
-        rates.plot(RATES, values, "o-", label=label)
-    rates.set(title="By learning rate", xlabel="lr", xscale="log")
-    for axes in figure.axes:
-        axes.set_yscale("log")
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
-    IMAGES.mkdir(exist_ok=True)
-    figure.savefig(IMAGES / "gan-benchmark.png", dpi=80)
-
-
-def main(tasks):
+def main(parts=()):
     trials = Trials("gans", trial)
-    if "fashion-mnist" in tasks:
-        chosen = compare(trials, "fashion-mnist", (OURS, *BASELINES), RATES[1:4])
-        ablate(trials, "fashion-mnist", chosen[OURS, "last"][0])
-        draw(chosen, band(trials, chosen))
-    if "ring" in tasks:
-        compare(trials, "ring", (OURS, *BASELINES), (3e-4, 1e-3, 3e-3))
-    if "digits" in tasks:
-        compare(trials, "digits", (OURS, "alternating-adam"), RATES[1:4])
+    for part in evaluations, seconds, longer, ablations, dcgan, picture:
+        if part.__name__ in parts or not parts:
+            part(trials)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(TASKS))
+    main(sys.argv[1:])

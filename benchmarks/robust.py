@@ -6,7 +6,7 @@ import time
 import warnings
 
 import torch
-from common import REPORTED_SEEDS, Trials, publish, spread, table
+from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, side_by_side, spread, table
 
 from torch_vrhalpern import fit
 from torch_vrhalpern._runtime.vectors import copy_into, move_toward
@@ -15,7 +15,11 @@ from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig
 from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack
 from torch_vrhalpern.recipes.robust._trainer import labelled_data, set_up
 
-OURS = "vrhalpern-adam"
+STARTS = {
+    "vrhalpern-soap": {"lr": 3e-3, "beta1": 0.9},
+    "vrhalpern-adam": {"lr": 4e-3},
+    "adam": {"lr": 2e-3, "beta1": 0.9},
+}
 # Every evaluation, the second of a pair too, runs the same 3-step attack: equal evaluations are equal passes.
 SETTINGS = {"data": "fashion-mnist", "epsilon": 0.1, "batch_size": 128, "evaluations": 240_000}
 TESTED = 4000
@@ -48,43 +52,36 @@ def trial(method, lr, seed, beta1=None):
 
     start = time.process_time()
     fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False)
-    result = {"seconds": time.process_time() - start}
+    seconds = time.process_time() - start
+    if method != "vrhalpern-adam":  # whose parameters hold that average already
+        with torch.no_grad():
+            copy_into(weights, average)
     # Tuning looks at other test images than those reported.
-    rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED // 2, None)
+    rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED, None)
     inputs, labels = data().test_inputs[rows], data().test_labels[rows]
-    for kind in ("last",) if method == OURS else ("last", "averaged"):
-        if kind == "averaged":
-            with torch.no_grad():
-                copy_into(weights, average)
-        result[kind] = accuracy_under_attack(game, inputs, labels)[0]
-        if seed in REPORTED_SEEDS:
-            result[kind]["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
-    return {"averaged": result["last"]} | result
+    result = accuracy_under_attack(game, inputs, labels)[0] | {"seconds": seconds}
+    if seed in REPORTED_SEEDS:
+        result["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
+    return result
 
 
 def main():
-    trials, rates = Trials("robust", trial), (1e-3, 2e-3, 4e-3, 8e-3)
-    grids = {
-        OURS: [{"method": OURS, "lr": lr} for lr in rates],
-        "adam": [{"method": "adam", "lr": lr, "beta1": beta1} for lr in rates for beta1 in (0.0, 0.9)],
-    }
-    best = trials.tune(grids, {kind: lambda r, kind=kind: -r[kind]["robust_accuracy"] for kind in ("last", "averaged")})
-    lines = {
-        OURS: (best[OURS, "last"], "last"),
-        "adam": (best["adam", "last"], "last"),
-        "adam, averaged": (best["adam", "averaged"], "averaged"),
-    }
-    trials.prepare([settings for settings, _ in lines.values()], REPORTED_SEEDS)
-    rows = []
-    for name, (settings, kind) in lines.items():
+    trials = Trials("robust", trial)
+
+    def row(method):
+        start, moves = {"method": method} | STARTS[method], {"lr": halved_and_doubled}
+        if "beta1" in start:
+            moves["beta1"] = among(0.0, 0.9)
+        settings = trials.search(start, moves, lambda result: -result["robust_accuracy"])
         results = trials.over(settings, REPORTED_SEEDS)
         cells = [
-            spread((100 * r[kind][key] for r in results), ".1f")
-            for key in ("clean_accuracy", "robust_accuracy", "foolbox")
+            spread((100 * r[key] for r in results), ".1f") for key in ("clean_accuracy", "robust_accuracy", "foolbox")
         ]
         seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"
-        rows.append([name, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds])
-    publish("robust", table(["Method", "lr", "beta1", "Clean, %", "Our PGD, %", "foolbox PGD, %", "Seconds"], rows))
+        return [method, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds]
+
+    header = ["Method", "lr", "beta1", "Clean, %", "Our PGD, %", "foolbox PGD, %", "Seconds"]
+    publish("robust", table(header, side_by_side(row, STARTS).values()))
 
 
 if __name__ == "__main__":

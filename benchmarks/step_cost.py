@@ -26,6 +26,7 @@ MAIN = {
     "VRHalpernAdam": lambda p: vh.VRHalpernAdam(p, 1e-5),
 }
 OTHERS = {
+    'VRHalpernSOAP(role="critic")': lambda p: vh.VRHalpernSOAP(p, 1e-5, role="critic"),
     "VRHalpernAdam(average=True)": lambda p: vh.VRHalpernAdam(p, 1e-5, average=True),
     "VRHalpernAdam(adapt_memory=False)": lambda p: vh.VRHalpernAdam(p, 1e-5, adapt_memory=False),
     **{

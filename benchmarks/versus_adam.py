@@ -1,10 +1,10 @@
-"""Every comparison of training results with Adam, in about an hour on two cores. It needs Fashion-MNIST."""
+"""Every comparison of training results with Adam, in about two hours on two cores. It needs Fashion-MNIST."""
 
 import gans
 import logistic
 import robust
 
 if __name__ == "__main__":
-    gans.main(["fashion-mnist", "ring"])
+    gans.main()
     robust.main()
     logistic.main()

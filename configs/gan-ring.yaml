@@ -1,7 +1,5 @@
 # Eight Gaussians on a circle.
-format: 1
+format: 2
 data: ring
 batch_size: 128
-evaluations: 1e6
-optimizer:
-  lr: 1e-3
+evaluations: 4e5

@@ -1,6 +1,6 @@
 # vrhalpern train gan --config configs/gan.yaml
 # These are the defaults. Any of them can also be set on the command line, as in --optimizer.lr 1e-3.
-format: 1
+format: 2
 seed: 0
 
 data: digits            # ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files, a .npy or a .npz
@@ -15,8 +15,8 @@ spectral_norm: false    # on the critic
 
 evaluations: 4e5        # the budget, in gradient evaluations of single samples
 batch_size: 64
-critic_lr_ratio: null   # 1, or 0.25 for under 5,000 images, which a faster critic learns by heart
+critic_lr_ratio: null   # 0.4; for other optimizers 1, or 0.25 on under 5,000 images
 
 optimizer:
-  name: vrhalpern-adam  # or adam, alternating-adam, extra-adam, optimistic-adam
-  lr: null              # 2e-3
+  name: vrhalpern-soap  # or vrhalpern-adam, adam, alternating-adam, extra-adam, optimistic-adam
+  lr: null              # 3e-3; for other optimizers 2e-3

@@ -1,6 +1,6 @@
 # vrhalpern train robust --config configs/robust.yaml
 # These are the defaults.
-format: 1
+format: 2
 seed: 0
 
 data: digits            # any data with labels; without a test split, a fifth is held out
@@ -16,5 +16,5 @@ evaluations: null       # 2e5; each one includes an attack
 batch_size: 64
 
 optimizer:
-  name: vrhalpern-adam  # or adam, extra-adam, optimistic-adam
+  name: vrhalpern-soap  # or vrhalpern-adam, adam, extra-adam, optimistic-adam
   lr: null              # 3e-3

@@ -7,7 +7,7 @@ from torch.nn.functional import softplus
 from torch.utils.data import DataLoader
 from torchvision.utils import save_image
 
-from torch_vrhalpern import VRHalpernAdam
+from torch_vrhalpern import VRHalpernSOAP
 
 torch.manual_seed(0)
 images = torch.tensor(load_digits().images).float()[:, None] / 8 - 1
@@ -20,26 +20,21 @@ critic = nn.Sequential(
     *(nn.Conv2d(16, 32, 4, 2, 1), nn.BatchNorm2d(32), nn.LeakyReLU(0.2), nn.Conv2d(32, 1, 4)),
 )
 
-# Each closure runs both networks, so each optimizer guards the buffers of both.
-for_generator = VRHalpernAdam(generator.parameters(), lr=4e-3, modules=[generator, critic])
-for_critic = VRHalpernAdam(critic.parameters(), lr=2e-3, modules=[generator, critic])
+# These two lines are all that differs from the same loop with Adam.
+for_generator = VRHalpernSOAP(generator.parameters(), lr=3e-3, role="generator")
+for_critic = VRHalpernSOAP(critic.parameters(), lr=3e-3, role="critic")
 
 for _ in range(15):
     for real in DataLoader(images, batch_size=64, shuffle=True, drop_last=True):
-        noise = torch.randn(len(real), 16, 1, 1)
+        fake = generator(torch.randn(len(real), 16, 1, 1))
 
-        def critic_closure():
-            loss = softplus(-critic(real)).mean() + softplus(critic(generator(noise).detach())).mean()
-            loss.backward()
-            return loss
+        for_critic.zero_grad()
+        (softplus(-critic(real)).mean() + softplus(critic(fake.detach())).mean()).backward()
+        for_critic.step()
 
-        def generator_closure():  # the whole forward pass is inside, because the closure may run twice
-            loss = softplus(-critic(generator(noise))).mean()
-            loss.backward()
-            return loss
-
-        for_critic.step(critic_closure)
-        for_generator.step(generator_closure)
+        for_generator.zero_grad()
+        softplus(-critic(fake)).mean().backward()
+        for_generator.step()
 
 with torch.no_grad(), for_generator.averaged():
     samples = generator(torch.randn(256, 16, 1, 1))

@@ -10,7 +10,7 @@ from helpers import OPTIMIZERS, Duel, Loop, assert_same, flat, loader_of, make
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample, train_gan
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FOLDERS = sorted(FIXTURES.glob("format-*"))
@@ -77,6 +77,16 @@ def test_a_trainers_folder_and_configs(folder):
     assert cli.main(["train", "gan", "--out", "run", "--resume", "--evaluations", "600"]) == 0
     assert _config_file.load(GanConfig, [folder / "gan/config.yaml"]).hidden == 2
     assert _config_file.load(RobustConfig, [folder / "robust.yaml"]).epsilon == 0.5
+
+
+@every_format
+def test_a_program_that_names_no_optimizer_resumes_a_run_with_its_own(folder):
+    shutil.copytree(folder / "gan", "run")
+    saved = _config_file.load(GanConfig, [folder / "gan/config.yaml"])
+    config = GanConfig(data="ring", hidden=2, evaluations=600, critic_lr_ratio=saved.critic_lr_ratio)
+    assert train_gan(config, "run", resume=True, progress=False)["sample_evaluations"] >= 600
+    expected = {"format-1": "VRHalpernAdam", "format-2": "VRHalpernSOAP"}[folder.name]
+    assert torch.load("run/checkpoint.pt", weights_only=True)["setup"]["optimizer"] == expected
 
 
 def write_fixtures(folder):

@@ -8,6 +8,11 @@ from public_surface import MODULES, RECORDS, current
 
 import torch_vrhalpern
 
+# New configs have a new format, whose default optimizer is another. Stored configs and runs keep theirs.
+CHANGED_DEFAULTS = [("calls", "OptimizerConfig", "__init__", "name", "default")] + [
+    ("calls", config, "__init__", "format", "default") for config in ("GanConfig", "RobustConfig")
+]
+
 
 def breaks(released, now, path=()):
     """What `now` has lost or changed, and the arguments that it newly requires."""
@@ -25,7 +30,7 @@ def breaks(released, now, path=()):
 
 @pytest.mark.parametrize("record", sorted(RECORDS.glob("*.json")), ids=lambda path: path.stem)
 def test_nothing_released_is_lost_or_changed(record):
-    assert breaks(json.loads(record.read_text()), current()) == []
+    assert [path for path in breaks(json.loads(record.read_text()), current()) if path not in CHANGED_DEFAULTS] == []
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
 from .sampling import FreshSampler, ImportanceSampler
 from .training import CheckpointError, FitResult, TensorBoardLogger, fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CheckpointError",

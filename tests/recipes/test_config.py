@@ -24,7 +24,7 @@ def test_shipped_configs(path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_exponents_marks_and_windows_line_ends(encoding):
-    text = "# größe\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
+    text = "# größe\r\nformat: 2\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
     assert read(text.encode(encoding)) == GanConfig(
         evaluations=10_000, spectral_norm=True, optimizer=OptimizerConfig(lr=0.001)
     )
@@ -33,6 +33,21 @@ def test_exponents_marks_and_windows_line_ends(encoding):
 @pytest.mark.parametrize("text", ["no", "007", "1e3", "2024-01-02", "a: b", "[x]", "${HOME}", "null", "ü ñ"])
 def test_text_stays_text(text):
     assert read(dump(GanConfig(data=text))).data == read("", "--data", text).data == text
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "name"),
+    [
+        ("format: 1\nhidden: 8", [], "vrhalpern-adam"),
+        ("optimizer:\n  lr: 1e-3", [], "vrhalpern-adam"),
+        ("format: 2", [], "vrhalpern-soap"),
+        ("format: 1", ["--optimizer.name", "vrhalpern-soap"], "vrhalpern-soap"),
+        ("format: 2\noptimizer:\n  name: adam", [], "adam"),
+    ],
+)
+def test_a_config_keeps_the_default_optimizer_of_its_format(text, flags, name):
+    config = read(text, *flags)
+    assert config.optimizer.name == read(dump(config)).optimizer.name == name
 
 
 def test_the_command_line_wins():
@@ -46,10 +61,11 @@ def test_the_command_line_wins():
         ("seed: 1\nbatchsize: 3", "line 2: there is no setting 'batchsize'. Did you mean 'batch_size'"),
         ("lr: 0.1", "Did you mean 'optimizer.lr'"),
         ("seed: 1\nseed: 2", "set twice"),
+        ("optimizer:\n  name: vrhalpern-sop", "Did you mean 'vrhalpern-soap'"),
         ("loss: hing", "Did you mean 'hinge'"),
         ("batch_size: many", "batch_size"),
         ("optimizer:\n  lr: -1", "optimizer.lr must be a positive"),
-        ("format: 2", "Upgrade"),
+        ("format: 3", "Upgrade"),
         ("optimizer:\n\tlr: 1", "not valid YAML.*line 2"),
         ("- 1", "key: value"),
         ("data: !!python/object/apply:os.getcwd []", "tags"),

@@ -18,7 +18,9 @@ from torch_vrhalpern.recipes import (
     sample,
     train_robust,
 )
+from torch_vrhalpern.recipes._data import load_data
 from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.robust._trainer import labelled_data
 
 SMALL = ["--hidden", "16", "--evaluations", "2500"]
@@ -30,8 +32,12 @@ def metrics(folder):
 
 def test_the_main_job_draws_all_ten_digits(capsys):
     assert cli.main(["train", "gan", "--evaluations", "1.2e5"]) == 0
-    scores = metrics("runs/gan")["last"]
+    scores, floor = metrics("runs/gan")["averaged"], metrics("runs/gan")["floor"]
     assert scores["classes_covered"] == 10 and scores["confidence"] > 0.85
+    assert scores["frechet_distance"] < 3 * floor["frechet_distance"]
+    distances = [value for _, value in curves("runs/gan")["score/frechet_distance"]]
+    assert distances[-1] < distances[0] / 2
+    assert "name: vrhalpern-soap" in Path("runs/gan/config.yaml").read_text()
     assert {"config.yaml", "checkpoint.pt", "samples.png", "residual.png"} <= {
         p.name for p in Path("runs/gan").iterdir()
     }
@@ -74,6 +80,7 @@ def test_the_gradient_penalty_of_a_linear_critic():
         "--model dcgan --loss hinge --spectral_norm true",
         "--data ring --loss wgan-gp --optimizer.name alternating-adam",
         "--data ring --optimizer.name extra-adam",
+        "--data ring --optimizer.name vrhalpern-adam",
     ],
 )
 def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
@@ -82,6 +89,13 @@ def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
     assert cli.main(["train", "gan", "--out", "a", "--resume", "--evaluations", "2500"]) == 0
     assert cli.main([*common, "--out", "b"]) == 0
     assert metrics("a") == metrics("b")
+
+
+@pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
+def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
+    _, (optimizer,), _ = set_up(GanConfig(critic_lr_ratio=ratio), load_data("digits"))
+    rates = {group["role"]: group["lr"] * group["lr_share"] for group in optimizer.param_groups}
+    assert rates == pytest.approx({"generator": 3e-3, "critic": 3e-3 * share})
 
 
 def test_an_existing_run_is_kept_unless_asked(capsys):

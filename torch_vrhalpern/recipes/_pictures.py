@@ -10,6 +10,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
@@ -83,9 +84,10 @@ def save_residual_plot(folder: Path, path: Path, score: ScoreCurve | None = None
         if score.floor:
             panels[0].axhline(score.floor, color="grey", linestyle="--", label="real data")
         panels[0].set(xlabel="steps", ylabel=score.label, title="Judge the run by this: lower is better")
-        panels[1].set_title("A GAN's residual need not fall: watch only for a sudden jump")
+        panels[1].set_title("A GAN's residual levels off: watch for jumps")
     for axes in panels:
         axes.set_yscale("log")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
         if axes.lines:
             axes.legend()

@@ -17,7 +17,8 @@ class GanConfig(TrainingConfig):
         latent: the size of the noise vector; by default 32, or that of a sample if it is smaller.
         spectral_norm: on the critic's layers.
         gradient_penalty: its weight, for wgan-gp.
-        critic_lr_ratio: the critic's learning rate over the generator's; by default 1, or 0.25 for under 5,000 images.
+        critic_lr_ratio: the critic's learning rate over the generator's; by default 0.4 for vrhalpern-soap, and for
+            other optimizers 1, or 0.25 on under 5,000 images.
     """
 
     model: Literal["mlp", "dcgan"] = "mlp"
