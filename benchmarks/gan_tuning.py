@@ -48,7 +48,7 @@ def _start_and_moves(trials, task, name):
     if name == SETTLING:
         return _best(trials, task, PENALISED) | {"settle": True}, _RATES
     if name == DECAY:
-        moves = _RATE | {"critic": lambda old: [{"weight_decay": w} for w in halved_and_doubled(old["weight_decay"])]}
+        moves = {"critic": lambda old: [{"weight_decay": w} for w in halved_and_doubled(old["weight_decay"])]}
         return _WITHOUT_PULL | {"critic": {"weight_decay": 1.5}}, moves
     start, moves = SEARCHES[name]
     if task == "ring" and start["method"] == "adam":
@@ -67,8 +67,10 @@ def tuned(trials, task, name):
     """The best settings of a method, and the power of its best average."""
     if name == IN_FIT:
         return {"task": task, "kind": "fit", "method": "vrhalpern-soap", "lr": _best(trials, task, OURS)["lr"]}, 20
-    if name == OLDER:
-        return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 2e-3}, 20
+    if name == OLDER:  # at the rates that its configs had
+        return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 4e-3 if task == "dcgan" else 2e-3}, 20
+    if name == OURS and task == "dcgan":  # the defaults, untuned
+        return SEARCHES[OURS][0] | {"task": task}, 20
     settings = _best(trials, task, name)
     results = trials.over(settings, TUNING_SEEDS)
     return settings, min(_powers(results[0]), key=lambda power: sum(badness(result, power) for result in results))

@@ -38,6 +38,8 @@ class Runs:
 
     def __init__(self, trials, task, name, seeds=REPORTED_SEEDS, **changes):
         self.settings, self.power = tuned(trials, task, name)
+        if self.settings["method"] in ("adam", "published-soap"):
+            changes["powers"] = [self.power]
         self.results = trials.over(self.settings | changes, seeds)
         self.distances = [badness(result, self.power) for result in self.results]
         self.distance = statistics.median(self.distances)
@@ -118,14 +120,16 @@ def seconds(trials):
         budget = round(ours / (fused if name == ADAM else penalised), 2)
         return budget, Runs(trials, task, name, budget=budget)
 
-    longer_runs = side_by_side(given_our_time, [(task, name) for task in TITLES for name in BASELINES])
+    def contenders(task):
+        """Adam, whose step is the cheapest, and the better of the two with penalties."""
+        return ADAM, min((PENALISED, SETTLING), key=lambda name: Runs(trials, task, name).distance)
+
+    longer_runs = side_by_side(given_our_time, [(task, name) for task in TITLES for name in contenders(task)])
     rows = []
-    for name in BASELINES:
-        cells = [longer_runs[task, name] for task in TITLES]
-        rows.append([name, *(f"{spread(runs.distances)}, at {budget:g}" for budget, runs in cells)])
-    best = {task: min(longer_runs[task, name][1].distance for name in BASELINES) for task in TITLES}
-    rows.append(["Ours over the best", *(f"{Runs(trials, task, OURS).distance / best[task]:.2f}" for task in TITLES)])
-    publish("gan-seconds", table(["Distance, at this multiple of our evaluations", *TITLES.values()], rows))
+    for (task, name), (budget, runs) in longer_runs.items():
+        ratio = Runs(trials, task, OURS).distance / runs.distance
+        rows.append([TITLES[task], name, f"{budget:g}", spread(runs.distances), f"{ratio:.2f}"])
+    publish("gan-seconds", table(["Data", "Baseline", "Evaluations over ours", "Distance", "Ours over it"], rows))
 
 
 def longer(trials):
@@ -181,7 +185,7 @@ def picture(trials):
 
 def main(parts=()):
     trials = Trials("gans", trial)
-    for part in evaluations, seconds, longer, ablations, dcgan, picture:
+    for part in evaluations, longer, seconds, ablations, dcgan, picture:
         if part.__name__ in parts or not parts:
             part(trials)
 

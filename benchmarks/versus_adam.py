@@ -1,4 +1,4 @@
-"""Every comparison of training results with Adam, in about two hours on two cores. It needs Fashion-MNIST."""
+"""Every comparison of training results with Adam, in about three hours on two cores. It needs Fashion-MNIST."""
 
 import gans
 import logistic

@@ -63,6 +63,8 @@ class VRHalpernSOAP(AdamBase):
     """
 
     _sums = ("estimate", "moment")
+    _shows_average = False
+    _transient = (*AdamBase._transient, "_shows_average")
 
     def __init__(
         self,
@@ -89,7 +91,6 @@ class VRHalpernSOAP(AdamBase):
         checks.count("corrections_from", corrections_from, least=0)
         self.variance_reduction, self.corrections_from, self.alternate = variance_reduction, corrections_from, alternate
         self._points = ("previous",) if variance_reduction else ()
-        self._shows_average = False
         defaults = {
             "lr": lr,
             "role": role,
