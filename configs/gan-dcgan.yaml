@@ -3,4 +3,6 @@ format: 2
 data: fashion-mnist
 model: dcgan
 hidden: 64              # 16 and 32 channels
-evaluations: 1e5
+evaluations: 187200     # three epochs
+optimizer:
+  lr: 4e-3

@@ -41,6 +41,7 @@ def test_text_stays_text(text):
         ("format: 1\nhidden: 8", [], "vrhalpern-adam"),
         ("optimizer:\n  lr: 1e-3", [], "vrhalpern-adam"),
         ("format: 2", [], "vrhalpern-soap"),
+        ("format: 2\nmodel: dcgan", [], "vrhalpern-adam"),
         ("format: 1", ["--optimizer.name", "vrhalpern-soap"], "vrhalpern-soap"),
         ("format: 2\noptimizer:\n  name: adam", [], "adam"),
     ],

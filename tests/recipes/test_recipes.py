@@ -77,7 +77,7 @@ def test_the_gradient_penalty_of_a_linear_critic():
 @pytest.mark.parametrize(
     "options",
     [
-        "--model dcgan --loss hinge --spectral_norm true",
+        "--model dcgan --loss hinge --spectral_norm true --optimizer.name vrhalpern-soap",
         "--data ring --loss wgan-gp --optimizer.name alternating-adam",
         "--data ring --optimizer.name extra-adam",
         "--data ring --optimizer.name vrhalpern-adam",

@@ -46,7 +46,7 @@ def train(
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if resume else "Starting"
             print(f"{start} the {name} run in {folder}, on {config.data}.", flush=True)
-            if config.format < FORMAT_VERSION and not config._names_optimizer:
+            if not config._names_optimizer and config.optimizer.name != config._default_optimizer(FORMAT_VERSION):
                 print(
                     f"The config has format {config.format} or none, so its default optimizer is "
                     f"{config.optimizer.name}. For today's default, write `format: {FORMAT_VERSION}` in it."

@@ -2,13 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from .._runtime import checks
 
 FORMAT_VERSION = 2
-DEFAULT_OPTIMIZERS: dict[int, Any] = {1: "vrhalpern-adam", 2: "vrhalpern-soap"}
-"""By format. This is all that differs between the two."""
+_FORMATS = (1, 2)  # they differ only in the default optimizer
 
 OptimizerName = Literal["vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam"]
 
@@ -18,7 +17,8 @@ class OptimizerConfig:
     """The optimizer.
 
     Args:
-        name: vrhalpern-soap, vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam.
+        name: vrhalpern-soap, vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam;
+            by default vrhalpern-soap, except that a dcgan and a config of format 1 have vrhalpern-adam.
         lr: learning rate; by default the recipe's own for this optimizer.
         beta1: momentum, except for vrhalpern-adam; by default 0 for GANs and 0.9 for classifiers.
         variance_reduction: vrhalpern-adam only: the PAGE correction.
@@ -51,7 +51,7 @@ class Versioned:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.format not in DEFAULT_OPTIMIZERS:
+        if self.format not in _FORMATS:
             raise ValueError(
                 f"This config has format {self.format}; this release reads formats up to {FORMAT_VERSION}. "
                 "Upgrade torch-vrhalpern."
@@ -93,13 +93,16 @@ class TrainingConfig(Versioned):
                 checks.count(name, getattr(self, name))
         self._names_optimizer = self.optimizer.name is not None
         if not self._names_optimizer:
-            self.optimizer = dataclasses.replace(self.optimizer, name=DEFAULT_OPTIMIZERS[self.format])
+            self.optimizer = dataclasses.replace(self.optimizer, name=self._default_optimizer(self.format))
+
+    def _default_optimizer(self, format: int) -> OptimizerName:
+        return "vrhalpern-adam" if format == 1 else "vrhalpern-soap"
 
     def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
         """This config as it resumes a run: if it leaves the optimizer open, the default of that run's format holds."""
-        if self._names_optimizer or self.optimizer.name != DEFAULT_OPTIMIZERS[self.format]:
+        if self._names_optimizer or self.optimizer.name != self._default_optimizer(self.format):
             return self
-        optimizer = dataclasses.replace(self.optimizer, name=DEFAULT_OPTIMIZERS[saved.format])
+        optimizer = dataclasses.replace(self.optimizer, name=self._default_optimizer(saved.format))
         return dataclasses.replace(self, format=saved.format, optimizer=optimizer)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..._runtime import checks
-from .._config import TrainingConfig
+from .._config import OptimizerName, TrainingConfig
 
 
 @dataclass
@@ -37,3 +37,8 @@ class GanConfig(TrainingConfig):
         checks.non_negative("gradient_penalty", self.gradient_penalty)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
+
+    def _default_optimizer(self, format: int) -> OptimizerName:
+        if self.model == "dcgan":  # on which VRHalpernSOAP has shown no gain
+            return "vrhalpern-adam"
+        return super()._default_optimizer(format)
