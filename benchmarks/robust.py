@@ -68,20 +68,24 @@ def trial(method, lr, seed, beta1=None):
 def main():
     trials = Trials("robust", trial)
 
-    def row(method):
+    def tuned(method):
         start, moves = {"method": method} | STARTS[method], {"lr": halved_and_doubled}
         if "beta1" in start:
             moves["beta1"] = among(0.0, 0.9)
-        settings = trials.search(start, moves, lambda result: -result["robust_accuracy"])
+        return trials.search(start, moves, lambda result: -result["robust_accuracy"])
+
+    def row(label, settings):
         results = trials.over(settings, REPORTED_SEEDS)
         cells = [
             spread((100 * r[key] for r in results), ".1f") for key in ("clean_accuracy", "robust_accuracy", "foolbox")
         ]
         seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"
-        return [method, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds]
+        return [label, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds]
 
     header = ["Method", "lr", "beta1", "Clean, %", "Our PGD, %", "foolbox PGD, %", "Seconds"]
-    publish("robust", table(header, side_by_side(row, STARTS).values()))
+    chosen = side_by_side(tuned, STARTS)
+    chosen["vrhalpern-soap, default lr"] = {"method": "vrhalpern-soap"} | STARTS["vrhalpern-soap"]
+    publish("robust", table(header, [row(label, settings) for label, settings in chosen.items()]))
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class VRHalpernSOAP(AdamBase):
         params: parameters or groups; all options from `lr` to `maximize` may be set per group.
         role: "generator", "critic", or "model" for a network that trains alone. A player's name supplies it where
             that is plain. It sets the anchor, and the defaults of `lr_share`, `optimism` and `settle`.
-        betas: Adam's momentum, which harms GANs and helps a "model" at 0.9, and the decay of v.
+        betas: Adam's momentum, which harms GANs and may be 0.9 for a "model", and the decay of v.
         weight_decay: decoupled, as in AdamW.
         lr_share: of lr. For the three roles it is 1, 0.4 and 1.
         optimism: damps the players' circling. For the three roles it is 0.25, 0.5 and 0.

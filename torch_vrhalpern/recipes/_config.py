@@ -18,7 +18,7 @@ class OptimizerConfig:
 
     Args:
         name: vrhalpern-soap, vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam;
-            by default vrhalpern-soap, except that a dcgan and a config of format 1 have vrhalpern-adam.
+            by default vrhalpern-soap for an mlp GAN, and otherwise, or in a config of format 1, vrhalpern-adam.
         lr: learning rate; by default the recipe's own for this optimizer.
         beta1: momentum, except for vrhalpern-adam; by default 0 for GANs and 0.9 for classifiers.
         variance_reduction: vrhalpern-adam only: the PAGE correction.
@@ -96,7 +96,7 @@ class TrainingConfig(Versioned):
             self.optimizer = dataclasses.replace(self.optimizer, name=self._default_optimizer(self.format))
 
     def _default_optimizer(self, format: int) -> OptimizerName:
-        return "vrhalpern-adam" if format == 1 else "vrhalpern-soap"
+        return "vrhalpern-adam"
 
     def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
         """This config as it resumes a run: if it leaves the optimizer open, the default of that run's format holds."""

@@ -39,6 +39,6 @@ class GanConfig(TrainingConfig):
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _default_optimizer(self, format: int) -> OptimizerName:
-        if self.model == "dcgan":  # on which VRHalpernSOAP has shown no gain
-            return "vrhalpern-adam"
+        if self.model == "mlp" and format >= 2:  # where VRHalpernSOAP has shown a clear gain
+            return "vrhalpern-soap"
         return super()._default_optimizer(format)

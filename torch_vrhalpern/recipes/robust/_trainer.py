@@ -17,7 +17,7 @@ from ...sampling import FreshSampler
 from .. import _pictures
 from .._data import Data, load_data
 from .._optimizers import build_optimizers
-from .._output import Output, as_resumed, device_of
+from .._output import Output, device_of
 from ._config import RobustConfig
 from ._games import AdversarialTraining, WorstGroup
 from ._scores import accuracy_under_attack, logits
@@ -80,7 +80,6 @@ def train_robust(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
-    config = as_resumed(config, out, resume)
     data, output = labelled_data(config), Output(config, out, resume, overwrite)
     if config.model == "worst-group":
         return _train_worst_group(config, data, output, progress)
