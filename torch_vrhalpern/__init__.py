@@ -1,7 +1,7 @@
 """Min-max training in PyTorch with the variance-reduced Halpern iteration."""
 
 from . import prox
-from .game import GameModule
+from .game import ConstrainedGame, GameModule, WorstGroupGame
 from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
 from .optim import (
     ExtraAdam,
@@ -14,6 +14,7 @@ from .optim import (
     VRFoRB,
     VRHalpern,
     VRHalpernAdam,
+    VRHalpernCurvature,
     VRHalpernSOAP,
 )
 from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
@@ -24,6 +25,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CheckpointError",
+    "ConstrainedGame",
     "ExtraAdam",
     "ExtraAnchoredGradient",
     "Extragradient",
@@ -42,7 +44,9 @@ __all__ = [
     "VRFoRB",
     "VRHalpern",
     "VRHalpernAdam",
+    "VRHalpernCurvature",
     "VRHalpernSOAP",
+    "WorstGroupGame",
     "estimate_lipschitz",
     "estimate_sample_lipschitz",
     "fit",

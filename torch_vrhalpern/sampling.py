@@ -106,7 +106,10 @@ class ImportanceSampler(_IndependentBatches):
                 "the estimate. Clamp it from below, as in importance.clamp(min=1e-8)."
             )
         super().__init__(len(values), batch_size, num_batches, seed)
-        self.probabilities = values / values.sum()
+        self._draw_by(values / values.sum())
+
+    def _draw_by(self, probabilities: Tensor) -> None:
+        self.probabilities = probabilities
         self._cumulative = self.probabilities.cumsum(0).numpy()
 
     def _draw(self, generator: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,12 @@ from . import ranks
 from .vectors import Vector, dense_gradient
 
 AnyClosure = Callable[[], Any]
+Products = Callable[[Vector, list[Tensor | None]], tuple[Vector, int]]
+"""From parameters and stacks of vectors (None for zero) to the stacks' products with J^T, and the samples used."""
+
+
+class NoSecondDerivative(Exception):
+    """Autograd cannot be trusted to differentiate this operator."""
 
 
 class Closure:
@@ -20,11 +26,16 @@ class Closure:
         samples: how many samples the latest evaluation covered, over all ranks.
         losses: the mean loss of each player in the latest evaluation.
         vote: a flag that rides on the all-reduce; afterwards it is set if it was set on any rank.
+        products: multiplies by the transposed Jacobian J^T of the mean operator over this rank's samples.
+        subsample: for a full closure, from a number of samples and a seed to an unbiased closure on about so many.
     """
 
-    def __init__(self, evaluate: Callable[[str | None], tuple[dict[str, Tensor], int]], module: nn.Module) -> None:
+    def __init__(
+        self, evaluate: Callable[[str | None], tuple[dict[str, Tensor], int]], module: nn.Module, products: Products
+    ) -> None:
         self._evaluate = evaluate
-        self.module = module
+        self.module, self.products = module, products
+        self.subsample: Callable[[int, int], Closure] | None = None
         self.samples = 0
         self.losses: dict[str, Tensor] = {}
         self.vote = False

@@ -18,6 +18,11 @@ def wide_dtype(tensor: Tensor) -> torch.dtype:
     return torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
 
+def precise_dtype(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which lack it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def wide_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().to(wide_dtype(tensor), copy=True)
 

@@ -1,6 +1,8 @@
 """Games: from players, their losses and a DataLoader to evaluations of the operator."""
 
+from ._constrained import ConstrainedGame
 from ._lipschitz import estimate_lipschitz, estimate_sample_lipschitz
 from ._module import GameModule
+from ._worst_group import WorstGroupGame
 
-__all__ = ["GameModule", "estimate_lipschitz", "estimate_sample_lipschitz"]
+__all__ = ["ConstrainedGame", "GameModule", "WorstGroupGame", "estimate_lipschitz", "estimate_sample_lipschitz"]

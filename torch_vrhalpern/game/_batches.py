@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, T
 
 from .._runtime import checks
 from .._runtime.replay import RandomState
+from ..sampling import ImportanceSampler
 
 Indices = Sequence[int]
 
@@ -38,6 +39,11 @@ def columns(batch: Any) -> list[Any]:
 def lengths(batch: Any) -> list[int]:
     """The leading sizes in a batch. The first is taken as its number of samples."""
     return [len(column) for column in columns(batch) if not isinstance(column, Tensor) or column.dim()]
+
+
+def elements(batch: Any) -> int:
+    """How many numbers the batch holds."""
+    return sum(column.numel() for column in columns(batch) if isinstance(column, Tensor))
 
 
 def take(batch: Any, rows: slice) -> Any:
@@ -143,12 +149,29 @@ class Source:
 
     def chunks(self, batch_size: int | None = None, first: int = 0, stride: int = 1) -> Iterator[Indices]:
         """All samples in order, in batches; `first` and `stride` select every so many of those."""
+        return (self.indices[span] for span in self.spans(len(self.indices), batch_size, first, stride))
+
+    def spans(self, total: int, batch_size: int | None, first: int, stride: int) -> Iterator[slice]:
+        """How `chunks` cuts so many samples."""
         size = 1 if self.holds_batches else batch_size or self.batch_size
-        total = len(self.indices)
         # BatchNorm cannot normalise one sample, so a lone last one joins the batch before it.
         end = total - 1 if size > 1 and total > 1 and total % size == 1 else total
         for start in range(first * size, end, stride * size):
-            yield self.indices[start : start + size if start + size < end else total]
+            yield slice(start, start + size if start + size < end else total)
+
+    def subsample(self, count: int, seed: int) -> tuple[list[int], Tensor]:
+        """About `count` samples, by importance if the loader draws so, and weights that make their mean unbiased."""
+        total = len(self.indices)
+        if isinstance(self.sampler, ImportanceSampler):
+            chances = (count * self.sampler.probabilities).clamp(max=1)
+        else:
+            chances = torch.full((total,), count / total, dtype=torch.float64)
+        # Evenly spaced marks on the shuffled chances pick each sample with its own chance, and none twice.
+        generator = np.random.default_rng(seed)
+        order = torch.from_numpy(generator.permutation(total))
+        marks = (chances[order].cumsum(0) + generator.random()).floor()
+        chosen = order[marks.diff(prepend=marks.new_zeros(1)) > 0].sort().values
+        return [self.indices[position] for position in chosen.tolist()], len(chosen) / (total * chances[chosen])
 
     def read(self, batches: Iterable[Indices], seed: int | None = None) -> Iterator[Any]:
         """Fetch each list of indices, through the loader's workers if it has any. Batch i gets `seed + i`."""

@@ -10,8 +10,9 @@ from .._runtime import checks
 from .._runtime.closure import Closure
 from .._runtime.private_torch import keeping_saved_tensors
 from .._runtime.replay import Buffers
-from .._runtime.vectors import wide_dtype
+from .._runtime.vectors import Vector, wide_dtype
 from . import _batches
+from ._jacobian import transposed_products
 
 Players = dict[str, list[Tensor]]
 
@@ -53,11 +54,19 @@ class Evaluation:
         self._game, self._players, self._parts, self._chosen = game, players, parts, chosen or players
 
     def closure(self) -> Closure:
-        return Closure(self._run, self._game)
+        return Closure(self._run, self._game, self._products)
 
     def _run(self, only: str | None) -> tuple[dict[str, Tensor], int]:
         with keeping_saved_tensors():
             return self._accumulate(only)
+
+    def _products(self, params: Vector, vectors: list[Tensor | None]) -> tuple[Vector, int]:
+        def mean_losses(batch: Any, weights: Tensor | None) -> tuple[dict[str, Tensor], int]:
+            losses = checked(self._game.losses(batch), batch, self._players)
+            size = len(next(iter(losses.values())))
+            return {name: _mean(loss, weights, 1) for name, loss in losses.items()}, size
+
+        return transposed_products(mean_losses, self._players, self._parts(), params, vectors)
 
     def _accumulate(self, only: str | None) -> tuple[dict[str, Tensor], int]:
         """Leave the operator in `.grad`. Returns the mean losses and the number of samples."""

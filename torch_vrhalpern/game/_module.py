@@ -91,7 +91,20 @@ class GameModule(nn.Module):
             chunks = source.chunks(batch_size, ranks.rank(), ranks.world_size())
             return ((batch, None) for batch in source.read(chunks))
 
-        return Evaluation(self, self._players(), parts).closure()
+        def subsample(count: int, seed: int) -> Closure:
+            if source.holds_batches or count >= len(source.indices):
+                return Evaluation(self, self._players(), parts).closure()
+            indices, weights = source.subsample(count, seed)
+            spans = list(source.spans(len(indices), batch_size, ranks.rank(), ranks.world_size()))
+
+            def some_parts() -> Iterator[tuple[Any, Tensor]]:
+                return zip(source.read(indices[span] for span in spans), (weights[span] for span in spans))
+
+            return Evaluation(self, self._players(), some_parts).closure()
+
+        closure = Evaluation(self, self._players(), parts).closure()
+        closure.subsample = subsample
+        return closure
 
     def operator(self, batch: Any) -> dict[str, Tensor]:
         """Parameter name -> the batch's mean operator. `.grad` and buffers are left alone."""

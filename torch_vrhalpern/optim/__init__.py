@@ -10,6 +10,7 @@ from ._extragradient import Extragradient
 from ._forb import VRFoRB
 from ._halpern import VRHalpern
 from ._halpern_adam import VRHalpernAdam
+from ._halpern_curvature import VRHalpernCurvature
 from ._halpern_soap import VRHalpernSOAP
 from ._inexact_halpern import InexactHalpern
 from ._optimistic_adam import OptimisticAdam
@@ -27,5 +28,6 @@ __all__ = [
     "VRFoRB",
     "VRHalpern",
     "VRHalpernAdam",
+    "VRHalpernCurvature",
     "VRHalpernSOAP",
 ]

@@ -41,3 +41,7 @@ def outcome(converged: bool, error: float, tol: float, epochs: float, max_epochs
         f"Stopped at {error:.3g}, short of tol={tol:g}, because rounding error allows no more progress; "
         "this is the best point found. Raise tol, or rescale the problem."
     )
+
+
+def stopped(error: float, tol: float, cause: str) -> str:
+    return f"Stopped at {error:.3g}, short of tol={tol:g}; this is the best point found. {cause}"

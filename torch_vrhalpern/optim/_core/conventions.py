@@ -28,6 +28,7 @@ class Conventions(Reporting):
 
     _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
+    _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
     _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "full_closure", "step")
 
     def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:

@@ -118,6 +118,15 @@ class Oracle:
             self.loss = loss
         return gradients
 
+    def probe(self, closure: AnyClosure, at: Vector) -> Vector:
+        """F by a full closure or a subsample of it, from the step's first random numbers, keeping the step's loss."""
+        with self.second_look():
+            gradients = self._call(closure, at)
+            self._account(closure, gradients, calls=1, samples=self._num_samples)
+        if closure is self.full_closure:
+            self.progress.full_evaluations += 1
+        return gradients
+
     def turns(self, alternate: bool) -> Iterator[Turn]:
         """With a game's closure, let the players take turns: evaluations then cover one player's span of the space.
 

@@ -72,6 +72,8 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             if entries := saved["state"].get(key):
                 label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
                 blank = optimizer._new_state(param, live | group | {"prox": live["prox"]})
+                for name in set(optimizer._resizable) & entries.keys():
+                    blank[name] = blank[name].new_zeros(*blank[name].shape[:-1], entries[name].shape[-1])
                 state[param] = _fill(blank, entries, label)
     return {"state": {}, "param_groups": groups}, state
 

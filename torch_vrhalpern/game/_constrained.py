@@ -1,0 +1,91 @@
+"""A model under constraints on means over its data."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._runtime.vectors import Prox
+from ..prox import Box
+from . import _batches
+from ._supervised import SupervisedGame, one_per_sample
+
+Constraints = Mapping[str, Callable[..., Tensor]]
+
+
+class ConstraintReport(NamedTuple):
+    """Attributes:
+    mean: of the constraint's function.
+    violation: how far that is from what is allowed, or 0.
+    multiplier: how fast the best loss would fall if the mean were allowed to be higher.
+    """
+
+    mean: float
+    violation: float
+    multiplier: float
+
+
+class ConstrainedGame(SupervisedGame):
+    """Minimises a mean loss, plus ridge / 2 times the squared norm of all parameters, under constraints on means.
+
+    Batches are `(inputs, targets, ...)`. A constraint is a function `(outputs, targets, ...)` of the model's outputs
+    and the rest of the batch, which returns one number for each sample. The players are "model" and "multipliers".
+    If the loss and the inequalities are convex in the parameters, and the equalities linear, `solve` finds the
+    optimum; train a network with `fit`.
+
+    Args:
+        loss: from the model's outputs and the targets to one loss for each sample.
+        equalities: name -> a constraint whose mean must be 0.
+        inequalities: name -> a constraint whose mean must be at most 0.
+    """
+
+    _opponent = "multipliers"
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[[Any, Any], Tensor],
+        *,
+        equalities: Constraints | None = None,
+        inequalities: Constraints | None = None,
+        ridge: float = 0.0,
+    ) -> None:
+        super().__init__(model, loss, ridge)
+        for given in equalities or {}, inequalities or {}:
+            if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+                raise TypeError("Constraints are given by name. Pass a dict such as {'parity': function}.")
+        self._equalities, self._inequalities = dict(equalities or {}), dict(inequalities or {})
+        if shared := self._equalities.keys() & self._inequalities.keys():
+            raise ValueError(f"{shared.pop()!r} names both an equality and an inequality. Rename one of them.")
+        self._constraints = self._equalities | self._inequalities
+        if not self._constraints:
+            raise ValueError("ConstrainedGame has no constraint. Pass equalities= or inequalities=.")
+        self.multipliers = nn.Parameter(self._like_model().new_zeros(len(self._constraints)))
+
+    def resolvents(self) -> dict[str, Prox]:
+        if not self._inequalities:
+            return super().resolvents()
+        lowest = torch.tensor([0.0 if name in self._inequalities else -math.inf for name in self._constraints])
+        return super().resolvents() | {"multipliers": Box(lowest, math.inf)}
+
+    def payoff(self, batch: Any) -> Tensor:
+        outputs, losses = self._outputs_and_losses(batch)
+        return losses + (self._values(outputs, batch) * self.multipliers).sum(1)
+
+    def report(self, data: Any) -> dict[str, ConstraintReport]:
+        """For each constraint, its `mean` and `violation` in a DataLoader or a dataset, and its `multiplier`."""
+        means = self._mean_over(data, lambda batch: self._values(self._outputs_and_losses(batch)[0], batch)).tolist()
+        return {
+            name: ConstraintReport(mean, abs(mean) if name in self._equalities else max(mean, 0.0), multiplier)
+            for name, mean, multiplier in zip(self._constraints, means, self.multipliers.tolist())
+        }
+
+    def _values(self, outputs: Any, batch: Any) -> Tensor:
+        size = _batches.lengths(batch)[0]
+        columns = [
+            one_per_sample(f"The constraint {name!r}", constraint(outputs, *batch[1:]), size)
+            for name, constraint in self._constraints.items()
+        ]
+        return torch.stack(columns, 1)
