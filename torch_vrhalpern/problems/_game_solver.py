@@ -19,7 +19,10 @@ from ._sampling_plan import SamplingPlan, plan_sampling
 from ._stalls import NOT_MONOTONE, StallWatch
 
 
-def solve_game(game: GameModule, data: Any, tol: float, max_epochs: float, seed: int, monitor: Monitor) -> SolveResult:
+def solve_game(
+    game: GameModule, data: Any, tol: float, max_epochs: float, seed: int, monitor: Monitor
+) -> tuple[SolveResult, str | None]:
+    """Returns also what shows that the game is at fault, if anything does."""
     loader = data if isinstance(data, DataLoader) else DataLoader(data, batch_size=256)
     plan = plan_sampling(game, loader, seed)
     optimizer = plan.optimizer(game, seed, curvature_samples=_affordable_samples(game, plan, max_epochs))
@@ -45,7 +48,7 @@ def _closures(game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvatur
 
 def run(
     game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvature, tol: float, max_epochs: float, monitor: Monitor
-) -> SolveResult:
+) -> tuple[SolveResult, str | None]:
     """Step until the tolerance, the budget or a stall, and leave the game at the best point."""
     params, watch = game._trainable(), StallWatch(game._players())
     full = game.full_closure(plan.loader, batch_size=plan.full_batch_size)
@@ -79,7 +82,7 @@ def run(
         message = outcome(False, least, tol, epochs, max_epochs)
     else:
         message = stopped(least, tol, watch.cause or _why_no_progress(params))
-    return SolveResult(best, least, optimizer.converged, epochs, _method(plan), message)
+    return SolveResult(best, least, optimizer.converged, epochs, _method(plan), message), watch.cause
 
 
 def _why_no_progress(params: dict[str, Tensor]) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from .._runtime.norms import distance, norm
@@ -13,6 +14,13 @@ NOT_MONOTONE = (
 )
 _LOOK_EVERY = 50  # exact residuals without a gain
 _LONGEST_WAIT = 10_000  # for a point that still moves, as on a linear program's plateau
+
+
+def ran_off(player: str, norm: float) -> str:
+    return (
+        f"The residual stopped falling while player {player!r} ran off to a norm of {norm:.1e}, so there seems to be "
+        "no solution: the constraints are infeasible, or the loss is unbounded. Loosen the constraints, or add a ridge."
+    )
 
 
 class StallWatch:
@@ -34,7 +42,8 @@ class StallWatch:
         if self._waited == 0 or self._waited % _LOOK_EVERY:
             return False
         before, self._last_seen = self._last_seen, self._copy()
-        stands_still = self._waited >= 4 * _LOOK_EVERY and distance(before, self._last_seen) <= 1e-4 * norm(before)
+        least_move = (1e-7 if before[0].dtype == torch.float64 else 1e-4) * norm(before)
+        stands_still = self._waited >= 4 * _LOOK_EVERY and distance(before, self._last_seen) <= least_move
         self.look_for_cause(non_monotone)
         return self.cause is not None or stands_still or self._waited >= _LONGEST_WAIT
 
@@ -45,11 +54,7 @@ class StallWatch:
         if non_monotone:
             self.cause = f"{NOT_MONOTONE} Check the signs of the losses, or train it with fit()."
         elif growth[name] > (1e4 if self._waited < 10 * _LOOK_EVERY else 10):
-            self.cause = (
-                f"The residual stopped falling while player {name!r} ran off to a norm of {norms[name]:.1e}, "
-                "so there seems to be no solution: the constraints are infeasible, or the loss is unbounded. "
-                "Loosen the constraints, or add a ridge."
-            )
+            self.cause = ran_off(name, norms[name])
 
     def _norms(self) -> dict[str, float]:
         return {name: norm(_detached(params)) for name, params in self._players.items()}

@@ -121,7 +121,7 @@ class Restarts:
 
 @dataclass
 class Rebuilds:
-    """The metric is made anew once the steps have cost as much as making it, and more rarely while that gains little."""
+    """The metric is made anew once the steps have cost as much as making it, and more rarely if that gains little."""
 
     damping: float = 1e-4
     samples: int = 0  # from which the curvature is taken

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...optim import _schedules
 from ...prox import Simplex
 from .._affine import MatrixGame, spectral_norm
+from .._monitor import Monitor
 from .._result import SolveResult, outcome
 from .interior import interior_points
 
@@ -19,8 +20,8 @@ _SIMPLEX = Simplex()
 class _Search:
     """The best point so far, and the work spent. `A` is the game's matrix, shifted and scaled into [-1, 1]."""
 
-    def __init__(self, game: MatrixGame, tol: float, max_epochs: float) -> None:
-        self.game, self.max_epochs, self.epochs = game, max_epochs, 0.0
+    def __init__(self, game: MatrixGame, tol: float, max_epochs: float, monitor: Monitor) -> None:
+        self.game, self.max_epochs, self.epochs, self.monitor = game, max_epochs, 0.0, monitor
         low, high = (float(bound) for bound in torch.aminmax(game.A))
         self.scale = high / 2 - low / 2 or 1.0
         self.A = (game.A - (high / 2 + low / 2)).div_(self.scale)
@@ -38,6 +39,7 @@ class _Search:
             error = max(error, self._residual(x, y))
         if error < self.error:
             self.error, self.x, self.y = error, x, y
+            self.monitor.note(error, self.epochs)
 
     def _residual(self, x: Tensor, y: Tensor) -> float:
         if self.scale >= 1:
@@ -168,8 +170,8 @@ def _equalise(A: Tensor, x: Tensor) -> Tensor:
     return (x + torch.linalg.pinv(system) @ (wanted - system @ x)).clamp(min=0)
 
 
-def solve_matrix_game(game: MatrixGame, tol: float, max_epochs: float) -> SolveResult:
-    search, method = _Search(game, tol, max_epochs), "restarted Halpern"
+def solve_matrix_game(game: MatrixGame, tol: float, max_epochs: float, monitor: Monitor) -> SolveResult:
+    search, method = _Search(game, tol, max_epochs, monitor), "restarted Halpern"
     if not search.done:
         x, y = _iterate(search, max(40, min(game.A.shape) // 8), hand_over=True)
         if not search.done:

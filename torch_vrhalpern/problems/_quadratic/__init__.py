@@ -1,0 +1,1 @@
+"""Solving a QuadraticSaddle: its scaling, a first-order iteration, and an exact finish."""
