@@ -1,4 +1,4 @@
-# A linear classifier against the worst mixture of the classes: convex-concave, and solved by InexactHalpern.
+# A linear classifier against the worst mixture of the classes: convex-concave, and solved by VRHalpernCurvature.
 format: 2
 model: worst-group
 ridge: 3e-2             # the weight of |W|^2 / 2

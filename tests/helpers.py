@@ -29,6 +29,8 @@ OPTIMIZERS = {
         vh.VRHalpernSOAP,
         {"role": "critic", "rank": 3, "variance_reduction": True, "betas": (0.5, 0.99)},
     ),
+    "VRHalpernCurvature": (vh.VRHalpernCurvature, FINITE_SUM),
+    "VRHalpernCurvature-low-rank": (vh.VRHalpernCurvature, FINITE_SUM | {"dense_up_to": 0, "rank": 3}),
     "ExtraAdam": (vh.ExtraAdam, {}),
     "OptimisticAdam": (vh.OptimisticAdam, {}),
 }
@@ -38,6 +40,11 @@ every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
 def is_preconditioned(name):
     return "Adam" in name or "SOAP" in name
+
+
+def rounding(name):
+    """How far two runs may part that differ in the order of their sums. Finite differences magnify that."""
+    return 1e-4 if "Curvature" in name else 1e-12
 
 
 def make(name, params, **options):
@@ -162,3 +169,23 @@ def curves(folder):
     """Tag -> [(step, value)], by TensorBoard's own reader."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
     return {tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def two_class_data(n=300):
+    """Inputs with an intercept, labels, and three groups. The smallest group follows another rule."""
+    generator = torch.Generator().manual_seed(2)
+    x = torch.randn(n, 5, generator=generator, dtype=torch.float64)
+    groups = torch.tensor([0, 0, 0, 0, 0, 0, 1, 2, 2, 2])[torch.arange(n) % 10]
+    x[:, 0], x[:, 1] = 1, x[:, 1] + (groups == 1)
+    scores = 3 * x[:, 1].where(groups != 1, x[:, 2]) + torch.randn(n, generator=generator, dtype=torch.float64)
+    return x, (scores > 0).double(), groups
+
+
+def linear_model(x):
+    model = nn.Linear(x.shape[1], 1, bias=False, dtype=x.dtype)
+    nn.init.zeros_(model.weight)
+    return model
+
+
+def logistic_loss(scores, labels):
+    return nn.functional.binary_cross_entropy_with_logits(scores[:, 0], labels, reduction="none")

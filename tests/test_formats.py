@@ -1,5 +1,6 @@
 """What a release has saved keeps opening. Run this file to write fixtures for a new format; never rewrite old ones."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ from helpers import OPTIMIZERS, Duel, Loop, assert_same, flat, loader_of, make
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample, train_gan
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample, train_gan, train_robust
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FOLDERS = sorted(FIXTURES.glob("format-*"))
@@ -87,6 +88,15 @@ def test_a_program_that_names_no_optimizer_resumes_a_run_with_its_own(folder):
     assert train_gan(config, "run", resume=True, progress=False)["sample_evaluations"] >= 600
     expected = {"format-1": "VRHalpernAdam", "format-2": "VRHalpernSOAP"}[folder.name]
     assert torch.load("run/checkpoint.pt", weights_only=True)["setup"]["optimizer"] == expected
+
+
+def test_a_worst_group_run_of_format_1_goes_on_as_its_release_did():
+    shutil.copytree(FIXTURES / "format-1/worst-group", "run")
+    shutil.copy("run/groups.npz", ".")
+    config = RobustConfig(data="groups.npz", model="worst-group", ridge=0.1, evaluations=5000)
+    metrics, later = train_robust(config, "run", resume=True, progress=False), Path("run/later.json").read_text()
+    for name, value in json.loads(later).items():
+        assert metrics[name] == pytest.approx(value, abs=1e-9)
 
 
 def write_fixtures(folder):

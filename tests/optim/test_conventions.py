@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers import Loop, assert_same, every_optimizer, flat, is_preconditioned, make, network
+from helpers import Loop, assert_same, every_optimizer, flat, is_preconditioned, make, network, rounding
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.optim import lr_scheduler
@@ -231,7 +231,7 @@ def test_weight_decay(name):
         loop, penalised = Loop(name, weight_decay=0.3), Loop(name)
         loss = penalised.loss
         penalised.loss = lambda rows: loss(rows) + 0.15 * flat_live(penalised.model).square().sum()
-        torch.testing.assert_close(flat(loop.run().model), flat(penalised.run().model), rtol=0, atol=1e-12)
+        torch.testing.assert_close(flat(loop.run().model), flat(penalised.run().model), rtol=0, atol=rounding(name))
 
 
 def flat_live(model):

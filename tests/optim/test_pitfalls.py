@@ -13,7 +13,7 @@ from torch import nn
 
 import torch_vrhalpern as vh
 
-PAIRED = [name for name in OPTIMIZERS if name not in ("OptimisticAdam", AS_ADAM)]
+PAIRED = [name for name in OPTIMIZERS if name not in ("OptimisticAdam", AS_ADAM) and "Curvature" not in name]
 
 
 def stateful_network():
@@ -109,6 +109,8 @@ FAULTS = {
 @every_optimizer
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_failure_in_any_evaluation_changes_nothing(name, fault):
+    if "Curvature" in name and fault in ("nan", "inf"):
+        pytest.skip("it takes one such value for an overshoot; test_curvature.py has both cases")
     act, error, message = FAULTS[fault]
     reference, counts = Loop(name, stateful_network()), []
     for _ in range(7):

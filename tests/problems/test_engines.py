@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import curves
 
-from torch_vrhalpern import MatrixGame, QuadraticSaddle, cli, prox, solve
+from torch_vrhalpern import MatrixGame, QuadraticSaddle, cli, prox
 from torch_vrhalpern.problems import ouyang_xu, policeman_and_burglar
 from torch_vrhalpern.problems._compiled import engines
 from torch_vrhalpern.problems._compiled.finite_sum import METHODS, FiniteSum, Method
@@ -93,15 +93,21 @@ def test_restarts_reach_1e_9_on_the_quadratic_program():
 
 
 def test_without_numba_torch_does_the_work_and_says_so_once(monkeypatch, caplog):
-    expected = solve(saddle(None, None))
-    find = importlib.util.find_spec
+    def run():
+        engine = engines.start_engine(
+            saddle(None, None), Method("Extragradient", 0.01), torch.zeros(sum(saddle(None, None).A.shape))
+        )
+        engine.advance(20)
+        return engine.players()
+
+    expected, find = run(), importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "numba" else find(name, *rest))
     engines.have_numba.cache_clear()
     try:
-        results = [solve(saddle(None, None)) for _ in range(2)]
+        results = [run() for _ in range(2)]
     finally:
         engines.have_numba.cache_clear()
-    torch.testing.assert_close(results[1].solution, expected.solution, rtol=0, atol=1e-10)
+    torch.testing.assert_close(results[1], expected, rtol=0, atol=1e-10)
     assert caplog.text.count("faster with numba") == 1
 
 

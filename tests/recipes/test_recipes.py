@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from torch_vrhalpern import cli
+from torch_vrhalpern.problems import _sampling_plan
 from torch_vrhalpern.recipes import (
     GanConfig,
     OptimizerConfig,
@@ -170,3 +172,14 @@ def test_the_worst_group_model_agrees_with_cvxpy():
     assert scores["converged"] and scores["residual"] <= 1e-6
     assert scores["objective"] == pytest.approx(optimum, abs=1e-5)
     assert scores["mixture"] == pytest.approx([float(limit.dual_value) for limit in limits], abs=1e-3)
+
+
+def test_a_worst_group_run_with_pairs_resumes_exactly(monkeypatch):
+    monkeypatch.setattr(_sampling_plan, "_BATCH_ELEMENTS", 2**12)
+    config = RobustConfig(model="worst-group", tol=1e-5)
+    whole = train_robust(config, "whole", progress=False)
+    part = train_robust(
+        dataclasses.replace(config, evaluations=whole["sample_evaluations"] // 2), "run", progress=False
+    )
+    assert whole["converged"] and whole["steps"] > whole["epochs"] > 1 and not part["converged"]
+    assert train_robust(config, "run", resume=True, progress=False) == whole

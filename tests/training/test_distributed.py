@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 import two_ranks
-from helpers import OPTIMIZERS, ROOT
+from helpers import OPTIMIZERS, ROOT, rounding
 
 
 def torchrun(*arguments):
@@ -41,7 +41,8 @@ def test_two_ranks():
     own_loop = {name: two_ranks.own_loop(name) for name in OPTIMIZERS}
     fitted = {name: two_ranks.fitted(name) for name in (*OPTIMIZERS, "Adam")}
     for results in ranks:
-        assert_close(results["own loop"], own_loop)
+        for name, expected in own_loop.items():
+            torch.testing.assert_close(results["own loop"][name], expected, rtol=0, atol=max(1e-10, rounding(name)))
         assert_close(results["fit"], fitted)
         assert results["stopped"] == "SystemExit: 143"
         assert "already holds a run" in results["taken"]

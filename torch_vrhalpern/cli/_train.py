@@ -46,10 +46,12 @@ def train(
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if resume else "Starting"
             print(f"{start} the {name} run in {folder}, on {config.data}.", flush=True)
-            if not config._names_optimizer and config.optimizer.name != config._default_optimizer(FORMAT_VERSION):
+            today = config._defaults(FORMAT_VERSION)
+            older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) != today[key]]
+            if older and not saved:
                 print(
-                    f"The config has format {config.format} or none, so its default optimizer is "
-                    f"{config.optimizer.name}. For today's default, write `format: {FORMAT_VERSION}` in it."
+                    f"The config has format {config.format} or none, so it has that format's defaults: "
+                    f"{', '.join(older)}. For today's, write `format: {FORMAT_VERSION}` in it."
                 )
         trainer: Any = train_gan if name == "gan" else train_robust
         metrics = trainer(config, folder, resume=resume, overwrite=overwrite)

@@ -58,7 +58,7 @@ def _gradients(
     means: Mapping[str, Tensor], players: Mapping[str, Vector], wanted: Mapping[Tensor, Tensor]
 ) -> dict[Tensor, Tensor]:
     """The operator's entries for the `wanted` parameters, with their graphs. Constant ones are left out."""
-    found = {}
+    found: dict[Tensor, Tensor] = {}
     for name, params in players.items():
         own = [param for param in params if param in wanted]
         if own and means[name].requires_grad:

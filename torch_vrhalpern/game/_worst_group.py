@@ -46,29 +46,32 @@ class WorstGroupGame(SupervisedGame):
 
     def payoff(self, batch: Any) -> Tensor:
         _, losses = self._outputs_and_losses(batch)
-        return (self.mixture * self.inverse_shares).index_select(0, self._groups_in(batch)) * losses
+        return self._of_groups(self.mixture * self.inverse_shares, batch) * losses
 
     def group_losses(self, data: Any) -> Tensor:
         """Each group's mean loss in a DataLoader or a dataset. That of a group with no sample there is NaN."""
 
         def losses_and_counts(batch: Any) -> Tensor:
             _, losses = self._outputs_and_losses(batch)
-            members = nn.functional.one_hot(self._groups_in(batch), len(self.mixture))
+            members = self._of_groups(torch.ones_like(self.mixture).diag(), batch)
             return torch.stack([members * losses[:, None], members], 1)
 
         sums, counts = self._mean_over(data, losses_and_counts)
         return sums / counts
 
-    def _groups_in(self, batch: Any) -> Tensor:
-        if len(batch) != 3:
-            raise ValueError("WorstGroupGame takes batches (inputs, targets, groups). Add the groups to the dataset.")
-        groups = _numbers(batch[2])
-        if groups.max() >= len(self.mixture):
+    def _of_groups(self, rows: Tensor, batch: Any) -> Tensor:
+        """The row of each sample's group. It does not branch on the data, so that torch.func can follow."""
+        if len(batch) != 3 or not isinstance(batch[2], Tensor) or batch[2].dim() != 1:
             raise ValueError(
-                f"A batch has group {int(groups.max())}, and the game was built with {len(self.mixture)} groups. "
-                "Build it with the groups of all training samples."
+                "WorstGroupGame takes batches (inputs, targets, groups). Add each sample's group number to the dataset."
             )
-        return groups
+        try:
+            return rows.index_select(0, batch[2].long())
+        except (IndexError, RuntimeError) as error:
+            raise ValueError(
+                f"A batch has groups from {int(batch[2].min())} to {int(batch[2].max())}, and the game was built with "
+                f"groups 0 to {len(rows) - 1}. Build it with the groups of all training samples."
+            ) from error
 
 
 def _numbers(groups: Any) -> Tensor:

@@ -43,8 +43,8 @@ class VRHalpernCurvature(BaseOptimizer):
         batch_size: b. Defaults to ceil(sqrt(n)). At most n / b pairs come between two refreshes.
         dense_up_to: a player with at most so many entries has a dense metric.
         rank: a larger player has a diagonal scale and so many directions, each of which takes one vector of memory.
-        curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096 or ten for
-            each column, and doubles if the metric proves poor.
+        curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096, or more for
+            a dense metric of over 50 entries, and doubles if the metric proves poor.
         anchor: False turns the pull off.
         seed: of the subsamples.
 
@@ -88,6 +88,9 @@ class VRHalpernCurvature(BaseOptimizer):
         self.param_groups[0]["controls"] = Controls().encode()
 
     def _plan(self, step: Step) -> Commit | None:
+        if self._is_paused():
+            step.oracle.check(step.oracle.full())
+            return lambda: None
         flat = Flat(step.space)
         work = CurvatureStep(step, flat, *self._continued(step, flat))
         last_step = work.controls.step.value
@@ -149,7 +152,11 @@ class VRHalpernCurvature(BaseOptimizer):
         return [dict(zip(flat.space.params, move)) for move in moves]
 
     def _trainable(self, group: Group) -> Vector:
-        return super()._trainable(group) if float(group["lr"]) else []
+        """A group with lr = 0 stands outside the metric."""
+        return super()._trainable(group) if float(group["lr"]) or self._is_paused() else []
+
+    def _is_paused(self) -> bool:
+        return not any(float(group["lr"]) for group in self.param_groups)
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         mates = [each for each in self.param_groups if side_of(each) == side_of(group)]

@@ -1,5 +1,6 @@
 """Solving a GameModule with VRHalpernCurvature."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from .._runtime.closure import Closure
 from .._runtime.vectors import copy_into
 from ..game import GameModule, _batches
 from ..optim import NonFiniteError, VRHalpernCurvature
+from ._kinks import AT_A_KINK, KinkFinish
 from ._monitor import Monitor
 from ._result import SolveResult, outcome, stopped
 from ._sampling_plan import SamplingPlan, plan_sampling
@@ -52,7 +54,7 @@ def run(
     """Step until the tolerance, the budget or a stall, and leave the game at the best point."""
     params, watch = game._trainable(), StallWatch(game._players())
     full = game.full_closure(plan.loader, batch_size=plan.full_batch_size)
-    least, best, epochs = math.inf, _copy(params), 0.0
+    first, least, best, epochs = 0.0, math.inf, _copy(params), 0.0
     for closure in _closures(game, plan, optimizer):
         point, steps = _copy(params), optimizer.steps
         try:
@@ -65,6 +67,7 @@ def run(
         epochs = plan.evaluations(optimizer) / plan.num_samples
         if optimizer.residual is not None and optimizer.residual_is_exact and optimizer.residual_step == steps:
             monitor.note(optimizer.residual, epochs)
+            first = first or optimizer.residual
             if optimizer.residual < least:
                 least, best = optimizer.residual, point
             if optimizer.converged or watch.has_stalled(optimizer.residual, optimizer.found_non_monotone):
@@ -72,8 +75,7 @@ def run(
         if epochs >= max_epochs:
             break
 
-    with torch.no_grad():
-        copy_into(list(params.values()), list(best.values()))
+    _place(params, best)
     if optimizer.converged:  # then the last step measured it there
         message = outcome(True, least, tol, epochs, max_epochs)
         if optimizer.found_non_monotone:
@@ -82,7 +84,26 @@ def run(
         message = outcome(False, least, tol, epochs, max_epochs)
     else:
         message = stopped(least, tol, watch.cause or _why_no_progress(params))
-    return SolveResult(best, least, optimizer.converged, epochs, _method(plan), message), watch.cause
+    result = SolveResult(best, least, optimizer.converged, epochs, _method(plan), message)
+    rounding = max(torch.finfo(param.dtype).eps for param in params.values())
+    if not result.converged and watch.cause is None and epochs < max_epochs and least > first * rounding**0.5:
+        result = _past_kinks(game, KinkFinish(game, full, max_epochs - epochs), result, tol)
+    return result, watch.cause
+
+
+def _past_kinks(game: GameModule, finish: KinkFinish, stalled: SolveResult, tol: float) -> SolveResult:
+    if not finish.run():
+        _place(game._trainable(), stalled.solution)
+        return dataclasses.replace(stalled, epochs=stalled.epochs + finish.epochs)
+    residual, epochs = finish.residual(), stalled.epochs + finish.epochs
+    message = f"Reached tol={tol:g}." if residual <= tol else stopped(residual, tol, AT_A_KINK)
+    method = f"{stalled.method}, then Shor's r-algorithm"
+    return SolveResult(_copy(game._trainable()), residual, residual <= tol, epochs, method, message)
+
+
+@torch.no_grad()
+def _place(params: dict[str, Tensor], values: dict[str, Tensor]) -> None:
+    copy_into(list(params.values()), list(values.values()))
 
 
 def _why_no_progress(params: dict[str, Tensor]) -> str:

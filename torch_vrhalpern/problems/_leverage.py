@@ -14,7 +14,7 @@ from ..optim import VRHalpernCurvature
 from ..sampling import ImportanceSampler
 
 _PROBES = 3  # random moves, each of which takes two evaluations of the losses
-_NOISY_FROM = 4  # refreshes in an epoch of pairs
+_NOISY_FROM = 2  # refreshes in an epoch of pairs
 
 
 class LeverageSampler(ImportanceSampler):

@@ -1,13 +1,15 @@
 """The settings that the recipes share. The command line and YAML files use these names."""
 
+import copy
 import dataclasses
+import operator
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from .._runtime import checks
 
 FORMAT_VERSION = 2
-_FORMATS = (1, 2)  # they differ only in the default optimizer
+_FORMATS = (1, 2)  # they differ only in defaults
 
 OptimizerName = Literal["vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam"]
 
@@ -69,7 +71,7 @@ class TrainingConfig(Versioned):
         image_size: crop images to a square and resize them to this; a folder of images defaults to 32.
         evaluations: the budget, in gradient evaluations of single samples.
         epochs: stop after this many, if that comes first.
-        batch_size: over all ranks together; worst-group takes at least 256.
+        batch_size: over all ranks together; worst-group chooses its own.
         hidden: the width of an MLP; a convolutional network has a quarter as many channels at its narrowest.
         checkpoint_every: in steps.
         device: a torch device.
@@ -91,19 +93,35 @@ class TrainingConfig(Versioned):
         for name in ("image_size", "evaluations", "epochs", "batch_size", "hidden", "checkpoint_every"):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name))
-        self._names_optimizer = self.optimizer.name is not None
-        if not self._names_optimizer:
-            self.optimizer = dataclasses.replace(self.optimizer, name=self._default_optimizer(self.format))
+        self._filled = {key: value for key, value in self._defaults(self.format).items() if self._get(key) is None}
+        for key, value in self._filled.items():
+            self._set(key, value)
 
-    def _default_optimizer(self, format: int) -> OptimizerName:
-        return "vrhalpern-adam"
+    def _defaults(self, format: int) -> dict[str, Any]:
+        """Dotted key -> default, for the settings whose default depends on the format. They are declared as None."""
+        return {"optimizer.name": "vrhalpern-adam"}
+
+    def _get(self, key: str) -> Any:
+        return operator.attrgetter(key)(self)
+
+    def _set(self, key: str, value: Any) -> None:
+        section, _, name = key.rpartition(".")
+        if section:  # which the caller may share between configs
+            name, value = section, dataclasses.replace(getattr(self, section), **{name: value})
+        setattr(self, name, value)
+
+    def _left_open(self) -> list[str]:
+        """The keys of `_defaults` that the user did not set, at first or later."""
+        return [key for key, value in self._filled.items() if self._get(key) == value]
 
     def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
-        """This config as it resumes a run: if it leaves the optimizer open, the default of that run's format holds."""
-        if self._names_optimizer or self.optimizer.name != self._default_optimizer(self.format):
-            return self
-        optimizer = dataclasses.replace(self.optimizer, name=self._default_optimizer(saved.format))
-        return dataclasses.replace(self, format=saved.format, optimizer=optimizer)
+        """This config as it resumes a run: where it leaves a setting open, the default of that run's format holds."""
+        resumed, defaults = copy.copy(self), self._defaults(saved.format)
+        for key in self._left_open():
+            if defaults[key] != self._get(key):
+                resumed._set(key, defaults[key])
+                resumed.format = saved.format
+        return resumed
 
 
 AnyTraining = TypeVar("AnyTraining", bound=TrainingConfig)

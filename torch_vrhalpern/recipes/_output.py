@@ -38,7 +38,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def as_resumed(config: AnyTraining, folder: str | os.PathLike[str], resume: bool) -> AnyTraining:
-    """A run that began under another default optimizer keeps it."""
+    """A run that began under other defaults keeps them."""
     path = Path(folder, CONFIG)
     if resume and path.is_file():
         return config._continuing(_config_file.load(type(config), [path]))

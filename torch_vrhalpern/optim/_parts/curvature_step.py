@@ -186,7 +186,8 @@ class CurvatureStep:
     def _begin(self, shape: Shape, samples: int | None) -> None:
         players, controls = self._flat.players, self.controls
         controls.size, controls.step = self._flat.size, StepSize(target=1.0 if len(players) == 1 else 0.5)
-        controls.rebuilds = Rebuilds(samples=max(4096, 10 * max(shape.width(player.size) for player in players)))
+        dense = max((player.size for player in players if shape.width(player.size) == player.size), default=0)
+        controls.rebuilds = Rebuilds(samples=max(4096, min(80 * dense, 16384), 10 * dense))
 
     # The update
 

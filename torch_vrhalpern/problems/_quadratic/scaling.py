@@ -18,8 +18,8 @@ def equilibrate(problem: QuadraticSaddle, uniform: tuple[bool, bool] = (False, F
     units = [torch.ones_like(problem.p), torch.ones_like(problem.q)]  # squared
     for _ in range(ROUNDS):
         across = units[1] @ coupling, coupling @ units[0]
-        for side in 0, 1:
-            own = 0 if squares[side] is None else squares[side] @ units[side]
+        for side, square in enumerate(squares):
+            own = 0 if square is None else square @ units[side]
             norms = ((own + across[side]) * units[side]).sqrt()
             if uniform[side]:
                 norms = norms.max().expand_as(norms)

@@ -1,10 +1,10 @@
 """The settings of the GAN trainer."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from ..._runtime import checks
-from .._config import OptimizerName, TrainingConfig
+from .._config import TrainingConfig
 
 
 @dataclass
@@ -38,7 +38,7 @@ class GanConfig(TrainingConfig):
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
-    def _default_optimizer(self, format: int) -> OptimizerName:
+    def _defaults(self, format: int) -> dict[str, Any]:
         if self.model == "mlp" and format >= 2:  # where VRHalpernSOAP has shown a clear gain
-            return "vrhalpern-soap"
-        return super()._default_optimizer(format)
+            return {"optimizer.name": "vrhalpern-soap"}
+        return super()._defaults(format)

@@ -1,7 +1,7 @@
 """The settings of the trainer of robust classifiers."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from ..._runtime import checks
 from .._config import TrainingConfig
@@ -14,13 +14,14 @@ class RobustConfig(TrainingConfig):
     Args:
         evaluations: the budget, in gradient evaluations of single samples; by default 2e5, and 1e8 for worst-group.
         model: mlp and cnn train against PGD. worst-group is a linear classifier against the worst mixture of the
-            classes, solved by InexactHalpern whatever `optimizer` says.
+            classes, solved by `solver` whatever `optimizer` says.
         norm: of the attack's ball: linf or l2.
         epsilon: its radius, for pixels from 0 to 1; by default 0.1 for linf and 0.5 for l2.
         attack_steps: of PGD in training.
         test_attack_steps: of PGD in the final test.
         ridge: worst-group only: the weight of |W|^2 / 2.
         tol: worst-group only: the residual to reach.
+        solver: worst-group only: curvature, or the paper's inexact-halpern, which is the default in format 1.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
@@ -31,6 +32,7 @@ class RobustConfig(TrainingConfig):
     test_attack_steps: int = 20
     ridge: float = 0.03
     tol: float = 1e-3
+    solver: Literal["curvature", "inexact-halpern"] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,3 +47,8 @@ class RobustConfig(TrainingConfig):
         checks.count("test_attack_steps", self.test_attack_steps)
         checks.positive("ridge", self.ridge, 0.01)
         checks.positive("tol", self.tol, 1e-4)
+        checks.one_of("solver", self.solver, ("curvature", "inexact-halpern"))
+
+    def _defaults(self, format: int) -> dict[str, Any]:
+        is_old = format == 1 and self.model == "worst-group"
+        return super()._defaults(format) | {"solver": "inexact-halpern" if is_old else "curvature"}

@@ -1,13 +1,11 @@
-"""Robust classification as games."""
+"""Adversarial training as a game."""
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from ...game import GameModule
-from ...prox import Simplex, SquaredL2
 from .._data import Data
 from . import _models
 from ._attack import pgd
@@ -38,36 +36,3 @@ class AdversarialTraining(GameModule):
         inputs, labels = batch
         attacked = self.attack(inputs, labels, self.config.attack_steps)
         return {"classifier": cross_entropy(self.model(attacked), labels, reduction="none")}
-
-
-class WorstGroup(GameModule):
-    """min over W, max over q on the simplex, of  sum of q_g L_g(W) + ridge |W|^2 / 2,  with L_g class g's mean loss.
-
-    The cross-entropy is convex in W, and the payoff linear in q. Inputs are centred and scaled to a mean square
-    norm of one, and the bias is penalised like the weights.
-    """
-
-    inverse_shares: Tensor
-
-    def __init__(self, ridge: float, data: Data) -> None:
-        super().__init__()
-        assert data.labels is not None
-        inputs, counts = data.inputs.flatten(1), data.labels.bincount(minlength=data.classes)
-        self.ridge, linear = ridge, nn.Linear(inputs.shape[1], data.classes)
-        for param in linear.parameters():
-            nn.init.zeros_(param)
-        self.model = nn.Sequential(nn.Flatten(), Standardise(inputs.mean(0), inputs.var(0).sum().sqrt()), linear)
-        self.mixture = nn.Parameter(torch.full((data.classes,), 1 / data.classes))
-        self.register_buffer("inverse_shares", len(inputs) / counts.clamp(min=1).double())
-
-    def players(self) -> dict[str, Any]:
-        return {"classifier": self.model, "mixture": self.mixture}
-
-    def resolvents(self) -> dict[str, Any]:
-        return {"classifier": SquaredL2(self.ridge), "mixture": Simplex()}
-
-    def payoff(self, batch: Any) -> Tensor:
-        inputs, labels = batch
-        return (self.mixture * self.inverse_shares)[labels] * cross_entropy(
-            self.model(inputs), labels, reduction="none"
-        )

@@ -1,7 +1,5 @@
 """The trainer of robust classifiers."""
 
-import dataclasses
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -11,16 +9,15 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, TensorDataset
 
-from ...game import estimate_lipschitz
-from ...optim import InexactHalpern, VRHalpernSOAP
-from ...sampling import FreshSampler
+from ...optim import VRHalpernSOAP
 from .. import _pictures
 from .._data import Data, load_data
 from .._optimizers import build_optimizers
-from .._output import Output, device_of
+from .._output import Output, as_resumed, device_of
 from ._config import RobustConfig
-from ._games import AdversarialTraining, WorstGroup
+from ._games import AdversarialTraining
 from ._scores import accuracy_under_attack, logits
+from ._worst_group import train_worst_group
 
 DEFAULT_LR = 3e-3
 
@@ -80,9 +77,10 @@ def train_robust(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
+    config = as_resumed(config, out, resume)
     data, output = labelled_data(config), Output(config, out, resume, overwrite)
     if config.model == "worst-group":
-        return _train_worst_group(config, data, output, progress)
+        return train_worst_group(config, data, output, progress)
     assert data.test_inputs is not None and data.test_labels is not None
     game, optimizers, loader = set_up(config, data)
     result = output.train(game, optimizers, loader, progress=progress)
@@ -91,33 +89,4 @@ def train_robust(
     scores, attacked = accuracy_under_attack(game, data.test_inputs, data.test_labels)
     if output.writes:
         _draw_attacks(game.model, data.test_inputs, attacked, data.test_labels, output.folder / "attacks.png")
-    return output.finish(result, scores)
-
-
-def _train_worst_group(config: RobustConfig, data: Data, output: Output, progress: bool) -> dict[str, Any]:
-    data = dataclasses.replace(data, inputs=data.inputs.double())
-    assert data.labels is not None and data.test_inputs is not None and data.test_labels is not None
-    torch.manual_seed(config.seed)
-    game = WorstGroup(config.ridge, data).to(device_of(config), torch.float64)
-    dataset, n = TensorDataset(data.inputs, data.labels), len(data.inputs)
-    # A smaller batch has a larger Lipschitz constant, so its extra steps would buy nothing.
-    batch_size = min(n, max(config.batch_size, 256, math.isqrt(n)))
-    loader = DataLoader(dataset, batch_sampler=FreshSampler(n, batch_size))
-    lipschitz = estimate_lipschitz(game, loader, batch_size=batch_size, iterations=8)
-    optimizer = InexactHalpern(
-        game.param_groups(), num_samples=n, lipschitz=lipschitz, batch_size=batch_size, restart="adaptive"
-    )
-    result = output.train(game, [optimizer], loader, tol=config.tol, full_batch_size=2048, progress=progress)
-
-    losses = nn.functional.cross_entropy(logits(game.model, data.inputs), data.labels, reduction="none")
-    worst = max(float(losses[data.labels == group].mean()) for group in data.labels.unique())
-    penalty = sum(float(param.detach().square().sum()) for param in game.model.parameters()) * config.ridge / 2
-    right = (logits(game.model, data.test_inputs).argmax(1) == data.test_labels).double()
-    scores = {
-        "converged": result.converged,
-        "objective": worst + penalty,
-        "clean_accuracy": float(right.mean()),
-        "worst_group_accuracy": min(float(right[data.test_labels == g].mean()) for g in data.test_labels.unique()),
-        "mixture": game.mixture.tolist(),
-    }
     return output.finish(result, scores)

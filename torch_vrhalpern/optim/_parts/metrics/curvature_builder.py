@@ -95,7 +95,7 @@ class Builder:
 
     def _refined(self, player: Player, scale: Tensor, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One step of subspace iteration finds the top directions, and the scale is then fitted to what they leave."""
-        top, values, _ = torch.linalg.svd(self._scaled_times(player, scale, start), full_matrices=False)
+        top, values = _directions(self._scaled_times(player, scale, start))
 
         def rest_times(columns: Tensor) -> Tensor:
             products = self._scaled_times(player, scale, columns - top @ (top.t() @ columns))
@@ -110,7 +110,7 @@ class Builder:
         for _ in range(_POWER_STEPS):  # for the largest eigenvalue that is left, in the new scale
             probes = ratio * rest_times(ratio * torch.linalg.qr(probes).Q)
         least = torch.linalg.matrix_norm(probes, 2)
-        basis, roots, _ = torch.linalg.svd(ratio * top * values.sqrt(), full_matrices=False)
+        basis, roots = _directions(ratio * top * values.sqrt())
         eigenvalues = (roots**2).clamp(min=least)
         eigenvalues[-1] = least
         return new_scale, basis, eigenvalues
@@ -145,3 +145,9 @@ class Builder:
 
     def _noise(self, rows: int, columns: int) -> Tensor:
         return torch.randn(rows, columns, generator=self._generator, dtype=self._flat.dtype).to(self._flat.device)
+
+
+def _directions(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Left singular vectors and values. A zero row stays exactly zero, or rounding would move an unused entry."""
+    vectors, values, _ = torch.linalg.svd(columns, full_matrices=False)
+    return vectors * (columns.any(1, keepdim=True) | (values <= 1e-12 * values[0])), values
