@@ -43,7 +43,7 @@ def test_each_step_follows_the_printed_formula():
     x, y = (torch.zeros(4).double() for _ in range(2))
     groups = [{"params": [x], "player": "x"}, {"params": [y], "player": "y"}]
     problem.M[:, :4, :4] *= 0.01
-    optimizer = vh.VRHalpernCurvature(groups, num_samples=400, batch_size=100)
+    optimizer = vh.VRHalpernCurvature(groups, num_samples=400, batch_size=100, dense_up_to=0, rank=1)
 
     def closure(rows):
         def evaluate():

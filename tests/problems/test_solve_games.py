@@ -95,6 +95,7 @@ def test_three_players():
             return {name: force @ own + 0.05 * own @ own for name, force, own in zip("abc", forces, self.moves)}
 
     result = vh.solve(Three(), TensorDataset(c), tol=1e-9)
+    assert result.converged and result.epochs < 5000
     expected = torch.linalg.solve(M + 0.1 * torch.eye(6).double(), -c.mean(0))
     torch.testing.assert_close(torch.cat(list(result.solution.values())), expected)
 
@@ -144,12 +145,14 @@ def test_the_worst_groups_hinge_loss():
     np.testing.assert_allclose(weights(game), w.value, atol=1e-4)
 
 
-def test_infeasible_constraints_end_soon():
+@pytest.mark.parametrize("ridge", [0, 0.01])
+def test_infeasible_constraints_end_soon(ridge):
     x, y, _ = two_class_data()
     bounds = {"high": lambda scores, _: 1 - scores[:, 0], "low": lambda scores, _: scores[:, 0]}
-    result = vh.solve(vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities=bounds), TensorDataset(x, y))
+    game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities=bounds, ridge=ridge)
+    result = vh.solve(game, TensorDataset(x, y))
     assert not result.converged and result.epochs < 3000
-    assert "'multipliers' ran off" in result.message and "infeasible" in result.message
+    assert "ran off" in result.message and "infeasible" in result.message
 
 
 def test_a_concave_loss_ends_soon():

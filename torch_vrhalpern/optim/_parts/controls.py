@@ -130,6 +130,7 @@ class Rebuilds:
     at_step: int = 0
     at_evaluations: int = 0
     at_residual: float = 0.0
+    has_leader: bool = True
     first_player: int = 0
     first_path: float = 0.0  # the sum of its squared moves in this metric
     other_paths: float = 0.0
@@ -144,16 +145,16 @@ class Rebuilds:
         self.first_path += lengths[self.first_player] ** 2
         self.other_paths += sum(length**2 for number, length in enumerate(lengths) if number != self.first_player)
 
-    def prepare(self, residual: float, fit: float, all_constrained: bool, circling: bool) -> None:
+    def prepare(self, residual: float, fit: float, circling: bool) -> None:
         """Learn from how the old metric did. More damping slows the first player, and so speeds up the others."""
         self.patience = 1.0 if residual < self.at_residual / 5 else 1.5 * self.patience
         if fit < 0.35:
             self.samples = min(2 * self.samples, 2**40)
-        if all_constrained and self.first_path > 0 and self.other_paths > 0:
+        if not self.has_leader and self.first_path > 0 and self.other_paths > 0:
             factor = min(10.0, max(0.1, math.sqrt(self.other_paths / self.first_path)))
         elif fit < 0.05:
             factor = 10.0
-        elif fit < 0.2 or circling or all_constrained:
+        elif fit < 0.2 or circling or not self.has_leader:
             factor = 1.0
         else:
             factor = 0.1

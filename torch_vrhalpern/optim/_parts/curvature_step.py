@@ -162,9 +162,8 @@ class CurvatureStep:
         if self.metric is None:
             self._begin(shape, samples)
         else:
-            rivals = len(flat.players) > 1 and all(player.is_constrained for player in flat.players)
             circling = len(flat.players) > 1 and controls.restarts.circling
-            controls.rebuilds.prepare(progress.residual, controls.step.fit_of_metric(), rivals, circling)
+            controls.rebuilds.prepare(progress.residual, controls.step.fit_of_metric(), circling)
         rebuilds, seed = controls.rebuilds, (progress.seed + progress.steps) % 2**63
         with Replay(self._oracle.modules, self._space.params):
             jacobian = Jacobian(self._oracle, flat, self._point, samples or rebuilds.samples, seed)
@@ -174,7 +173,7 @@ class CurvatureStep:
             self.metric, self._has_new_metric = builder.build(rebuilds.damping, self.metric), True
         rebuilds.cost, rebuilds.first_player, rebuilds.count = jacobian.work, builder.order[0], rebuilds.count + 1
         rebuilds.at_step, rebuilds.at_evaluations = progress.steps, progress.sample_evaluations
-        rebuilds.at_residual = progress.residual
+        rebuilds.at_residual, rebuilds.has_leader = progress.residual, builder.has_leader
         controls.step.begin_again()
         if controls.restarts.pulling or rebuilds.count == 1:
             controls.restarts.at_anchor, progress.k = UNKNOWN, 0

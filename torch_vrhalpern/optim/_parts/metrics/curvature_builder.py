@@ -5,6 +5,7 @@ B^T M^-1 B, where B is the cross-derivative with those before it and M is their 
 they have replied. In these metrics the operator's Lipschitz constant is near 1, whatever the units and the coupling.
 """
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -33,6 +34,7 @@ class Shape(NamedTuple):
 class Builder:
     """Attributes:
     order: the players' numbers, in the order in which their metrics are made.
+    has_leader: whether the others do best to follow the first player's Newton steps. If not, all are kept in balance.
     first_needs_damping: whether the first player's Hessian alone would make a poor start.
     """
 
@@ -40,10 +42,14 @@ class Builder:
         self._flat, self._jacobian, self._shape = flat, jacobian, shape
         self._generator = torch.Generator().manual_seed(seed)
         self._done: dict[int, PlayerMetric] = {}
+        probes = [self._probe(player) for player in flat.players] if len(flat.players) > 1 else []
+        reaches = [[bool(probe[player.span].any()) for player in flat.players] for probe in probes] or [[True]]
         # Free players go first, as the formula gets their replies right; and of those, the ones with a Hessian.
-        drawbacks = [self._drawbacks(player) for player in flat.players]
+        drawbacks = [(player.is_constrained, not reaches[n][n]) for n, player in enumerate(flat.players)]
         self.order = sorted(range(len(drawbacks)), key=drawbacks.__getitem__)
-        self.first_needs_damping = any(drawbacks[self.order[0]])
+        later_are_coupled = any(reaches[one][other] for one, other in itertools.permutations(self.order[1:], 2))
+        self.has_leader = not probes or not (later_are_coupled or flat.players[self.order[0]].is_constrained)
+        self.first_needs_damping = not self.has_leader or (bool(probes) and any(drawbacks[self.order[0]]))
 
     def build(self, damping: float, old: Metric | None) -> Metric:
         """`damping` times the scale is added to the first player's metric. The `old` one is a starting point."""
@@ -57,12 +63,8 @@ class Builder:
             self._done[number] = PlayerMetric(scale, basis.contiguous(), eigenvalues)
         return Metric(self._flat.players, [self._done[number] for number in sorted(self._done)])
 
-    def _drawbacks(self, player: Player) -> tuple[bool, bool]:
-        """Whether the player is constrained, and whether it has no Hessian. Neither matters if it plays alone."""
-        if len(self._flat.players) == 1:
-            return False, False
-        own = self._jacobian.times_own(player, self._noise(player.size, 1))[player.span]
-        return player.is_constrained, not own.any()
+    def _probe(self, player: Player) -> Tensor:
+        return self._jacobian.times_own(player, self._noise(player.size, 1))
 
     def _dense(self, player: Player, previous: PlayerMetric | None) -> tuple[Tensor, Tensor, Tensor]:
         products = self._jacobian.times_own(player, self._flat.zeros(player.size).add_(1).diag())
