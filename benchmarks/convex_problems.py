@@ -95,6 +95,51 @@ def adult(standardise=True):
     return with_intercept(features.to_numpy(float, copy=True), standardise), labels, men
 
 
+def _columns(name, label, *dropped):
+    table = ethicml_table(name)
+    features = with_intercept(table.drop(columns=[label, *dropped]).to_numpy(float, copy=True), standardise=False)
+    return table, features, torch.tensor(table[label].to_numpy(float))
+
+
+def compas():
+    """ProPublica's COMPAS data, in raw units, with some 390 rare charges. The groups are race and sex."""
+    table, features, labels = _columns("compas-recidivism.csv", "two-year-recid")
+    return features, labels, torch.tensor((2 * table["race"] + table["sex"]).to_numpy(int))
+
+
+def credit_cards():
+    """UCI's credit card defaults (Yeh and Lien), in raw units, which reach a million."""
+    table, features, labels = _columns("UCI_Credit_Card.csv", "default-payment-next-month", "ID", "SEX")
+    return features, labels, torch.tensor(table["SEX"].to_numpy(float))
+
+
+def crime():
+    """UCI's Communities and Crime (Redmond): the rate of violent crime, and one of two groups of communities."""
+    dropped = "communityname", "fold", "high_crime", ">0.06black"
+    table, features, rates = _columns("crime.csv", "ViolentCrimesPerPop", *dropped)
+    return features, rates, torch.tensor(table[">0.06black"].to_numpy(float))
+
+
+def german_credit():
+    """UCI's German credit data (Hofmann), in raw units."""
+    return _columns("german.csv", "credit-label")[1:]
+
+
+def wine():
+    """scikit-learn's copy of UCI's wine data, in raw units. The classes are the groups."""
+    inputs, labels = map(torch.tensor, datasets.load_wine(return_X_y=True))
+    return with_intercept(inputs, standardise=False), labels, labels
+
+
+def synthetic(n, size=50):
+    """Correlated Gaussian features, and four groups of unequal size, each with its own rule."""
+    generator = torch.Generator().manual_seed(0)
+    mixing, rules, inputs = (torch.randn(rows, size, generator=generator).double() for rows in (size, 5, n))
+    groups = torch.multinomial(torch.tensor([8.0, 4, 2, 1]), n, replacement=True, generator=generator)
+    scores = (inputs @ (rules[4] + rules[:4] / 2).T).gather(1, groups[:, None])[:, 0] / 3
+    return inputs @ mixing / size**0.5, torch.bernoulli(scores.sigmoid(), generator=generator), groups
+
+
 def worst_group(inputs, labels, groups, ridge=RIDGE):
     if labels.is_floating_point():
         game = WorstGroupGame(linear(inputs), logistic, groups, ridge=ridge)
@@ -119,9 +164,40 @@ def fair(inputs, labels, men):
         "men above women": lambda scores, _, sign: sign * scores[:, 0] - FAIRNESS_BOUND,
         "women above men": lambda scores, _, sign: -sign * scores[:, 0] - FAIRNESS_BOUND,
     }
-    return ConstrainedGame(linear(inputs), logistic, inequalities=bounds, ridge=RIDGE), TensorDataset(
-        inputs, labels, signs
-    )
+    game = ConstrainedGame(linear(inputs), logistic, inequalities=bounds, ridge=RIDGE)
+    return game, TensorDataset(inputs, labels, signs)
+
+
+def unbiased(inputs, targets, members):
+    """Least squares whose mean error is zero in both groups."""
+    means = {
+        "members": lambda scores, target, member: member * (scores[:, 0] - target),
+        "others": lambda scores, target, member: (1 - member) * (scores[:, 0] - target),
+    }
+    game = ConstrainedGame(linear(inputs), lambda s, target: (s[:, 0] - target) ** 2, equalities=means, ridge=RIDGE)
+    return game, TensorDataset(inputs, targets, members)
+
+
+def zero_sum_game(n=20_000, size=30):
+    """A bilinear game on simplices, whose payoff is a mean of products of random vectors."""
+    generator = torch.Generator().manual_seed(0)
+    rows, noise, mixing = (torch.randn(count, size, generator=generator).double() for count in (n, n, size))
+    return _Bilinear(size), TensorDataset(rows, rows @ mixing / size**0.5 + noise)
+
+
+class _Bilinear(GameModule):
+    def __init__(self, size):
+        super().__init__()
+        self.x, self.y = (nn.Parameter(torch.full((size,), 1 / size, dtype=torch.float64)) for _ in range(2))
+
+    def players(self):
+        return {"x": self.x, "y": self.y}
+
+    def resolvents(self):
+        return dict.fromkeys("xy", prox.Simplex())
+
+    def payoff(self, batch):
+        return (batch[0] @ self.x) * (batch[1] @ self.y)
 
 
 def support_vector_machine(inputs, labels):
