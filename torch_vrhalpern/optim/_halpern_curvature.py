@@ -43,8 +43,8 @@ class VRHalpernCurvature(BaseOptimizer):
         batch_size: b. Defaults to ceil(sqrt(n)). At most n / b pairs come between two refreshes.
         dense_up_to: a player with at most so many entries has a dense metric.
         rank: a larger player has a diagonal scale and so many directions, each of which takes one vector of memory.
-        curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096, or more for
-            a dense metric of over 50 entries, and doubles if the metric proves poor.
+        curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096, or ten for
+            each column of a dense metric, and doubles if the metric proves poor.
         anchor: False turns the pull off.
         seed: of the subsamples.
 

@@ -148,7 +148,7 @@ class Rebuilds:
     def prepare(self, residual: float, fit: float, circling: bool) -> None:
         """Learn from how the old metric did. More damping slows the first player, and so speeds up the others."""
         self.patience = 1.0 if residual < self.at_residual / 5 else 1.5 * self.patience
-        if fit < 0.35:
+        if fit < 0.2:
             self.samples = min(2 * self.samples, 2**40)
         if not self.has_leader and self.first_path > 0 and self.other_paths > 0:
             factor = min(10.0, max(0.1, math.sqrt(self.other_paths / self.first_path)))

@@ -186,7 +186,7 @@ class CurvatureStep:
         players, controls = self._flat.players, self.controls
         controls.size, controls.step = self._flat.size, StepSize(target=1.0 if len(players) == 1 else 0.5)
         dense = max((player.size for player in players if shape.width(player.size) == player.size), default=0)
-        controls.rebuilds = Rebuilds(samples=max(4096, min(80 * dense, 16384), 10 * dense))
+        controls.rebuilds = Rebuilds(samples=max(4096, 10 * dense))
 
     # The update
 
