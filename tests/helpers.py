@@ -22,8 +22,8 @@ OPTIMIZERS = {
     "VRExtragradient": (vh.VRExtragradient, FINITE_SUM),
     "Extragradient": (vh.Extragradient, {}),
     "ExtraAnchoredGradient": (vh.ExtraAnchoredGradient, {}),
-    "VRHalpernAdam": (vh.VRHalpernAdam, {"correction_every": 4}),
-    "VRHalpernAdam-average": (vh.VRHalpernAdam, {"correction_every": 4, "average": True}),
+    "VRHalpernAdam": (vh.VRHalpernAdam, {"correction_every": 4, "variance_reduction": True}),
+    "VRHalpernAdam-average": (vh.VRHalpernAdam, {"correction_every": 4, "variance_reduction": True, "average": True}),
     "VRHalpernSOAP": (vh.VRHalpernSOAP, {"role": "critic", "rank": 3}),
     "VRHalpernSOAP-pairs": (
         vh.VRHalpernSOAP,

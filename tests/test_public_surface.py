@@ -8,9 +8,15 @@ from public_surface import MODULES, RECORDS, current
 
 import torch_vrhalpern
 
-# New configs have a new format, whose default optimizer is another. Stored configs and runs keep theirs.
-CHANGED_DEFAULTS = [("calls", "OptimizerConfig", "__init__", "name", "default")] + [
-    ("calls", config, "__init__", "format", "default") for config in ("GanConfig", "RobustConfig")
+# The upgrade notes explain each of these. Stored configs and runs keep the defaults that they had.
+CHANGED_DEFAULTS = [
+    ("calls", name, "__init__", argument, "default")
+    for name, argument in [
+        ("OptimizerConfig", "name"),
+        ("GanConfig", "format"),
+        ("RobustConfig", "format"),
+        ("VRHalpernAdam", "variance_reduction"),
+    ]
 ]
 
 

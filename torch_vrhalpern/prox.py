@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._runtime import checks
+from ._runtime.vectors import wide_dtype
 
 __all__ = ["L1", "Box", "L1Ball", "L2Ball", "NonNegative", "Simplex", "SquaredL2"]
 
@@ -73,7 +74,8 @@ class L2Ball(_Ball):
     """Projection onto |x|_2 <= radius."""
 
     def __call__(self, tensor: Tensor, step: float | Tensor) -> Tensor:
-        return tensor * (self.radius / torch.linalg.vector_norm(tensor)).clamp(max=1)
+        length = torch.linalg.vector_norm(tensor, dtype=wide_dtype(tensor))
+        return (tensor.to(length.dtype) * (self.radius / length).clamp(max=1)).to(tensor.dtype)
 
 
 class L1Ball(_Ball):
@@ -81,7 +83,9 @@ class L1Ball(_Ball):
 
     def __call__(self, tensor: Tensor, step: float | Tensor) -> Tensor:
         size = tensor.abs()
-        return torch.where(size.sum() <= self.radius, tensor, tensor.sign() * _onto_simplex(size, self.radius))
+        return torch.where(
+            size.sum(dtype=wide_dtype(size)) <= self.radius, tensor, tensor.sign() * _onto_simplex(size, self.radius)
+        )
 
 
 @dataclass(frozen=True)

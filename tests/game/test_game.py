@@ -80,9 +80,9 @@ PAIRS = data.TensorDataset(X, Y)
 LOADERS = {
     "short last batch": lambda: data.DataLoader(PAIRS, 7),
     "drop_last": lambda: data.DataLoader(PAIRS, 7, shuffle=True, drop_last=True),
-    "weighted": lambda: data.DataLoader(PAIRS, 5, sampler=data.WeightedRandomSampler(range(24), 10)),
+    "weighted": lambda: data.DataLoader(PAIRS, 5, sampler=data.WeightedRandomSampler(range(1, 25), 10)),
     "fresh": lambda: data.DataLoader(PAIRS, batch_sampler=vh.FreshSampler(24)),
-    "list of batches": lambda: data.DataLoader(PAIRS, batch_sampler=[[0, 1, 2], [2, 3, 4]]),
+    "list of batches": lambda: data.DataLoader(PAIRS, batch_sampler=[range(3), range(3, 24)]),
     "subset": lambda: data.DataLoader(
         PAIRS + data.TensorDataset(X + 1, Y), 5, sampler=data.SubsetRandomSampler(range(24))
     ),

@@ -68,7 +68,7 @@ def test_groups_have_their_own_lr_maximize_and_prox(name):
 @every_optimizer
 @pytest.mark.parametrize(
     "bad",
-    [{"lr": 0}, {"lr": -1.0}, {"lr": float("nan")}, {"lr": torch.ones(2)}, {"weight_decay": -1}, {"prox": "simplex"}],
+    [{"lr": -1.0}, {"lr": float("nan")}, {"lr": torch.ones(2)}, {"weight_decay": -1}, {"prox": "simplex"}],
 )
 def test_settings_are_checked_wherever_they_are_given(name, bad):
     first, second, key = nn.Parameter(torch.ones(1)), nn.Parameter(torch.ones(1)), next(iter(bad))
@@ -86,6 +86,7 @@ def test_settings_are_checked_wherever_they_are_given(name, bad):
     ("build", "message"),
     [
         (lambda p: vh.VRHalpern(p, num_samples=0, lr=1), "num_samples must be a whole number, at least 1"),
+        (lambda p: vh.VRHalpern(p, num_samples=5, lr=0), "lr must be a positive"),
         (lambda p: vh.VRFoRB(p, num_samples=5), "Pass lr=, or lipschitz="),
         (lambda p: vh.VRHalpern(p, num_samples=5, lipschitz=0), "lipschitz must be"),
         (lambda p: vh.VRHalpern(p, 1, num_samples=5, restart="adaptiv"), "Did you mean 'adaptive'"),

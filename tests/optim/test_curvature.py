@@ -65,7 +65,7 @@ def test_each_step_follows_the_printed_formula():
         optimizer.step(closure(rows), closure(slice(None)))
         if not np.array_equal(stored("previous"), u) or controls()["rebuilds"]["count"] > before["rebuilds"]["count"]:
             continue  # a move that was taken back, or a new metric
-        change, k = problem.F(u, rows) - problem.F(earlier, rows), optimizer.param_groups[0]["progress"].k - 1
+        change, k = problem.F(u, rows) - problem.F(earlier, rows), optimizer.param_groups[0]["progress"]["k"] - 1
         if k == 0:
             continue  # a restart
         if optimizer.residual_is_exact and not before["refreshes"]["pairs"]:

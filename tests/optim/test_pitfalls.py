@@ -228,7 +228,7 @@ def test_frozen_unused_and_sometimes_used_parameters(name):
         return loop.run().model
 
     model = run(False)
-    if "SOAP" in name:  # which skips a parameter without a gradient, as torch's Adam does
+    if is_preconditioned(name):  # which skips a parameter without a gradient, as torch's Adam does
         assert model.rare != run(True).rare
     else:
         assert_same(flat(model), flat(run(True)))

@@ -173,7 +173,7 @@ def test_vr_extragradient():
 def test_vr_halpern_adam(every, average):
     problem, lr = AffineSum.random(8, 4, skew=1, identity=1), 0.05
     uk, u = start()
-    optimizer = vh.VRHalpernAdam([u], lr, correction_every=every, average=average)
+    optimizer = vh.VRHalpernAdam([u], lr, variance_reduction=True, correction_every=every, average=average)
     anchor, previous, d, v, memory = uk, uk, 0, 0, 0.5
     for k, batch in enumerate(draws(problem, 2, False, 60), 1):
         g, beta = problem.F(uk, *batch), memory if k > 1 else 0

@@ -2,6 +2,9 @@
 
 import csv
 import importlib.util
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +123,9 @@ def test_reproduce_writes_the_picture_the_table_and_the_curves():
     assert last[1] == pytest.approx(float(rows[-1]["residual"]), rel=1e-6)
     assert Path("r/figure1.png").stat().st_size > 10_000
     assert cli.main(["reproduce", "--out", "r"]) == 1
+
+
+def test_without_a_folder_for_numbas_cache_the_loop_runs_uncached():
+    code = "from torch_vrhalpern.problems._compiled import kernels; assert kernels._compile(lambda x: x + 1)(1) == 2"
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}  # which serves no plain file
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from torch_vrhalpern import cli
+from torch_vrhalpern._runtime.vectors import precise_dtype
 from torch_vrhalpern.problems import _sampling_plan
 from torch_vrhalpern.recipes import (
     GanConfig,
@@ -23,6 +24,7 @@ from torch_vrhalpern.recipes import (
 from torch_vrhalpern.recipes._data import load_data
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._trainer import set_up
+from torch_vrhalpern.recipes.robust import _worst_group
 from torch_vrhalpern.recipes.robust._trainer import labelled_data
 
 SMALL = ["--hidden", "16", "--evaluations", "2500"]
@@ -183,3 +185,18 @@ def test_a_worst_group_run_with_pairs_resumes_exactly(monkeypatch):
     )
     assert whole["converged"] and whole["steps"] > whole["epochs"] > 1 and not part["converged"]
     assert train_robust(config, "run", resume=True, progress=False) == whole
+
+
+def test_the_worst_group_model_trains_where_there_is_no_float64(monkeypatch):
+    assert precise_dtype(torch.device("mps")) == torch.float32
+    monkeypatch.setattr(_worst_group, "precise_dtype", lambda _: torch.float32)
+    assert train_robust(RobustConfig(model="worst-group"), "run", progress=False)["converged"]
+    assert {value.dtype for value in torch.load("run/checkpoint.pt")["game"].values()} == {torch.float32}
+
+
+def test_an_attack_in_float16_survives_a_gradient_whose_norm_is_beyond_it():
+    model = nn.Linear(10_000, 2, bias=False).half()
+    model.weight.data = torch.tensor([[0.0], [1000.0]]).expand(2, 10_000).half()
+    x = torch.full((1, 10_000), 1e-3).half()
+    attacked = pgd(model, x, torch.zeros(1).long(), 0.05, norm="l2", bounds=(-1, 1))
+    assert attacked.dtype == torch.float16 and (attacked - x).float().mean() == pytest.approx(5e-4, rel=0.1)

@@ -3,7 +3,6 @@
 import ast
 import copy
 
-import pytest
 import torch
 from helpers import ROOT
 from torch import nn
@@ -56,18 +55,17 @@ def test_the_attributes_that_hold_an_optimizers_hooks():
     assert holders <= vars(copy.deepcopy(optimizer)).keys()  # torch makes them anew for a copy
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_a_compiled_backward_pass_runs_twice_only_with_the_switch():
-    def backward_once_then_twice():
-        torch.compiler.reset()
-        model = torch.compile(nn.Sequential(nn.Linear(3, 3), nn.Tanh(), nn.Linear(3, 1)), backend="aot_eager")
-        model(torch.ones(2, 3)).sum().backward()
-        model(torch.ones(2, 3)).sum().backward(retain_graph=True)
+def test_a_second_backward_pass_raises_the_gradients_version():
+    param = nn.Parameter(torch.ones(2))
+    param.sum().backward()
+    gradient, before = param.grad, private_torch.version(param.grad)
+    param.sum().backward()
+    assert param.grad is gradient and private_torch.version(gradient) > before
 
-    with private_torch.keeping_saved_tensors():
-        backward_once_then_twice()
-    with pytest.raises(RuntimeError, match="donated_buffer"):
-        backward_once_then_twice()
+
+def test_later_nodes_have_a_later_birth():
+    first, second = (nn.Parameter(torch.ones(())).exp().grad_fn for _ in range(2))
+    assert private_torch.birth(first) < private_torch.birth(second)
 
 
 def test_grad_scaler_announces_itself_once_before_each_step():

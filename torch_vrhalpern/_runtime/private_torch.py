@@ -1,10 +1,9 @@
 """Every use of a private name of torch, each with its reason. A test of each fails if torch changes it."""
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
-from torch._functorch import config as compiler_config
+from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 # Other packages derive their own layers from this class, so a list of torch's public ones would miss some.
@@ -16,18 +15,14 @@ def holds_optimizer_hooks(attribute: str) -> bool:
     return attribute.startswith("_optimizer_")
 
 
-@contextmanager
-def keeping_saved_tensors() -> Iterator[None]:
-    """Compile backward passes that can run twice, as they must when players share a graph.
+def version(tensor: Tensor) -> int:
+    """A count that rises when the tensor is written in place. It shows that gradients were added without a copy."""
+    return tensor._version
 
-    By default a compiled backward pass writes over the tensors that it saved. torch's own error names this switch.
-    """
-    before = compiler_config.donated_buffer
-    compiler_config.donated_buffer = False
-    try:
-        yield
-    finally:
-        compiler_config.donated_buffer = before
+
+def birth(node: Any) -> int:
+    """A count that rises with each node of autograd's graph. It shows that a graph is older than a closure's call."""
+    return node._sequence_nr()
 
 
 class NoticesGradScaler:

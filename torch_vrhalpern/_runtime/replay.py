@@ -25,25 +25,34 @@ class RandomState:
     def __init__(self, devices: Iterable[torch.device] = ()) -> None:
         self.torch = torch.get_rng_state()
         self.devices = {str(d): torch.get_device_module(d).get_rng_state(d) for d in devices if d.type != "cpu"}
+        # Setting a state reseeds the dropout of cuDNN's RNNs, so the first evaluation must begin with that too.
+        self._restore_devices()
         self.numpy = _numpy_state()
         self.python = random.getstate()
 
     def restore(self) -> None:
         torch.set_rng_state(self.torch)
-        for device, state in self.devices.items():
-            torch.get_device_module(device).set_rng_state(state, torch.device(device))
+        self._restore_devices()
         np.random.set_state(self.numpy)
         random.setstate(self.python)
+
+    def _restore_devices(self) -> None:
+        for device, state in self.devices.items():
+            torch.get_device_module(device).set_rng_state(state, torch.device(device))
 
     def encode(self) -> dict[str, Any]:
         """As plain values and tensors, for a checkpoint."""
         return plain(vars(self))
 
     @classmethod
-    def decode(cls, encoded: dict[str, Any]) -> "RandomState":
+    def decode(cls, encoded: dict[str, Any], devices: Iterable[torch.device] = ()) -> "RandomState":
+        """The saved devices' states go, in order, to the `devices` of the same type that are in use now."""
         state = object.__new__(cls)
-        vars(state).update(encoded)
-        state.devices = {d: s for d, s in state.devices.items() if torch.get_device_module(d).is_available()}
+        vars(state).update(encoded, devices={})
+        now = sorted(map(str, devices))
+        for kind in {torch.device(name).type for name in encoded["devices"]}:
+            saved = [value for name, value in sorted(encoded["devices"].items()) if name.startswith(kind)]
+            state.devices.update(zip((name for name in now if name.startswith(kind)), saved))
         return state
 
 
@@ -85,7 +94,16 @@ class _ModuleBuffers:
             setattr(self._module, name, self._tensors.get(name))
         for name, value in self._values.items():
             # Through .data, so that a graph built outside the closure stays valid.
-            self._tensors[name].data.copy_(value)
+            buffer = self._tensors[name]
+            if buffer.shape != value.shape:  # as a quantisation observer's, which is resized in its first pass
+                buffer.data = value.clone()
+            elif not _is_expanded(buffer):
+                buffer.data.copy_(value)
+
+
+def _is_expanded(buffer: Tensor) -> bool:
+    """Then its entries share memory, and torch lets nobody write into it."""
+    return buffer.layout == torch.strided and any(s == 0 and n > 1 for s, n in zip(buffer.stride(), buffer.shape))
 
 
 def _same(buffer: Tensor, value: Tensor) -> bool:

@@ -1,20 +1,14 @@
-"""Reading a DataLoader's samples by index, without touching the loader's own iterator."""
+"""Batches of any structure: their sizes, parts, copies and devices."""
 
-import random
-import signal
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import copy
+from collections import UserDict
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset, default_collate
 
 from .._runtime import checks
-from .._runtime.replay import RandomState
-from ..sampling import ImportanceSampler
-
-Indices = Sequence[int]
 
 
 def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -66,140 +60,14 @@ def to_device(batch: Any, device: torch.device) -> Any:
     return map_batch(lambda column: column.to(device) if isinstance(column, Tensor) else column, batch)
 
 
-def is_indexable(loader: Any) -> bool:
-    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
-
-
-def empty_loader() -> ValueError:
-    return ValueError(
-        "The loader is empty: it yields no batch. Check the dataset, and that drop_last=True does not drop all of it."
-    )
-
-
-def _leave_signals_to_parent(_: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _unchanged(batch: Any) -> Any:
-    return batch
-
-
-class _Reader(torch.utils.data.Dataset):
-    """Maps a list of indices to a batch, as the loader would."""
-
-    def __init__(self, loader: DataLoader, batches_by_list: bool) -> None:
-        self.dataset, self.collate = loader.dataset, loader.collate_fn
-        self.collates, self.batches_by_list = loader.batch_sampler is not None, batches_by_list
-        self.in_memory = self.collate is default_collate and type(self.dataset) in (TensorDataset, Tensor)
-
-    def read(self, indices: Indices) -> Any:
-        dataset: Any = self.dataset
-        if self.in_memory:
-            # A copy even for a range: the game may write into its batch.
-            rows = torch.arange(indices.start, indices.stop) if isinstance(indices, range) else torch.tensor(indices)
-            if isinstance(dataset, Tensor):
-                return dataset.index_select(0, rows.to(dataset.device))
-            return [tensor.index_select(0, rows.to(tensor.device)) for tensor in dataset.tensors]
-        if not self.collates:
-            return self.collate(dataset[list(indices) if self.batches_by_list else indices[0]])
-        if getattr(dataset, "__getitems__", None):
-            return self.collate(dataset.__getitems__(list(indices)))
-        return self.collate([dataset[index] for index in indices])
-
-    def __getitem__(self, job: tuple[Indices, int]) -> Any:
-        # Seeding by batch makes random augmentation independent of which worker runs it, and so resumable.
-        indices, seed = job
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)
-        random.seed(seed)
-        return self.read(indices)
-
-
-class Source:
-    """A map-style DataLoader's samples.
-
-    Attributes:
-        sampler: yields the training batches, as lists of indices (or single ones, if the dataset holds batches).
-        indices: all samples that the loader draws from, each once.
-    """
-
-    def __init__(self, loader: DataLoader) -> None:
-        self.loader = loader
-        self.sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-        self.inner_sampler: Any = getattr(self.sampler, "sampler", self.sampler)
-        subset = self.inner_sampler
-        self.indices: Indices = range(len(loader.dataset))  # type: ignore[arg-type]
-        if isinstance(subset, SubsetRandomSampler):
-            self.indices = [int(index) for index in subset.indices]
-        elif subset is loader.sampler and loader.batch_sampler is not None and isinstance(subset, Sequence):
-            self.indices = [int(index) for index in subset]
-        if len(self.indices) == 0:
-            raise empty_loader()
-        self.batch_size: int = getattr(self.sampler, "batch_size", 0) or self._peek()
-        self.holds_batches = self.batch_size == 0
-        self._reader = _Reader(loader, batches_by_list=not self.holds_batches)
-
-    def _peek(self) -> int:
-        state = RandomState()
-        first = next(iter(self.sampler), None)
-        state.restore()
-        if first is None:
-            raise empty_loader()
-        return len(first) if np.ndim(first) else 0
-
-    def chunks(self, batch_size: int | None = None, first: int = 0, stride: int = 1) -> Iterator[Indices]:
-        """All samples in order, in batches; `first` and `stride` select every so many of those."""
-        return (self.indices[span] for span in self.spans(len(self.indices), batch_size, first, stride))
-
-    def spans(self, total: int, batch_size: int | None, first: int, stride: int) -> Iterator[slice]:
-        """How `chunks` cuts so many samples."""
-        size = 1 if self.holds_batches else batch_size or self.batch_size
-        # BatchNorm cannot normalise one sample, so a lone last one joins the batch before it.
-        end = total - 1 if size > 1 and total > 1 and total % size == 1 else total
-        for start in range(first * size, end, stride * size):
-            yield slice(start, start + size if start + size < end else total)
-
-    def subsample(self, count: int, seed: int) -> tuple[list[int], Tensor]:
-        """About `count` samples, by importance if the loader draws so, and weights that make their mean unbiased."""
-        total = len(self.indices)
-        if isinstance(self.sampler, ImportanceSampler):
-            chances = (count * self.sampler.probabilities).clamp(max=1)
-        else:
-            chances = torch.full((total,), count / total, dtype=torch.float64)
-        # Evenly spaced marks on the shuffled chances pick each sample with its own chance, and none twice.
-        generator = np.random.default_rng(seed)
-        order = torch.from_numpy(generator.permutation(total))
-        marks = (chances[order].cumsum(0) + generator.random()).floor()
-        chosen = order[marks.diff(prepend=marks.new_zeros(1)) > 0].sort().values
-        return [self.indices[position] for position in chosen.tolist()], len(chosen) / (total * chances[chosen])
-
-    def read(self, batches: Iterable[Indices], seed: int | None = None) -> Iterator[Any]:
-        """Fetch each list of indices, through the loader's workers if it has any. Batch i gets `seed + i`."""
-        loader = self.loader
-        if loader.num_workers == 0 or self._reader.in_memory:
-            return map(self._reader.read, batches)
-        first = int(torch.randint(2**62, ())) if seed is None else seed
-        return iter(
-            DataLoader(
-                self._reader,
-                batch_size=None,
-                sampler=((indices, first + number) for number, indices in enumerate(batches)),
-                collate_fn=_unchanged,
-                num_workers=loader.num_workers,
-                pin_memory=loader.pin_memory,
-                timeout=loader.timeout,
-                worker_init_fn=loader.worker_init_fn or _leave_signals_to_parent,
-                multiprocessing_context=loader.multiprocessing_context,
-                prefetch_factor=loader.prefetch_factor,
-                generator=torch.Generator(),
-            )
-        )
-
-
-def full_source(loader: Any) -> Source:
-    if not is_indexable(loader):
-        raise TypeError(
-            f"A full pass needs a DataLoader over a dataset with a length and indices, not a {type(loader).__name__} "
-            "that streams. Use such a dataset, or an optimizer that makes no full pass, such as VRHalpernAdam."
-        )
-    return Source(loader)
+def copied(batch: Any) -> Any:
+    """The same batch in containers and tensors of its own. Objects of other kinds are shared."""
+    if isinstance(batch, Tensor):
+        return batch.clone()
+    if isinstance(batch, dict | UserDict):
+        twin = copy.copy(batch)
+        twin.update({key: copied(value) for key, value in batch.items()})
+        return twin
+    if type(batch) in (list, tuple):
+        return type(batch)(map(copied, batch))
+    return type(batch)(*map(copied, batch)) if isinstance(batch, tuple) and hasattr(batch, "_fields") else batch

@@ -1,15 +1,17 @@
 """How a game's losses become gradients: checked, kept apart by player, and averaged over any number of batches."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+import functools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._runtime import checks
 from .._runtime.closure import Closure
-from .._runtime.private_torch import keeping_saved_tensors
-from .._runtime.replay import Buffers
+from .._runtime.graphs import has_custom_function
+from .._runtime.replay import Buffers, Replay
 from .._runtime.vectors import Vector, wide_dtype
 from . import _batches
 from ._jacobian import transposed_products
@@ -54,15 +56,11 @@ class Evaluation:
         self._game, self._players, self._parts, self._chosen = game, players, parts, chosen or players
 
     def closure(self) -> Closure:
-        return Closure(self._run, self._game, self._products)
-
-    def _run(self, only: str | None) -> tuple[dict[str, Tensor], int]:
-        with keeping_saved_tensors():
-            return self._accumulate(only)
+        return Closure(self._accumulate, self._game, self._products)
 
     def _products(self, params: Vector, vectors: list[Tensor | None]) -> tuple[Vector, int]:
         def mean_losses(batch: Any, weights: Tensor | None) -> tuple[dict[str, Tensor], int]:
-            losses = checked(self._game.losses(batch), batch, self._players)
+            losses = self._losses(batch, copy=False, alone=None)
             size = len(next(iter(losses.values())))
             return {name: _mean(loss, weights, 1) for name, loss in losses.items()}, size
 
@@ -83,7 +81,10 @@ class Evaluation:
         zero_sum = len(moving) == 2 and not game._defines("losses")
         targets = {next(iter(moving)): everything} if zero_sum else moving
         first = next(iter(players.values()))[0]
-        totals = {name: first.new_zeros((), dtype=wide_dtype(first)) for name in ([alone] if alone else players)}
+        totals = {
+            name: torch.zeros((), dtype=wide_dtype(first), device=first.device)
+            for name in ([alone] if alone else players)
+        }
 
         parts, sums, samples, unit = self._parts(), _WideSums(everything), 0, 0
         buffers = None if isinstance(parts, list) and len(parts) < 2 else Buffers([game])
@@ -92,20 +93,15 @@ class Evaluation:
                 buffers.restore()
                 sums.absorb()
             batch = _batches.to_device(batch, first.device)
-            with torch.enable_grad():
-                losses = checked(
-                    {alone: game.player_loss(alone, batch)} if alone else game.losses(batch), batch, totals
-                )
-                size = len(next(iter(losses.values())))
-                # Dividing by the first batch's size spares a single batch any rescaling.
-                samples, unit = samples + size, unit or size
-                means = {name: _mean(losses[name], weights, size / unit) for name in totals}
-            due = [name for name, params in targets.items() if params and means[name].requires_grad]
-            for name in due:
-                means[name].backward(inputs=targets[name], retain_graph=name != due[-1])
+            # A batch that will be read again is copied, since the game may write into it.
+            is_reread = isinstance(parts, list) or len(targets) > 1
+            forward = functools.partial(self._losses, batch, is_reread, alone)
+            losses = _backward(forward, weights, unit, targets, game)
+            size = len(next(iter(losses.values())))
+            # Dividing by the first batch's size spares a single batch any rescaling.
+            samples, unit = samples + size, unit or size
             for name, total in totals.items():
-                total.add_(means[name].detach())
-            del losses, means  # and their graph, before the next batch is read
+                total.add_(_mean(losses[name], weights, size / unit))
 
         sums.finish()
         scale = unit / samples if samples else 1.0
@@ -113,6 +109,50 @@ class Evaluation:
             _scale([p.grad for p in params if p.grad is not None], -scale if zero_sum and index else scale)
         _scale(totals.values(), scale)
         return totals, samples
+
+    def _losses(self, batch: Any, copy: bool, alone: str | None) -> Mapping[str, Tensor]:
+        given = _batches.copied(batch) if copy else batch
+        if alone:
+            return checked({alone: self._game.player_loss(alone, given)}, batch, [alone])
+        return checked(self._game.losses(given), batch, self._players)
+
+
+@torch.enable_grad()
+def _backward(
+    forward: Callable[[], Mapping[str, Tensor]], weights: Tensor | None, unit: int, targets: Players, game: nn.Module
+) -> dict[str, Tensor]:
+    """Add each target's gradient of its own summed loss, over `unit`. Returns the losses, without their graph."""
+
+    def mean(loss: Tensor) -> Tensor:
+        return _mean(loss, weights, len(loss) / (unit or len(loss)))
+
+    start = Replay([game], game.parameters()) if len(targets) > 1 else None
+    losses = forward()
+    due = [name for name, params in targets.items() if params and losses[name].requires_grad]
+    if not has_custom_function(losses[name] for name in due):
+        for name in due:
+            mean(losses[name]).backward(inputs=targets[name], retain_graph=name != due[-1])
+    else:  # only a plain backward pass, once through each graph, is sure to be right
+        for name in due:
+            if start is not None and name != due[0]:
+                start.restore()
+                losses = forward()
+            with _only_gradients_of(targets[name], game):
+                mean(losses[name]).backward()
+    return {name: loss.detach() for name, loss in losses.items()}
+
+
+@contextmanager
+def _only_gradients_of(params: Vector, game: nn.Module) -> Iterator[None]:
+    own = set(params)
+    others = {param: param.grad for param in game.parameters() if param not in own}
+    for param in others:
+        param.grad = None
+    try:
+        yield
+    finally:
+        for param, gradient in others.items():
+            param.grad = gradient
 
 
 def _scale(tensors: Iterable[Tensor], factor: float) -> None:

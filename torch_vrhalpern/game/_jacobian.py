@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import FunctionCtx
 from torch.func import vmap
 
 from .._runtime.closure import NoSecondDerivative
+from .._runtime.graphs import has_custom_function
 from .._runtime.vectors import Vector, wide_dtype
 from . import _batches
 
@@ -62,22 +62,11 @@ def _gradients(
     for name, params in players.items():
         own = [param for param in params if param in wanted]
         if own and means[name].requires_grad:
-            _refuse_custom_functions(means[name])
+            if has_custom_function([means[name]]):
+                raise NoSecondDerivative
             gradients = torch.autograd.grad(means[name], own, create_graph=True, allow_unused=True)
             found |= {param: g for param, g in zip(own, gradients) if g is not None and g.requires_grad}
     return found
-
-
-def _refuse_custom_functions(loss: Tensor) -> None:
-    """A backward pass that was written by hand, or compiled, may leave out second derivatives without a word."""
-    seen, waiting = set(), [loss.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, FunctionCtx):
-            raise NoSecondDerivative
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [parent for parent, _ in node.next_functions]
 
 
 def _pulled_back(

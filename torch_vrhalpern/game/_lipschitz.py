@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from .._runtime import checks
 from .._runtime.norms import norm
 from .._runtime.replay import Replay
-from . import _batches, _per_sample
+from . import _batches, _per_sample, _source
 from ._module import GameModule
 from ._per_sample import Named
 
@@ -85,7 +85,7 @@ def _row_norms(rows: Named) -> Tensor:
 
 def _read(game: GameModule, loader: DataLoader, point: Named, pool: int = 1) -> Iterator[Any]:
     _per_sample.refuse_coupling(game)
-    source = _batches.full_source(loader)
+    source = _source.full_source(loader)
     size = max(1, min(256, _ELEMENTS // sum(p.numel() for p in point.values())))
     if pool > 1:  # random batches, as in training: neighbours in a dataset may be alike
         order = torch.randperm(len(source.indices), generator=torch.Generator().manual_seed(0))

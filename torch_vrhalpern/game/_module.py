@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 from .._runtime import checks, ranks
 from .._runtime.closure import Closure
 from .._runtime.replay import Buffers
-from . import _batches, _per_sample
+from . import _batches, _per_sample, _source
 from ._evaluation import Evaluation, Players
 
 
@@ -85,7 +85,7 @@ class GameModule(nn.Module):
         """
         if batch_size is not None:
             checks.count("batch_size", batch_size)
-        source = _batches.full_source(loader)
+        source = _source.full_source(loader)
 
         def parts() -> Iterator[tuple[Any, None]]:
             chunks = source.chunks(batch_size, ranks.rank(), ranks.world_size())

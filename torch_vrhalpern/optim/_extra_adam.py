@@ -22,7 +22,8 @@ class ExtraAdam(WithMomentum):
 
         gradient = oracle.batch()
         (gradient_norm,) = oracle.check(gradient)
-        for block in blocks_of(space):
+        blocks = list(blocks_of(space, moving=oracle.has_gradient))
+        for block in blocks:
             update.move(block, gradient, momentum_terms(block), ahead=True)
         step.report(update.residual(gradient, gradient_norm), exact=False)
         half = update.step_back()
@@ -30,6 +31,6 @@ class ExtraAdam(WithMomentum):
         with oracle.second_look():
             gradient = oracle.batch(half)
             oracle.check(gradient)
-        for block in blocks_of(space):
+        for block in blocks:
             update.move(block, gradient, momentum_terms(block))
         return update.apply

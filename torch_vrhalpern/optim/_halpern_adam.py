@@ -1,5 +1,6 @@
 """The anchor and PAGE, in a form that trains neural networks."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,9 +9,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
-from .._runtime.vectors import Group, Prox, copy_into, pointing_at, wide_copy, wide_dtype
+from .._runtime.closure import Closure
+from .._runtime.vectors import Group, Prox, Vector, copy_into, pointing_at, wide_copy, wide_dtype
 from ._core.base import Modules
 from ._core.blocks import Block, blocks_of
+from ._core.edits import Edits
 from ._core.step import Commit, Step
 from ._parts import schedules
 from ._parts.adam_family import AdamBase
@@ -39,10 +42,11 @@ class VRHalpernAdam(AdamBase):
         weight_decay: decoupled, as in AdamW.
         anchor_pull: scales lambda_k; 0 turns the pull off.
         prox: taken in the preconditioner's metric. Unless it has `separable = True`, v is one number per tensor.
-        variance_reduction: False makes no corrections, and needs no closure.
+        variance_reduction: True makes corrections, and so calls the closure twice in some steps: it must not change
+            what it reads. False makes none, and needs no closure. By default only a `GameModule`'s closure gets them.
         correction_every: a correction, which evaluates the batch twice, is made on each of the first so many steps
             and then once in so many. It is skipped while the memory is 0, or has adapted to more than 0.5.
-        adapt_memory: False holds the memory at `betas[0]`.
+        adapt_memory: False holds the memory at `betas[0]`, as does a scheduler that cycles the momentum.
         average: keep the anchor in the parameters, and evaluate the closure at u, which is then in the optimizer's
             state. By default this is on when the optimizer holds both sides of a game: groups of several players, or
             some that maximise and some that do not. Leave it off if another optimizer trains against these
@@ -66,7 +70,7 @@ class VRHalpernAdam(AdamBase):
         anchor_pull: float = 1.0,
         prox: Prox | None = None,
         maximize: bool = False,
-        variance_reduction: bool = True,
+        variance_reduction: bool | None = None,
         correction_every: int = 32,
         adapt_memory: bool = True,
         average: bool | None = None,
@@ -76,19 +80,52 @@ class VRHalpernAdam(AdamBase):
         seed: int | None = None,
     ) -> None:
         checks.count("correction_every", correction_every)
-        self.variance_reduction, self.correction_every = variance_reduction, correction_every
+        self.variance_reduction = variance_reduction is None or variance_reduction
+        self._asked_for_pairs = bool(variance_reduction)
+        self.correction_every = correction_every
         self.adapt_memory, self.alternate, self.compile = adapt_memory, alternate, compile
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "anchor_pull": anchor_pull}
         super().__init__(params, defaults | {"prox": prox, "maximize": maximize}, modules=modules, seed=seed)
         if average is None:
             sides = {(group.get("player"), bool(group["maximize"])) for group in self.param_groups}
-            average = variance_reduction and len(sides) > 1
+            average = self.variance_reduction and len(sides) > 1
         self.average = average
-        if not variance_reduction:
+        if not self.variance_reduction:
             self._points = ()
 
     def _needs_closure(self) -> bool:
         return self.variance_reduction or self.average
+
+    def _way_without_closure(self) -> str:
+        options = ["variance_reduction=False"] * self.variance_reduction + ["average=False"] * self.average
+        if self.average:
+            return f"pass {' and '.join(options)}, and read the average inside `with optimizer.averaged():`"
+        return "pass variance_reduction=False"
+
+    def _can_accumulate(self) -> bool:
+        return not (self.average or self._asked_for_pairs)
+
+    def _pairs(self, step: Step) -> bool:
+        closure = step.oracle.closure
+        is_safe = isinstance(closure, Closure) or self._asked_for_pairs or step.progress.pairs_by_default
+        return self.variance_reduction and closure is not None and is_safe
+
+    def _anchor_in(self, state: dict[str, Any]) -> Tensor | None:
+        return state.get("iterate" if self.average else "anchor")
+
+    def _replaced(self, edits: Edits) -> Vector:
+        if not self.average:
+            return edits.replaced
+        warnings.warn(
+            "The parameters were changed between steps. With average=True they hold the average, so training goes on "
+            "from there and the iterate's lead is lost. That is right after loading weights. To clip them, pass "
+            "prox=Box(-c, c) or average=False instead.",
+            stacklevel=2,
+        )
+        return edits.changed
+
+    def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        return state | {name: wide_copy(param) for name in ("iterate", "anchor") if name in state}
 
     def _validate(self, group: Group) -> None:
         super()._validate(group)
@@ -97,7 +134,7 @@ class VRHalpernAdam(AdamBase):
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
         group = self.param_groups[-1]
-        group["memory"] = min(FIRST_MEMORY, group["betas"][0])
+        group["memory"] = min(FIRST_MEMORY, float(group["betas"][0]))
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         """The parameters hold one of the iterate and the anchor, and the state holds the other."""
@@ -113,13 +150,13 @@ class VRHalpernAdam(AdamBase):
         space = step.space
         iterate = space["iterate"] if self.average else space.params
         anchor = [state.get("anchor", param) for state, param in zip(space.states, space.params)]
-        correction_every = self.correction_every if self.variance_reduction else None
+        correction_every = self.correction_every if self._pairs(step) else None
         estimate = StreamingPage(step, iterate, correction_every, self.adapt_memory)
         update = PreconditionedUpdate(step.oracle, iterate, run_compiled if self.compile else run_fused)
 
         for turn in step.oracle.turns(self.alternate):
             estimate.evaluate(turn)
-            for block in blocks_of(space, turn):
+            for block in blocks_of(space, turn, moving=step.oracle.has_gradient):
                 terms = _terms(block, estimate.memory(block))
                 update.move(block, estimate.value, terms, anchor[block.span], ahead=not turn.is_last)
             if not turn.is_last:
@@ -140,12 +177,14 @@ class VRHalpernAdam(AdamBase):
         if self.average:
             yield
             return
-        params = [param for param, state in self.state.items() if state]
+        params = self._unreplaced([param for param, state in self.state.items() if state])
         with pointing_at(params, [self.state[param]["anchor"].to(param.dtype, copy=True) for param in params]):
             yield
 
 
 def _terms(block: Block, memory: float) -> Terms:
+    if not float(block.group["lr"]):  # then nothing moves, as with Adam
+        return Terms(memory=memory)
     k = block.age + 1
     pull = min(0.5, block.group["anchor_pull"] * schedules.trailing_weight(k))
     return Terms(memory=memory, pull=pull, follow=schedules.trailing_rate(k))

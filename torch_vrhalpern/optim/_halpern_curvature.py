@@ -114,6 +114,9 @@ class VRHalpernCurvature(BaseOptimizer):
 
         return commit
 
+    def _anchor_in(self, state: dict[str, Any]) -> None:
+        """It finds edits by itself."""
+
     def _most_pairs(self) -> int:
         """None if a pair costs half a full pass."""
         batches = self.num_samples // self.batch_size

@@ -172,7 +172,7 @@ class VRHalpernSOAP(AdamBase):
             param.copy_(self.state[param]["average"])
 
     def _updated_params(self) -> Vector:
-        return [param for param, state in self.state.items() if state.get("step")]
+        return self._unreplaced([param for param, state in self.state.items() if state.get("step")])
 
     def _refuse_while_averaged(self, method: str) -> None:
         if self._shows_average:
@@ -189,6 +189,15 @@ class VRHalpernSOAP(AdamBase):
 
     def _needs_closure(self) -> bool:
         return self.variance_reduction
+
+    def _way_without_closure(self) -> str:
+        return "leave variance_reduction=False"
+
+    def _anchor_in(self, state: dict[str, Any]) -> Tensor | None:
+        return state.get("average")
+
+    def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        return state | {"average": wide_copy(param)}  # a critic's start has a rule of its own
 
     def _takes_gradients_as_found(self) -> bool:
         return not self.variance_reduction

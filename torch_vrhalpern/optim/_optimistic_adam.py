@@ -18,11 +18,14 @@ class OptimisticAdam(WithMomentum):
     def _needs_closure(self) -> bool:
         return False
 
+    def _way_without_closure(self) -> str:
+        return "nothing else needs to change"
+
     def _plan(self, step: Step) -> Commit:
         gradient = step.oracle.batch()
         (gradient_norm,) = step.oracle.check(gradient)
         update = PreconditionedUpdate(step.oracle, step.space.params)
-        for block in blocks_of(step.space):
+        for block in blocks_of(step.space, moving=step.oracle.has_gradient):
             update.move(block, gradient, momentum_terms(block, optimism=1.0))
         step.report(update.residual(gradient, gradient_norm), exact=False)
         return update.apply

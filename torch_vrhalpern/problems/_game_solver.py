@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from .._runtime.closure import Closure
 from .._runtime.vectors import copy_into
-from ..game import GameModule, _batches
+from ..game import GameModule, _source
 from ..optim import NonFiniteError, VRHalpernCurvature
 from ._kinks import AT_A_KINK, KinkFinish
 from ._monitor import Monitor
@@ -40,7 +40,7 @@ def _affordable_samples(game: GameModule, plan: SamplingPlan, max_epochs: float)
 
 
 def _closures(game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvature) -> Iterator[Closure | None]:
-    source = _batches.full_source(plan.loader)
+    source = _source.full_source(plan.loader)
     while plan.sampler is not None:
         for indices in plan.sampler:
             yield game.closure(next(source.read([indices])), plan.sampler.weights(indices))

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 from .._runtime.replay import Replay
 from .._runtime.vectors import Vector, pointing_at
-from ..game import GameModule, _batches
+from ..game import GameModule, _batches, _source
 from ..optim import VRHalpernCurvature
 from ..sampling import ImportanceSampler
 
@@ -64,7 +64,7 @@ def _leverage(game: GameModule, moves: list[dict[Tensor, Tensor]], loader: DataL
         with pointing_at(params, point), torch.enable_grad():
             return torch.stack(list(game.losses(copy).values())).detach().cpu().double()
 
-    source, found = _batches.full_source(loader), []
+    source, found = _source.full_source(loader), []
     with Replay([game], params):
         for batch in source.read(source.chunks(batch_size)):
             batch = _batches.to_device(batch, params[0].device)

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, Subset
 
 from .._runtime.private_torch import AnyBatchNorm
 from .._runtime.replay import Replay
-from ..game import GameModule, _batches
+from ..game import GameModule, _batches, _source
 from ..optim import VRHalpernCurvature
 from ._leverage import LeverageSampler
 
@@ -43,7 +43,7 @@ class SamplingPlan(NamedTuple):
 def plan_sampling(
     game: GameModule, loader: DataLoader, seed: int, fewest_batches: float = _FEWEST_BATCHES
 ) -> SamplingPlan:
-    source = _batches.full_source(loader)
+    source = _source.full_source(loader)
     n = len(source.indices)
     if source.holds_batches or loader.batch_sampler is None or _couples_samples(game):
         return SamplingPlan(loader, n, max(1, source.batch_size))
@@ -55,7 +55,8 @@ def plan_sampling(
     if n * per_sample < fewest_batches * _BATCH_ELEMENTS / 2:
         return SamplingPlan(loader, n, full_batch_size)
     sampler = LeverageSampler(n, min(n // 8, max(2 * _BATCH_ELEMENTS // per_sample, math.isqrt(n))) or 1, seed)
-    dataset = loader.dataset if isinstance(source.indices, range) else Subset(loader.dataset, source.indices)
+    is_whole = source.indices == range(len(loader.dataset))  # type: ignore[arg-type]
+    dataset = loader.dataset if is_whole else Subset(loader.dataset, source.indices)
     drawing = DataLoader(dataset, batch_sampler=sampler, collate_fn=loader.collate_fn)
     return SamplingPlan(drawing, n, full_batch_size, sampler)
 

@@ -11,7 +11,7 @@ from torch.utils.data import DistributedSampler
 
 from .._runtime import ranks
 from .._runtime.replay import RandomState
-from ..game import _batches
+from ..game import _source
 from ..sampling import ImportanceSampler
 
 Batch = tuple[Any, Tensor | None]
@@ -58,7 +58,7 @@ class StreamOrder:
                 raise ValueError(
                     "The loader was used up in the first epoch. Pass a DataLoader or a list, not an iterator."
                 )
-            raise _batches.empty_loader()
+            raise _source.empty_loader()
         self.epoch, self.position = self.epoch + 1, 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -70,46 +70,67 @@ class StreamOrder:
     def describe(self) -> str:
         return "a stream"
 
+    def earlier_description(self) -> str:
+        return self.describe()
+
 
 class IndexedOrder(StreamOrder):
     """A map-style DataLoader. Rank 0 draws an epoch's indices in advance, and each batch is split over the ranks."""
 
     def __init__(self, loader: Any) -> None:
         super().__init__(loader)
-        self._source = source = _batches.Source(loader)
+        self._source = source = _source.Source(loader)
         if isinstance(source.inner_sampler, DistributedSampler):
             raise ValueError(
                 "fit() splits each batch over the ranks itself, and a DistributedSampler pads with repeats. "
                 "Give every rank the loader that a single process would use."
             )
         self._indices, self._ends, self._seed = np.zeros(0, np.int64), np.zeros(0, np.int64), 0
-        self._planned, self.num_samples = False, len(source.indices)
-        generator = getattr(source.inner_sampler, "generator", None)
-        self._generator = generator if isinstance(generator, torch.Generator) else None
+        self._planned, self._size = False, len(loader.dataset)
+        self.num_samples = len(source.indices) if source.has_known_rows() else self._size
+        owners = {"generator": source.inner_sampler, "loader_generator": loader}
+        found = {key: getattr(owner, "generator", None) for key, owner in owners.items()}
+        self._generators = {key: each for key, each in found.items() if isinstance(each, torch.Generator)}
+        self._seeding: Tensor | None = None  # the state of the generator from which this epoch's workers are seeded
 
     def remaining(self) -> Iterator[Batch]:
         if not self._planned:
-            self._indices, self._ends, self._seed = ranks.from_first(self._draw())
+            self._indices, self._ends, self._seed, self._seeding = ranks.from_first(self._draw())
             self._planned = True
-        sampler, start = self._source.sampler, self.position
-        seed = self._seed + ranks.rank() * 2**40 + start
-        batches = self._source.read((share for share in self._shares(start) if share), seed)
-        for share in self._shares(start):
+        sampler, shares = self._source.sampler, list(self._shares())
+        generator = torch.Generator().manual_seed((self._seed + ranks.rank()) % 2**63)
+        if self._seeding is not None and ranks.rank() == 0:
+            generator.set_state(self._seeding)
+        done = sum(map(bool, shares[: self.position]))
+        batches = self._source.read(filter(None, shares), generator, skip=done)
+        for share in shares[self.position :]:
             weights = sampler.weights(share) if isinstance(sampler, ImportanceSampler) else None
             yield (next(batches) if share else NO_SAMPLES), weights
 
-    def _draw(self) -> tuple[np.ndarray, np.ndarray, int]:
-        if hasattr(self._source.inner_sampler, "set_epoch"):
-            self._source.inner_sampler.set_epoch(self.epoch)
-        seed = int(torch.randint(2**61, ()))
-        batches = [np.asarray(batch, dtype=np.int64).reshape(-1) for batch in self._source.sampler]
+    def _draw(self) -> tuple[np.ndarray, np.ndarray, int, Tensor | None]:
+        """It uses the generators as a plain loop does: first for the workers' seed, and then for the order."""
+        for sampler in self._source.sampler, self._source.inner_sampler:
+            if hasattr(sampler, "set_epoch"):
+                sampler.set_epoch(self.epoch)
+        generator = self._generators.get("loader_generator", torch.default_generator)
+        seeding = generator.get_state() if generator.device.type == "cpu" else None
+        seed = int(torch.empty((), dtype=torch.int64, device=generator.device).random_(generator=generator))
+        try:
+            batches = [
+                np.asarray(batch).reshape(-1).astype(np.int64, casting="same_kind") for batch in self._source.sampler
+            ]
+        except TypeError:
+            raise TypeError(
+                "The loader's sampler yields keys that are not row numbers. Give fit() a list of its batches, or a "
+                "dataset that takes row numbers."
+            ) from None
         if not batches:
-            raise _batches.empty_loader()
-        return np.concatenate(batches), np.cumsum([len(batch) for batch in batches]), seed
+            raise _source.empty_loader()
+        return np.concatenate(batches), np.cumsum([len(batch) for batch in batches]), seed, seeding
 
-    def _shares(self, start: int) -> Iterator[list[int]]:
+    def _shares(self) -> Iterator[list[int]]:
         rank, world_size = ranks.rank(), ranks.world_size()
-        for number in range(start, len(self._ends)):
+        for number in range(len(self._ends)):
             first = self._ends[number - 1] if number else 0
             yield self._indices[first + rank : self._ends[number] : world_size].tolist()
 
@@ -121,7 +142,8 @@ class IndexedOrder(StreamOrder):
         sampler = self._source.sampler
         return super().state_dict() | {
             "plan": (torch.tensor(self._indices), torch.tensor(self._ends), self._seed) if self._planned else None,
-            "generator": None if self._generator is None else self._generator.get_state(),
+            "seeding": self._seeding,
+            **{key: generator.get_state() for key, generator in self._generators.items()},
             "sampler": sampler.state_dict() if hasattr(sampler, "load_state_dict") else None,
         }
 
@@ -131,14 +153,20 @@ class IndexedOrder(StreamOrder):
         if self._planned:
             indices, ends, self._seed = state["plan"]
             self._indices, self._ends = indices.numpy(), ends.numpy()
-        if state["generator"] is not None and self._generator is not None:
-            self._generator.set_state(state["generator"])
+        self._seeding = state.get("seeding")
+        for key in reversed(self._generators):
+            if state.get(key) is not None:
+                self._generators[key].set_state(state[key])
         if state["sampler"] is not None and hasattr(self._source.sampler, "load_state_dict"):
             self._source.sampler.load_state_dict(state["sampler"])
 
     def describe(self) -> str:
         return f"{self.num_samples} samples"
 
+    def earlier_description(self) -> str:
+        """Release 0.1 took most samplers to cover the whole dataset."""
+        return f"{self._size} samples"
+
 
 def batch_order_of(loader: Iterable[Any]) -> StreamOrder:
-    return IndexedOrder(loader) if _batches.is_indexable(loader) else StreamOrder(loader)
+    return IndexedOrder(loader) if _source.is_indexable(loader) else StreamOrder(loader)

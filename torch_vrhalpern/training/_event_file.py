@@ -31,10 +31,10 @@ def to_picture(image: Tensor) -> Image.Image:
 
 
 class EventFile:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, mark: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         stamps = [int(m[1]) for path in folder.glob(EVENTS) if (m := re.search(r"tfevents\.(\d+)", path.name))]
-        self._path = folder / EVENTS.replace("*", f"{max(int(time.time()), max(stamps, default=0) + 1)}.vrhalpern")
+        self._path = folder / EVENTS.replace("*", f"{max(int(time.time()), max(stamps, default=0) + 1)}.{mark}")
         self._file = self._path.open("xb")
         self._records, self._flushed = RecordWriter(self._file), time.monotonic()
         self._write(file_version="brain.Event:2")

@@ -13,7 +13,7 @@ from .._runtime import checks
 from ..game import GameModule
 from ..optim import _BaseOptimizer
 from ._batch_order import batch_order_of
-from ._logger import TensorBoardLogger
+from ._logger import RunLogger
 from ._main_loop import Callback, FitResult, Loop
 from ._run_state import RunState
 from ._signals import StopRequest
@@ -89,10 +89,13 @@ def fit(
     data = batch_order_of(loader)
     stepper = Stepper(game, optimizers, loader, micro_batch_size, full_batch_size)
     if tol is not None and stepper.full is None:
-        raise ValueError("tol needs exact residuals, and a stream allows no full pass. Use a map-style dataset.")
+        raise ValueError(
+            "tol needs exact residuals, and a stream allows no full pass, nor does a sampler of unknown rows. "
+            "Use a map-style dataset with one of torch's samplers."
+        )
     if data.length() == 0:
         data.finish_epoch()  # which explains that the loader is empty
-    logger = None if log_dir is None else TensorBoardLogger(log_dir, every=log_every)
+    logger = None if log_dir is None else RunLogger(log_dir, every=log_every)
     run = RunState(stepper, data, schedulers, logger, dict(metadata or {}))
     run.start(resume=resume, overwrite=overwrite)
 

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from . import _checkpoint
 
-EVENTS = "events.out.tfevents.*"
+EVENTS = "events.out.tfevents.*"  # anyone's
+RUNS_MARK = "vrhalpern"  # ends the names of a run's own event files
+RUNS_EVENTS = f"{EVENTS}.{RUNS_MARK}"
 
 
 def claim(folder: Path, *, resume: bool, overwrite: bool, also: Iterable[str] = ()) -> None:
@@ -16,7 +18,9 @@ def claim(folder: Path, *, resume: bool, overwrite: bool, also: Iterable[str] = 
         raise NotADirectoryError(f"{folder} is a file, and a run needs a folder. Choose another path.")
     folder.mkdir(parents=True, exist_ok=True)
     found = [
-        path for pattern in (_checkpoint.NAME, _checkpoint.PREVIOUS, EVENTS, *also) for path in folder.glob(pattern)
+        path
+        for pattern in (_checkpoint.NAME, _checkpoint.PREVIOUS, RUNS_EVENTS, *also)
+        for path in folder.glob(pattern)
     ]
     if overwrite:
         for path in found:

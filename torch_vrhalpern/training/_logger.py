@@ -2,6 +2,7 @@
 
 import math
 import os
+import uuid
 import weakref
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +15,7 @@ from torch.optim import Optimizer
 from .._runtime import checks, ranks
 from .._runtime.norms import norm
 from ..optim import _BaseOptimizer
-from ._folder import EVENTS
+from ._folder import EVENTS, RUNS_MARK
 
 _FORMAT_VERSION = 1
 
@@ -44,6 +45,7 @@ class TensorBoardLogger:
         self.log_dir, self._every, self._batch_size = Path(log_dir), every, batch_size or 0
         self._active = ranks.rank() == 0
         self._writer: Any = None
+        self._mark = f"{RUNS_MARK}-{uuid.uuid4().hex[:12]}"  # ends its files' names, so that it touches no others
         self._foreign_steps = 0
         self._logged = (-1, False)
         self._hook = None
@@ -79,8 +81,9 @@ class TensorBoardLogger:
         """How far the event files reach. Save it with a checkpoint."""
         if self._writer is not None:
             self._writer.flush()
-        sizes = {path.name: path.stat().st_size for path in self.log_dir.glob(EVENTS)}
-        return {"format": _FORMAT_VERSION, "sizes": sizes, "steps": self._foreign_steps, "logged": self._logged}
+        sizes = {path.name: path.stat().st_size for path in self._own_files()}
+        counts = {"steps": self._foreign_steps, "logged": self._logged}
+        return {"format": _FORMAT_VERSION, "mark": self._mark, "sizes": sizes, **counts}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Cut the event files back to `state`, so that a resumed run logs no point twice."""
@@ -89,17 +92,21 @@ class TensorBoardLogger:
         self._close_writer()
         self._foreign_steps, self._logged = state["steps"], tuple(state["logged"])
         # TensorBoard's own purge goes by step number, which means something else on the curves by samples.
-        for path in self.log_dir.glob(EVENTS) if self._active else ():
+        files, self._mark = self._own_files(), state.get("mark", RUNS_MARK)
+        for path in {*files, *self._own_files()} if self._active else ():
             if path.name not in state["sizes"]:
                 path.unlink()
             elif path.stat().st_size > state["sizes"][path.name]:
                 os.truncate(path, state["sizes"][path.name])
 
+    def _own_files(self) -> list[Path]:
+        return list(self.log_dir.glob(f"{EVENTS}.{self._mark}"))
+
     def _open(self) -> Any:
         if self._writer is None:
             from ._event_file import EventFile  # which loads TensorBoard
 
-            self._writer = EventFile(self.log_dir)
+            self._writer = EventFile(self.log_dir, self._mark)
             self._finalizer = weakref.finalize(self, self._writer.close)
         return self._writer
 
@@ -150,3 +157,11 @@ class TensorBoardLogger:
             self.scalar(f"method/memory_{group.get('player', number)}", group["memory"], step)
         if ours is not None and getattr(ours, "restart", None):
             self.scalar("method/restarts", ours.restarts, step)
+
+
+class RunLogger(TensorBoardLogger):
+    """The logger of a run's folder. Its files are known by their name even if no checkpoint was written."""
+
+    def __init__(self, log_dir: str | os.PathLike[str], every: int = 10) -> None:
+        super().__init__(log_dir, every=every)
+        self._mark = RUNS_MARK

@@ -133,6 +133,8 @@ class RunState:
         stepper = self.stepper
         _checkpoint.check_model(stepper.game, saved["game"], path)
         for part, here in self._setup().items():
+            if part == "data" and "seeding" not in saved["data"] and saved["setup"][part] != here:
+                here = self.data.earlier_description()
             if saved["setup"][part] != here:
                 raise CheckpointError(
                     f"{path} is from another run: its {part} is {saved['setup'][part]}, and here it is {here}. "
@@ -153,7 +155,7 @@ class RunState:
         if self.logger is not None:
             self.logger.load_state_dict(saved["logger"])
         if ranks.rank() < len(saved["random"]):
-            RandomState.decode(saved["random"][ranks.rank()]).restore()
+            RandomState.decode(saved["random"][ranks.rank()], {p.device for p in stepper.game.parameters()}).restore()
         else:
             self._separate_noise(stepper.steps)
 

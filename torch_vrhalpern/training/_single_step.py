@@ -11,7 +11,7 @@ from .._runtime.closure import Closure
 from .._runtime.norms import gradient_mapping
 from .._runtime.replay import Replay
 from .._runtime.vectors import sign
-from ..game import GameModule, _batches
+from ..game import GameModule, _batches, _source
 from ..game._evaluation import Evaluation
 from ..optim import NonFiniteError, _BaseOptimizer, _step_foreign
 from ._batch_order import NO_SAMPLES
@@ -44,7 +44,7 @@ class Stepper:
         self._chosen = [self._players_of(optimizer) for optimizer in optimizers]
         self.makes_full_passes = any(getattr(optimizer, "needs_full_pass", False) for optimizer in optimizers)
         self.full: Closure | None = None
-        if self.makes_full_passes or _batches.is_indexable(loader):
+        if self.makes_full_passes or (_source.is_indexable(loader) and _source.Source(loader).has_known_rows()):
             self.full = game.full_closure(loader, batch_size=full_batch_size or micro_batch_size)
         for optimizer in optimizers:
             self._check(optimizer, loader)
@@ -66,7 +66,7 @@ class Stepper:
         elif optimizer.needs_full_pass:
             if len(self.optimizers) > 1:
                 raise ValueError(f"{name} tracks the operator of the whole game. Give all players to one optimizer.")
-            source = _batches.full_source(loader)
+            source = _source.full_source(loader)
             if not source.holds_batches and optimizer.num_samples != len(source.indices):
                 raise ValueError(
                     f"{name} was built with num_samples={optimizer.num_samples}, and the loader has "

@@ -4,24 +4,27 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks, ranks
 from ..._runtime.closure import AnyClosure, Closure
-from ..._runtime.private_torch import NoticesGradScaler
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Group, Vector, dense_gradient, wide_dtype
+from . import callers
 from .conventions import Conventions, Modules
 from .interrupt import InterruptHold
 from .oracle import Oracle, evaluate
 from .progress import Progress
-from .requirements import NO_CLOSURE, NO_FULL_CLOSURE, NO_SCALER
+from .requirements import Requirements
 from .space import Space
 from .step import Commit, Step
 
 
 def default_lr(lr: float | Tensor | None, lipschitz: float | None, unit: float) -> Any:
     """`lr` if given, and otherwise the method's step for L = 1 divided by L."""
+    if lr is not None:
+        checks.positive("lr", lr, 1e-3)
     if lipschitz is not None:
         checks.positive("lipschitz", lipschitz)
         if lr is None:
@@ -29,7 +32,7 @@ def default_lr(lr: float | Tensor | None, lipschitz: float | None, unit: float) 
     return lr
 
 
-class BaseOptimizer(Conventions, NoticesGradScaler):
+class BaseOptimizer(Conventions, Requirements):
     """The base class of this package's optimizers.
 
     A subclass names its per-parameter buffers and writes `_plan`, which evaluates, changes nothing, and returns the
@@ -40,8 +43,6 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
         track_estimator_error: measure `estimator_error` at refreshes; this costs `VRHalpern` one more pair at each.
     """
 
-    needs_full_pass: ClassVar[bool] = False
-    _full_closure_suffices: ClassVar[bool] = False
     _decay_in_operator: ClassVar[bool] = True
 
     def __init__(
@@ -58,16 +59,12 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
         self.full_closure: AnyClosure | None = None
         self.track_estimator_error = False
         self._losses: dict[str, Any] = {}  # of the latest step, for the logger
-        self._under_scaler = False
         super().__init__(params, defaults, modules, seed)
 
     # What a method defines
 
     def _plan(self, step: Step) -> Commit | None:
         raise NotImplementedError
-
-    def _needs_closure(self) -> bool:
-        return True
 
     def _takes_gradients_as_found(self) -> bool:
         """Whether a plain closure is treated as torch's Adam treats it."""
@@ -92,14 +89,23 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
         """
         if full_closure is None:
             full_closure = self.full_closure
+        if full_closure is None and self.needs_full_pass:
+            full_closure = callers.full_closure_on_wrapper(self)
         if closure is None and self._is_asked_for_layout():
             space = Space(self, self._trainable)
             self._allocate(space, everything=True)
             self.state.update(zip(space.params, space.states))
             return None
         self._require(closure, full_closure)
-        if self._takes_gradients_as_found() and not isinstance(closure, Closure):
+        if (self._takes_gradients_as_found() and not isinstance(closure, Closure)) or self._adds_to_gradients(closure):
             return self._step_as_adam_does(closure)
+        if not self.state and any(is_lazy(param) for group in self.param_groups for param in group["params"]):
+            if closure is not None and not isinstance(closure, Closure) and self._can_accumulate():
+                self.zero_grad()
+                return self._step_as_adam_does(closure)
+            if (first := closure or full_closure) is not None:
+                evaluate(first)  # which gives the parameters their shapes
+                self.zero_grad()
         space = Space(self, self._trainable)
         if not space.params:
             raise ValueError(
@@ -107,7 +113,11 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
             )
         if closure is None and full_closure is None and all(p.grad is None for p in space.params):
             return None
-        return self._transact(self._begin(space, closure, full_closure, tol))
+        if closure is None or isinstance(closure, Closure):
+            return self._transact(self._begin(space, closure, full_closure, tol))
+        closure, full_closure = self._leftovers.checking(closure, full_closure)
+        with self._leftovers.stepping():
+            return self._transact(self._begin(space, closure, full_closure, tol))
 
     def _step_as_adam_does(self, closure: AnyClosure | None) -> Any:
         """Call any closure once, without clearing gradients, and move the parameters that then have one."""
@@ -115,7 +125,8 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
         if closure is not None:
             replay = Replay(self.modules, [param for group in self.param_groups for param in group["params"]])
             try:
-                loss = evaluate(closure)
+                with self._leftovers.stepping():
+                    loss = evaluate(closure)
             except BaseException:
                 replay.restore()
                 raise
@@ -129,14 +140,15 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
     def _begin(
         self, space: Space, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None
     ) -> Step:
-        progress = self._progress.for_next_step()
+        progress = Progress.for_next_step(self.param_groups[0]["progress"])
         if progress.steps == 0 and self.needs_full_pass:
             progress.seed = ranks.from_first(progress.seed)
         fresh = self._allocate(space, everything=progress.steps == 0)
+        fresh |= self._follow_edits(space, progress)
         return Step(self._oracle(space, progress, closure, full_closure), fresh, tol)
 
     def _trainable(self, group: Group) -> Vector:
-        return self._arranged([param for param in group["params"] if param.requires_grad or param in self._manual])
+        return self._arranged([p for p in group["params"] if (p.requires_grad or p in self._manual) and not is_lazy(p)])
 
     def _with_gradient(self, group: Group) -> Vector:
         return self._arranged([param for param in group["params"] if param.grad is not None])
@@ -157,7 +169,8 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
                 step.progress.steps += 1
                 if step.fresh:
                     self.state.update(zip(step.space.params, step.space.states))
-            self.param_groups[0]["progress"] = step.progress
+                self._edits.note(self._anchors(step.space.params, step.space.states), step.progress.was_edited)
+            self.param_groups[0]["progress"] = vars(step.progress)
         finally:
             hold.end()
         self._losses = step.oracle.named_losses()
@@ -187,20 +200,6 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
             adds_weight_decay=self._decay_in_operator,
         )
 
-    def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
-        name = type(self).__name__
-        under_scaler = self._under_scaler
-        self._under_scaler = False
-        if under_scaler and closure is not None:
-            raise RuntimeError(NO_SCALER.format(name=name))
-        full_closure_stands_in = self._full_closure_suffices and full_closure is not None
-        if closure is None and self._needs_closure() and not full_closure_stands_in:
-            raise TypeError(NO_CLOSURE.format(name=name))
-        if full_closure is None and self.needs_full_pass:
-            raise TypeError(NO_FULL_CLOSURE.format(name=name))
-        if not all(each is None or callable(each) for each in (closure, full_closure)):
-            raise TypeError(f"{name}.step takes functions. Pass `closure`, not `closure()`.")
-
     def _allocate(self, space: Space, everything: bool) -> bool:
         """Give new state to all parameters or those that lack it, in `space` only. Returns whether there were any."""
         if not everything and all(space.states):
@@ -219,8 +218,3 @@ class BaseOptimizer(Conventions, NoticesGradScaler):
             self._scratch_buffers = [torch.empty_like(p, dtype=wide_dtype(p)) for p in space.params]
             self._scratch_key: list[int] = key
         return self._scratch_buffers
-
-    def _before_scaled_step(self) -> None:
-        if self._needs_closure():
-            raise RuntimeError(NO_SCALER.format(name=type(self).__name__))
-        self._under_scaler = True

@@ -1,6 +1,7 @@
 """torch's conventions: checked parameter groups, state dicts, and copies."""
 
 from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import torch
@@ -12,14 +13,15 @@ from ..._runtime import checks
 from ..._runtime.private_torch import holds_optimizer_hooks
 from ..._runtime.vectors import Group, Vector, wide_dtype
 from . import stored
+from .edits import EditWatch, FollowsEdits
+from .leftovers import LeftoverWatch
 from .progress import Progress
-from .reports import Reporting
 from .space import screened
 
 Modules = nn.Module | Iterable[nn.Module] | None
 
 
-class Conventions(Reporting):
+class Conventions(FollowsEdits):
     """Everything of an optimizer but its step.
 
     Attributes:
@@ -29,7 +31,7 @@ class Conventions(Reporting):
     _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
     _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
-    _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "full_closure", "step")
+    _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
 
     def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:
         self.modules = [modules] if isinstance(modules, nn.Module) else list(modules or ())
@@ -39,10 +41,16 @@ class Conventions(Reporting):
             checks.count("seed", seed, least=0)
         self._manual: set[Tensor] = set()
         self._scratch_buffers: Vector = []
+        self._edits, self._leftovers = EditWatch(), LeftoverWatch(type(self).__name__)
         super().__init__(params, defaults)
         if seed is None:
             seed = self._default_seed()
-        self.param_groups[0]["progress"] = Progress(int(seed))
+        self.param_groups[0]["progress"] = asdict(Progress(int(seed), pairs_by_default=False))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in torch."""
+        self._leftovers.saw_zero_grad = True
+        super().zero_grad(set_to_none)
 
     def _default_seed(self) -> int:
         return int(torch.randint(2**62, (), device="cpu"))
@@ -52,7 +60,7 @@ class Conventions(Reporting):
             raise ValueError(
                 f"{type(self).__name__} has no step size. Pass lr=, or lipschitz= (see estimate_lipschitz)."
             )
-        checks.positive("lr", group["lr"], 1e-3)
+        checks.non_negative("lr", group["lr"])
         checks.non_negative("weight_decay", group["weight_decay"])
         if group["prox"] is not None and (isinstance(group["prox"], type) or not callable(group["prox"])):
             raise TypeError(f"prox must be a callable (tensor, step) -> tensor, not {group['prox']!r}. Try Simplex().")
@@ -76,6 +84,7 @@ class Conventions(Reporting):
             group["params"] = screened(self, list(params), self.modules)
         self._validate({**self.defaults, **group})
         super().add_param_group(group)
+        self._leftovers.follow(group["params"])
         # A plain tensor outside autograd gets its gradient by hand; a Parameter outside it is frozen.
         self._manual.update(p for p in group["params"] if not (p.requires_grad or isinstance(p, nn.Parameter)))
 
@@ -98,7 +107,7 @@ class Conventions(Reporting):
             for group, prox in zip(self.param_groups, resolvents):
                 group["prox"] = prox
             self.state.update(loaded)
-            self._scratch_buffers = []
+            self._scratch_buffers, self._edits = [], EditWatch()
 
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
         with (
@@ -110,3 +119,9 @@ class Conventions(Reporting):
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in self._transient and not holds_optimizer_hooks(k)}
         return kept | {"_scratch_buffers": [], "full_closure": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_leftovers" not in vars(self):
+            self._leftovers = LeftoverWatch(type(self).__name__)
+            self._leftovers.follow([param for group in self.param_groups for param in group["params"]])

@@ -12,12 +12,17 @@ from torch import Tensor, nn
 
 from ..._runtime import ranks
 from ..._runtime.closure import AnyClosure, Closure
+from ..._runtime.graphs import nodes
 from ..._runtime.norms import norms, read
+from ..._runtime.private_torch import birth
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Group, Vector, dense_gradient, pointing_at, sign
 from .blocks import Turn, single_turn, turns_of
 from .progress import Progress
+from .requirements import OLD_GRAPH
 from .space import Space
+
+_CHECKED_STEPS = 20  # in which a closure's graph is examined
 
 
 class NonFiniteError(FloatingPointError):
@@ -223,13 +228,36 @@ class Oracle:
         for param in self.space.params:
             param.grad = None
         with nullcontext() if at is None else pointing_at(self.space.params, at):
-            self.loss = evaluate(closure, self._turn.player)
+            if at is not None and self.progress.steps < _CHECKED_STEPS and not isinstance(closure, Closure):
+                self.loss = self._evaluate_with_new_graph(closure)
+            else:
+                self.loss = evaluate(closure, self._turn.player)
             return self._gradients()
+
+    def _evaluate_with_new_graph(self, closure: AnyClosure) -> Any:
+        """A part of the graph that was built before the call belongs to another point."""
+        with torch.enable_grad():
+            now = birth(torch.zeros((), requires_grad=True).clone().grad_fn)
+        try:
+            loss = evaluate(closure)
+        except RuntimeError as error:
+            if "backward through the graph a second time" in str(error):
+                raise RuntimeError(OLD_GRAPH.format(name=self.owner, parameter="the parameters")) from error
+            raise
+        numbers = {param: number for number, param in enumerate(self.space.params)}
+        for node in nodes([loss] if isinstance(loss, Tensor) else []):
+            for parent, _ in node.next_functions:
+                if (number := numbers.get(getattr(parent, "variable", None))) is not None and birth(node) < now:  # type: ignore[arg-type]
+                    raise RuntimeError(
+                        OLD_GRAPH.format(name=self.owner, parameter=self.space.name(number, self.modules))
+                    )
+        return loss
 
     def _gradients(self) -> Vector:
         params = self.space.params[self._turn.span]
         self.has_gradient[self._turn.span] = [param.grad is not None for param in params]
-        if self.progress.steps == 0 and self._world_size == 1 and self._turn.is_last and not any(self.has_gradient):
+        could_have = self.progress.steps == 0 and isinstance(self.loss, Tensor) and self.loss.requires_grad
+        if could_have and not any(self.has_gradient):
             warnings.warn(f"{self.owner} found no gradient. Does the closure call loss.backward()?", stacklevel=2)
         gradients = [dense_gradient(param) for param in params]
         if self._adds_weight_decay:

@@ -1,6 +1,7 @@
 """Everything that an optimizer remembers apart from tensors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 from ..._runtime.coin import uniform
 
@@ -25,13 +26,15 @@ class Progress:
     last_residual: float | None = None
     estimator_error: float | None = None
     has_previous: bool = False  # whether the last step stored its point for a pair
+    was_edited: bool = False  # whether the user has ever set the parameters between steps
+    pairs_by_default: bool = True  # whether VRHalpernAdam, unasked, pairs a plain closure, as it did in release 0.1
 
-    def __repr__(self) -> str:
-        return f"{self.steps} steps"
-
-    def for_next_step(self) -> "Progress":
-        """A copy, without the findings that hold for one step only."""
-        return replace(self, converged=False, estimator_error=None)
+    @classmethod
+    def for_next_step(cls, stored: dict[str, Any]) -> "Progress":
+        """Without the findings that hold for one step only."""
+        progress = cls(**stored)
+        progress.converged, progress.estimator_error = False, None
+        return progress
 
     def toss(self, probability: float) -> bool:
         return uniform(self.seed, self.steps) < probability

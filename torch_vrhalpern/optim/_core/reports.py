@@ -11,7 +11,7 @@ class Reporting(Optimizer):
 
     @property
     def _progress(self) -> Progress:
-        return self.param_groups[0]["progress"]
+        return Progress(**self.param_groups[0]["progress"])
 
     @property
     def steps(self) -> int:

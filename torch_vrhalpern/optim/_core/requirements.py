@@ -1,6 +1,12 @@
 """What a step needs from its caller, and what the caller is told if it is missing."""
 
-NO_CLOSURE = """{name}.step needs a closure, because it evaluates each batch at more than one point:
+from typing import ClassVar
+
+from ..._runtime.closure import AnyClosure, Closure
+from ..._runtime.private_torch import NoticesGradScaler
+from . import callers
+
+NO_CLOSURE = """{name}.step needs a closure, because it may evaluate a batch at more than one point:
 
     def closure():
         loss = criterion(model(x), y)
@@ -8,16 +14,89 @@ NO_CLOSURE = """{name}.step needs a closure, because it evaluates each batch at 
         return loss
     optimizer.step(closure)
 
-For a plain `loss.backward(); optimizer.step()` loop, use VRHalpernSOAP, or VRHalpernAdam with
-variance_reduction=False."""
+For a plain `loss.backward(); optimizer.step()` loop, {remedy}."""
+
+OTHER_OPTIMIZER = "use VRHalpernSOAP, or VRHalpernAdam with variance_reduction=False"
 
 NO_SCALER = (
     "{name} evaluates a closure, whose gradients GradScaler cannot unscale. Use bfloat16 autocast, which needs no "
-    "scaler, or call `scaler.step(optimizer)` with no closure: VRHalpernSOAP and VRHalpernAdam allow that with "
-    "variance_reduction=False."
+    "scaler, or call `scaler.step(optimizer)` with no closure; for that, {remedy}."
+)
+
+NO_ACCUMULATION = (
+    "{name} must evaluate a whole batch itself, and under accumulate_grad_batches the closure covers only the last "
+    "part. Set accumulate_grad_batches=1 and loop over the parts in one step, or {remedy}."
+)
+
+SKIPPED_CLOSURES = (
+    "Accelerate's gradient accumulation skips most calls of step(), so the batches in their closures would never reach "
+    "a gradient. Call accelerator.backward(loss) and then step() with no closure; for that, {remedy}. Or set "
+    "gradient_accumulation_steps=1 and loop over the parts of a batch inside one closure."
+)
+
+DROPPED_GRADIENTS = (
+    "{name} found gradients from a backward pass outside its closure, and drops them: a step uses only what the "
+    "closure computes. To accumulate gradients, loop over the batches inside the closure, or use VRHalpernSOAP. "
+    "If they are not needed, call zero_grad() before step()."
+)
+
+OLD_GRAPH = (
+    "{name} evaluates the closure at a point other than the parameters, and the closure's loss uses a result that was "
+    "computed from {parameter} before the call, such as a generator's samples. Move that forward pass into the closure."
 )
 
 NO_FULL_CLOSURE = (
     "{name}.step needs a full_closure that leaves the mean gradient over all samples: call "
     "step(closure, full_closure). If a pass over the data is not possible, use VRHalpernSOAP."
 )
+
+
+class Requirements(NoticesGradScaler):
+    """The checks of a call of `step`. A method says what it needs by overriding the first few members."""
+
+    needs_full_pass: ClassVar[bool] = False
+    _full_closure_suffices: ClassVar[bool] = False
+    _under_scaler = False
+
+    def _needs_closure(self) -> bool:
+        return True
+
+    def _way_without_closure(self) -> str:
+        """The advice for a loop that has none."""
+        return OTHER_OPTIMIZER
+
+    def _can_accumulate(self) -> bool:
+        """Whether one evaluation at the parameters is all that this step needs of a plain closure."""
+        return not self._needs_closure()
+
+    def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
+        name = type(self).__name__
+        under_scaler = self._under_scaler
+        self._under_scaler = False
+        if under_scaler and closure is not None:
+            raise RuntimeError(self._explained(NO_SCALER))
+        full_closure_stands_in = self._full_closure_suffices and full_closure is not None
+        if closure is None and self._needs_closure() and not full_closure_stands_in:
+            raise TypeError(self._explained(NO_CLOSURE))
+        if full_closure is None and self.needs_full_pass:
+            raise TypeError(NO_FULL_CLOSURE.format(name=name))
+        if not all(each is None or callable(each) for each in (closure, full_closure)):
+            raise TypeError(f"{name}.step takes functions. Pass `closure`, not `closure()`.")
+        if closure is not None and callers.accelerate_accumulates(self):
+            raise RuntimeError(self._explained(SKIPPED_CLOSURES))
+
+    def _adds_to_gradients(self, closure: AnyClosure | None) -> bool:
+        """Whether a framework has put the first parts of this step's batch into `.grad`."""
+        if closure is None or not callers.lightning_accumulates():
+            return False
+        if isinstance(closure, Closure) or not self._can_accumulate():
+            raise RuntimeError(self._explained(NO_ACCUMULATION))
+        return True
+
+    def _before_scaled_step(self) -> None:
+        if self._needs_closure():
+            raise RuntimeError(self._explained(NO_SCALER))
+        self._under_scaler = True
+
+    def _explained(self, message: str) -> str:
+        return message.format(name=type(self).__name__, remedy=self._way_without_closure())

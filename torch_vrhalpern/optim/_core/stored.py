@@ -25,7 +25,7 @@ def encode(optimizer: torch.optim.Optimizer, packed: StateDict) -> None:
     for group in packed["param_groups"]:
         group["prox"] = _describe(group["prox"])
     first = packed["param_groups"][0]
-    first["progress"] = {"format": FORMAT_VERSION, "method": _method(optimizer), **asdict(first["progress"])}
+    first["progress"] = {"format": FORMAT_VERSION, "method": _method(optimizer), **first["progress"]}
     packed["param_groups"] = plain(packed["param_groups"])
 
 
@@ -59,7 +59,7 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             f"The state dict has groups of {saved_sizes} parameters, and this optimizer has {live_sizes}. "
             "Build the optimizer on the same model and groups."
         )
-    groups[0]["progress"] = Progress(**progress)
+    groups[0]["progress"] = asdict(Progress(**progress))
     state = {}
     for number, (group, live) in enumerate(zip(groups, optimizer.param_groups)):
         if group["prox"] != _describe(live["prox"]):

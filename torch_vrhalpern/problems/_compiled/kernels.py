@@ -17,7 +17,16 @@ from .finite_sum import paper_inner_count
 
 Array = Any
 # Reordering sums lets them vectorise. NaN and infinity keep their meaning, for unbounded boxes and divergence.
-_compile = njit(cache=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+
+
+def _compile(function: Any) -> Any:
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # numba found no folder that it may write to
+        return njit(**_OPTIONS)(function)
+
+
 _page_weight = njit(_schedules.page_weight)
 _halpern_weight = njit(_schedules.halpern_weight)
 _restart_due = njit(_schedules.restart_due)

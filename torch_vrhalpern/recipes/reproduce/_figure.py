@@ -38,7 +38,7 @@ def _jobs(config: ReproduceConfig) -> Iterator[tuple[str, str, QuadraticSaddle, 
 
 def reproduce(config: ReproduceConfig, folder: Path, overwrite: bool = False) -> dict[str, dict[str, Curve]]:
     """Write figure1.png, figure1.csv and one TensorBoard run for each method. Returns the curves by panel."""
-    _folder.claim(folder, resume=False, overwrite=overwrite, also=("figure1.*", f"curves/*/{_folder.EVENTS}"))
+    _folder.claim(folder, resume=False, overwrite=overwrite, also=("figure1.*", f"curves/*/{_folder.RUNS_EVENTS}*"))
     write_text(folder / CONFIG, _config_file.dump(config))
     curves: dict[str, dict[str, Curve]] = {panel: {} for panel in _TITLES}
     for panel, label, *job in tqdm(list(_jobs(config)), unit=" curves"):

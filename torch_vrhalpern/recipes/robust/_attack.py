@@ -4,10 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from ..._runtime import checks
+from ..._runtime.vectors import wide_dtype
 
 
 def _per_sample_norm(tensor: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(tensor, dim=tuple(range(1, tensor.dim())), keepdim=True).clamp(min=1e-30)
+    dimensions = tuple(range(1, tensor.dim()))
+    return torch.linalg.vector_norm(tensor, dim=dimensions, keepdim=True, dtype=wide_dtype(tensor)).clamp(min=1e-30)
 
 
 def pgd(
@@ -40,7 +42,7 @@ def pgd(
     def project(change: Tensor) -> Tensor:
         if norm == "linf":
             return (inputs + change.clamp(-epsilon, epsilon)).clamp_(low, high)
-        return (inputs + change * (epsilon / _per_sample_norm(change)).clamp(max=1)).clamp_(low, high)
+        return (inputs + change * (epsilon / _per_sample_norm(change)).clamp(max=1)).to(inputs).clamp_(low, high)
 
     modes = [(module, module.training) for module in model.modules()]
     try:

@@ -55,7 +55,8 @@ class StreamingPage:
         else:
             self.value += self._oracle.batch(self._at)
 
-        measured = groups if self._measurement_due and not self._corrected else []
+        is_due = self._measurement_due and not self._corrected
+        measured = [(group, span) for group, span in groups if is_due and any(self._oracle.has_gradient[span])]
         cosines = [_cosine(self.value[span], self._space["estimate"][span]) for _, span in measured]
         norm, *cosines_read = self._oracle.check(self.value[turn.span], also=cosines)
         self._norms.append(norm)
@@ -80,7 +81,8 @@ class StreamingPage:
             group["memory"] = memory
 
     def _beta(self, group: Group) -> float:
-        return group["memory"] if self._adapt else group["betas"][0]
+        is_scheduled = "max_momentum" in group  # by OneCycleLR or CyclicLR
+        return float(min(group["memory"], group["betas"][0]) if self._adapt and not is_scheduled else group["betas"][0])
 
     def _correction_helps(self, groups: list[tuple[Group, slice]]) -> bool:
         memory = max(self._beta(group) for group, _ in groups)
@@ -111,4 +113,4 @@ def _cosine(gradient: Vector, estimate: Vector) -> Tensor:
 def _adapted_memory(group: Group, cosine: float) -> float:
     """Raise the memory while the new gradient opposes the old estimate by more than 0.2, and else lower it."""
     memory = group["memory"] + 0.1 * (-cosine - 0.2)
-    return min(group["betas"][0], max(0.0, memory))
+    return min(float(group["betas"][0]), max(0.0, memory))

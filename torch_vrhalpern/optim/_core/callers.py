@@ -1,0 +1,52 @@
+"""What Lightning and Accelerate know of a step and do not pass on. It is read from the objects that are calling."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from torch.optim import Optimizer
+
+from ..._runtime.closure import AnyClosure
+
+_DEPTH = 30  # frames
+
+
+def _callers() -> Iterator[Any]:
+    frame = inspect.currentframe()
+    for _ in range(_DEPTH):
+        frame = None if frame is None else frame.f_back
+        if frame is not None and frame.f_code.co_varnames[:1] == ("self",):
+            yield frame.f_locals.get("self")
+
+
+def _wrappers(optimizer: object) -> Iterator[Any]:
+    """Objects that hold the optimizer and stand in for it."""
+    for caller in _callers():
+        if isinstance(caller, Optimizer) and getattr(caller, "optimizer", None) is optimizer:
+            yield caller
+
+
+def full_closure_on_wrapper(optimizer: object) -> AnyClosure | None:
+    return next(filter(None, (vars(wrapper).get("full_closure") for wrapper in _wrappers(optimizer))), None)
+
+
+def accelerate_accumulates(optimizer: object) -> bool:
+    """Then its wrapper skips most steps, and their closures with them."""
+    state = sys.modules.get("accelerate.state")
+    if state is None or state.GradientState().num_steps == 1:
+        return False
+    return any(hasattr(wrapper, "gradient_state") for wrapper in _wrappers(optimizer))
+
+
+def lightning_accumulates() -> bool:
+    """Then the closure covers only the last batch, and the others are in `.grad` already."""
+    modules = [sys.modules.get(name) for name in ("lightning.pytorch", "pytorch_lightning")]
+    kinds = tuple(module.LightningModule for module in modules if hasattr(module, "LightningModule"))  # type: ignore
+    if not kinds:
+        return False
+    caller = next((caller for caller in _callers() if isinstance(caller, kinds)), None)
+    try:
+        return caller is not None and caller.trainer.accumulate_grad_batches > 1
+    except (RuntimeError, AttributeError):  # it runs without a Trainer
+        return False
