@@ -178,8 +178,12 @@ def untuned():
 
 
 def cooper():
-    """Both rates move by factors of two until no neighbour is better."""
-    data = problems.adult()
+    rows = [*against_cooper("Standardised", problems.adult(), 1), *against_cooper("Raw", problems.adult(False), 1e-8)]
+    publish("convex-cooper", table(["Adult", "Method", "Settings", "Residual", "Over ours"], rows))
+
+
+def against_cooper(units, data, first_lr):
+    """Both rates move by factors of two until no neighbour is better. `first_lr` is where SGD's begins."""
     our, columns = ours(lambda: problems.fair(*data)), problems.fair(*data)[1].tensors
 
     def residual(method, batch_size, rates, seed):
@@ -187,9 +191,13 @@ def cooper():
         value = measures(problems.fair(*data), *found[:2])[0]
         return value if math.isfinite(value) else math.inf
 
-    rows = [["`solve`", "", f"{our.residual:.1e}", "1"]]
-    for method, batch_size, lr in ("adam", None, 0.04), (0.9, None, 1), (0.95, None, 1), ("adam", 1024, 0.01):
-        tried, best = {}, (lr, 0.1)
+    yield [f"{units}, after {our.seconds:.1f} s", "`solve`", "", f"{our.residual:.1e}", "1"]
+    for method, batch_size, best in (
+        ("adam", None, (0.04, 0.003)),
+        (0.9, None, (first_lr, 0.1)),
+        ("adam", 1024, (0.01, 0.003)),
+    ):
+        tried = {}
         while new := [r for r in _around(best) if r not in tried]:
             tried |= {rates: residual(method, batch_size, rates, seed=100) for rates in new}
             best = min(tried, key=tried.get)
@@ -197,8 +205,7 @@ def cooper():
         name = "Adam" if method == "adam" else f"Nesterov's momentum {method}"
         name += ", full batches" if batch_size is None else f", batches of {batch_size:,} and falling rates"
         ratio = f"**{statistics.median(values) / our.residual:,.0f}**"
-        rows.append([f"Cooper, {name}", "lr {:g}, dual lr {:g}".format(*best), spread(values, ".1e"), ratio])
-    publish("convex-cooper", table([f"After {our.seconds:.1f} seconds", "Settings", "Residual", "Over ours"], rows))
+        yield ["", f"Cooper, {name}", "lr {:g}, dual lr {:g}".format(*best), spread(values, ".1e"), ratio]
 
 
 def _around(rates):

@@ -21,7 +21,7 @@ from torch_vrhalpern.optim._parts import curvature_step
 from torch_vrhalpern.optim._parts.metrics.curvature import Metric, PlayerMetric
 from torch_vrhalpern.problems import _game_solver, _sampling_plan
 
-BUDGET = 3000  # epochs
+BUDGET = 1000  # epochs
 
 
 def sampling(fewest_batches):
@@ -66,13 +66,16 @@ def plain_batches():
 
 
 def median_run(build, change, seeds=3):
-    """Seconds, epochs and residual."""
+    """Seconds, epochs and residual. A run that does not converge is not repeated."""
     runs = []
     for seed in range(seeds):
         problem, start = build(), time.perf_counter()
         with change():
             result = solve(*problem, seed=seed, max_epochs=BUDGET, progress=False)
         runs.append((time.perf_counter() - start, result.epochs, result.residual))
+        print(*runs[-1], result.method, flush=True)
+        if not result.converged:
+            break
     return [statistics.median(column) for column in zip(*runs)]
 
 

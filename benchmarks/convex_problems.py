@@ -13,7 +13,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.utils.data import TensorDataset
 
 from torch_vrhalpern import ConstrainedGame, GameModule, QuadraticSaddle, WorstGroupGame, prox
-from torch_vrhalpern.recipes._data import load_data
+from torch_vrhalpern.recipes import load_data
 
 RIDGE = 1e-3
 

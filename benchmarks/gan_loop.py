@@ -12,8 +12,7 @@ from torch.nn.functional import softplus
 from torch_vrhalpern import NonFiniteError, VRHalpernAdam, VRHalpernSOAP, fit
 from torch_vrhalpern._runtime.vectors import move_toward
 from torch_vrhalpern.optim._parts.schedules import settling_factor
-from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
-from torch_vrhalpern.recipes._data import load_data
+from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, load_data
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._scores import SAMPLES, Scorer
 from torch_vrhalpern.recipes.gan._trainer import set_up
@@ -33,7 +32,7 @@ POWERS = (5, 20, 80)
 def data_of(task):
     if task == "fashion-3000":
         whole = data_of("fashion")
-        return dataclasses.replace(whole, inputs=whole.inputs[:3000], labels=whole.labels[:3000])
+        return dataclasses.replace(whole, train=whole.train.part(torch.arange(3000)), labels=whole.labels[:3000])
     return load_data(TASKS[task].data, image_size=TASKS[task].image_size)
 
 
@@ -67,7 +66,7 @@ class Training:
         torch.manual_seed(seed)
         self.config, self.penalty, self.ours = TASKS[task], penalty, method == "soap"
         self.game = Gan(self.config, data_of(task).inputs.shape[1:])
-        self.batches = self._batches(self.game.standardise(data_of(task).inputs))
+        self.batches = self._batches(self.game.standardiser(data_of(task).train)(data_of(task).inputs))
         self.optimizers = build(self.game, method, **options, **({"settle": settle} if self.ours else {}))
         self.schedulers = []
         if settle and not self.ours:

@@ -12,7 +12,7 @@ import torch
 from common import REPORTED_SEEDS, Trials, publish, spread, table
 
 from torch_vrhalpern import NonFiniteError, VRHalpern
-from torch_vrhalpern.recipes._data import load_data
+from torch_vrhalpern.recipes import load_data
 
 RIDGE, N, BUDGET = 1e-4, 60_000, 100 * 60_000
 LIPSCHITZ = 0.5 + RIDGE  # of each sample's gradient

@@ -11,9 +11,10 @@ from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, s
 from torch_vrhalpern import fit
 from torch_vrhalpern._runtime.vectors import copy_into, move_toward
 from torch_vrhalpern.optim._parts.schedules import trailing_rate
-from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig
+from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, load_data
+from torch_vrhalpern.recipes._samples import Samples
 from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack
-from torch_vrhalpern.recipes.robust._trainer import labelled_data, set_up
+from torch_vrhalpern.recipes.robust._trainer import set_up
 
 STARTS = {
     "vrhalpern-soap": {"lr": 3e-3, "beta1": 0.9},
@@ -27,7 +28,7 @@ TESTED = 4000
 
 @functools.cache
 def data():
-    return labelled_data(RobustConfig(**SETTINGS))
+    return load_data(SETTINGS["data"])
 
 
 def foolbox_accuracy(model, inputs, labels):
@@ -59,7 +60,7 @@ def trial(method, lr, seed, beta1=None):
     # Tuning looks at other test images than those reported.
     rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED, None)
     inputs, labels = data().test_inputs[rows], data().test_labels[rows]
-    result = accuracy_under_attack(game, inputs, labels)[0] | {"seconds": seconds}
+    result = accuracy_under_attack(game, Samples(inputs), labels) | {"seconds": seconds}
     if seed in REPORTED_SEEDS:
         result["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
     return result

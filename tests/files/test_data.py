@@ -10,8 +10,7 @@ import torch
 import torchvision
 from PIL import Image
 
-from torch_vrhalpern.recipes import _data
-from torch_vrhalpern.recipes._data import load_data
+from torch_vrhalpern.recipes import _loading, load_data
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 5, 7), dtype=np.uint8)
 EXPECTED = torch.from_numpy(PIXELS)[:, None] / 255
@@ -93,15 +92,78 @@ def test_a_truncated_array_is_named(name, save):
         load_data(name)
 
 
-@pytest.mark.parametrize(("name", "kind"), _data._TORCHVISION.items())
+@pytest.mark.parametrize(("name", "kind"), _loading._TORCHVISION.items())
 def test_torchvision_data_and_a_failed_download(name, kind, monkeypatch):
     def offline(*_, **__):
         raise urllib.error.URLError("no network")
 
-    monkeypatch.setattr(_data, "_INSTALLED", {})
+    monkeypatch.setattr(_loading, "_INSTALLED", {})
     monkeypatch.setattr(torchvision.datasets, kind, offline)
     with pytest.raises(OSError, match=r"Could not download.*--data_dir.*--data for a folder"):
         load_data(name)
     colour = SimpleNamespace(data=np.repeat(PIXELS[..., None], 3, 3), targets=[0, 1] * 3)
     monkeypatch.setattr(torchvision.datasets, kind, lambda *_, **__: colour)
     torch.testing.assert_close(load_data(name).inputs, EXPECTED.expand(6, 3, 5, 7))
+
+
+LABELS = np.arange(6) % 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("x_train", "y_train", "x_val", "y_val"),
+        ("trainX", "trainY", "testX", "testY"),
+        ("train_images", "train_labels", "valid_images", "valid_labels"),
+        ("x", "label", "x_test", "test_label"),
+    ],
+)
+@pytest.mark.parametrize("test_pixels", [PIXELS, PIXELS / 255])
+def test_npz_keys_and_scales(keys, test_pixels):
+    np.savez("d.npz", **dict(zip(keys, (PIXELS, LABELS, test_pixels[:2], np.eye(2)))), class_names=["no", "yes"])
+    data = load_data("d.npz")
+    torch.testing.assert_close((data.inputs, data.test_inputs), (EXPECTED, EXPECTED[:2]))
+    assert (data.labels.tolist(), data.test_labels.tolist(), data.class_names) == ([0, 1] * 3, [0, 1], ["no", "yes"])
+
+
+def test_npz_without_test_labels_keeps_the_others_and_says_what_it_skips():
+    np.savez("d.npz", x_train=PIXELS, y_train=LABELS, x_test=PIXELS[:2], ages=LABELS)
+    data = load_data("d.npz")
+    assert data.classes == 2 and data.test_labels is None and "Skipped the keys ages" in str(data)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message", "remedy", "classes"),
+    [
+        ({"x": PIXELS, "kind": LABELS}, "--label", "kind", 2),
+        ({"x": PIXELS, "y": np.tile([[1, 1, 0], [0, 1, 1]], (3, 1))}, "not one-hot.*--label none", "none", 0),
+        ({"x": PIXELS, "y": LABELS / 3}, "not whole numbers.*--label none", "none", 0),
+    ],
+)
+def test_doubtful_labels_name_the_flag_that_decides(arrays, message, remedy, classes):
+    np.savez("d.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        load_data("d.npz")
+    assert load_data("d.npz", label=remedy).classes == classes
+
+
+@pytest.mark.parametrize("shape", [(6, 5, 7), (6, 35)])
+@pytest.mark.parametrize("factors", [(1, 1 / 255), (1 / 255, 1)])
+def test_splits_on_different_scales_are_refused(shape, factors):
+    np.savez("d.npz", **{key: PIXELS.reshape(shape) * float(f) for key, f in zip(("x_train", "x_test"), factors)})
+    with pytest.raises(ValueError, match="Put both on one scale"):
+        load_data("d.npz")
+
+
+def test_an_array_keeps_its_units():
+    np.save("d.npy", 4.0 * PIXELS - 300)
+    torch.testing.assert_close(load_data("d.npy").inputs, 4 * 255 * EXPECTED - 300, rtol=0, atol=1e-3)
+
+
+def test_a_header_that_promises_more_than_the_file_has_allocates_nothing():
+    with open("d.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (2 * 10**6, 32, 32)}
+        )
+    with pytest.raises(ValueError, match="needs 16,384,000,000 bytes"):
+        load_data("d.npy")

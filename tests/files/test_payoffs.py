@@ -1,11 +1,16 @@
+import csv
 import json
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torch_vrhalpern import cli
-from torch_vrhalpern._files import payoffs
+from torch_vrhalpern._files import grid
 from torch_vrhalpern._files.payoffs import read_matrix
 
 EXPECTED = [[1.5, -2, 3], [0, 4.25, -1000]]
@@ -76,8 +81,8 @@ def test_too_large_is_refused_before_loading(monkeypatch):
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)})
     with pytest.raises(ValueError, match="over the limit of 25,000,000"):
         read_matrix(Path("big.npy"))
-    monkeypatch.setattr(payoffs, "MAX_ENTRIES", 1000)
-    monkeypatch.setattr(payoffs, "_parse", None)
+    monkeypatch.setattr(grid, "MAX_CELLS", 1000)
+    monkeypatch.setattr(grid, "_from_text", None)
     with pytest.raises(ValueError, match="over the limit"):
         read_matrix(written(("1," * 300 + "1\n") * 300))
 
@@ -100,3 +105,122 @@ def test_the_command_says_who_minimises(capsys):
     assert cli.main(["solve", "game.npy", "--max-epochs", "1"]) == 3
     assert cli.main(["solve", "absent.csv"]) == 1
     assert "absent.csv is not a file" in capsys.readouterr().err
+
+
+SMALL, SQUARE = [[3, -1], [-2, 4]], [[3, -1, 2], [-2, 4, 0], [1, 0, -3]]
+PENALTIES = [[58, 95], [93, 70]]
+GAMBIT = 'NFG 1 R "A \\"game\\"" { "1" "2" } '
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1/2,-1\n-1/4,2\n", [[0.5, -1], [-0.25, 2]]),
+        ("L,R\n1 1/2,0\n-½,1\n", [[1.5, 0], [-0.5, 1]]),
+        (",L,R\nL,58%,95%\nR,93%,70%\n", [[0.58, 0.95], [0.93, 0.7]]),
+        (",L,R\nT,$3,-$1\nB,($2),$4\n", SMALL),
+        (',L,R\nL,"(58,42)","(95,5)"\nR,"(93,7)","(70,30)"\n', PENALTIES),
+        (',L,R\nL,"58,42","95,5"\nR,"93,7","70,30"\n', PENALTIES),
+        ('"3,-3","-1,1"\n"-2,2","4,-4"\n', SMALL),
+        ("(3,-3) (-1,1)\n(-2,2) (4,-4)\n", SMALL),
+        ("1,5;2,5\n3,5;0,5\n", [[1.5, 2.5], [3.5, 0.5]]),
+        (",10,20\n10,3,-1\n20,-2,4\n", SMALL),
+        (',"(2,0)","(0,2)"\n"(3,0)",3,-1\n"(0,3)",-2,4\n', SMALL),
+        ("fingers,1,2,3\n1,3,-1,2\n2,-2,4,0\n3,1,0,-3\n", SQUARE),
+        (",L,M,R,Row minimum\nT,3,-1,2,-1\nC,-2,4,0,-2\nB,1,0,-3,-3\n", SQUARE),
+        (",L,M,R,min\nT,3,-1,2,-1\nC,-2,4,0,-2\nB,1,0,-3,-3\nmax,3,4,2,\n", SQUARE),
+        (",L,M,R,Total\nT,3,-1,2,4\nC,-2,4,0,2\nB,1,0,-3,-2\nTotal,2,3,-1,4\n", SQUARE),
+        (",Min,Mid,Max\nT,3,-1,2\nC,-2,4,0\nB,1,0,-3\n", SQUARE),
+        ("0,1,-1\n-1,0,1\n1,-1,0\n", [[0, 1, -1], [-1, 0, 1], [1, -1, 0]]),
+        ("T,1,2\nB,4,3\n", [[1, 2], [4, 3]]),
+        (GAMBIT + "{ 2 3 }\n\n3 -3 -2 2 -1 1 4 -4 1/2 -1/2 0 0\n", [[3, -1, 0.5], [-2, 4, 0]]),
+        (GAMBIT + '{ { "T" "B" } { "L" "R" } } "" { { "" 3, -3 } { "x}" -2, 2 } } 1 2 0 1', [[3, 0], [-2, 3]]),
+    ],
+)
+def test_tables_as_people_write_them(text, expected):
+    assert read_matrix(written(text)).values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "labels", "expected"),
+    [
+        ("0,3,-1,2\n1,-2,4,0\n2,1,0,-3\n", "rows", SQUARE),
+        ("0,1\n3,-1\n-2,4\n", "columns", SMALL),
+        ("Strategy,1,2\na,3,-1\nb,-2,4\n", "both", SMALL),
+        ("Plan,2020,2025,2035\na,3,-1,2\nb,-2,4,0\nc,1,0,-3\n", "both", SQUARE),
+        ("mix,L,R\n50/50,3,-1\n60/40,-2,4\n", "both", SMALL),
+        ("cut,L,R\n10%,3,-1\n25%,-2,4\n", "both", SMALL),
+        (",5,7\n10,3,-1\n20,-2,4\n", "both", SMALL),
+        ("3,-1,2\n-2,4,0\n1,0,-3\n2,3,-1\n", "none", [*SQUARE, [2, 3, -1]]),
+        ("3,-1,2,-1\n-2,4,0,-2\n1,0,-3,-3\n", "none", [[*row, min(row)] for row in SQUARE]),
+    ],
+)
+def test_numbers_that_may_be_no_payoffs_ask_for_the_labels_flag(text, labels, expected):
+    with pytest.raises(ValueError, match="--labels"):
+        read_matrix(written(text))
+    assert read_matrix(written(text), labels).values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (',C,D\nC,"(3,3)","(0,5)"\nD,"(5,0)","(1,1)"\n', "not zero-sum or constant-sum"),
+        (',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"\n', "--decimal comma.*no constant sum"),
+        (";C;D\nC;3,3;0,5\nD;5,0;1,1\n", "no constant sum"),
+        ("1,4;2,3\n0,5;4,1\n", "--decimal comma.*--pairs"),
+        ('"3,-3",4\n"1,-1","2,-2"\n', "cell B1 .* is not a pair"),
+        (GAMBIT + "{ 2 2 } 3 3 5 0 0 5 1 1", "not zero-sum"),
+        (GAMBIT + "{ 2 2 } 3 -3", "2 payoffs, and 2 x 2 strategies need 8"),
+        ('NFG 1 R "" { "a" "b" "c" } { 1 1 1 } 0 0 0', "3 players"),
+        ('EFG 2 R "" { "a" "b" }', "strategic form"),
+    ],
+)
+def test_games_that_are_not_solved_here(text, message):
+    with pytest.raises(ValueError, match=message):
+        read_matrix(written(text))
+
+
+SPELLINGS = {
+    "decimal": lambda value: f"{value:.2f}",
+    "comma": lambda value: f"{value:.2f}".replace(".", ",") + " €",
+    "fraction": lambda value: str(Fraction(value)),
+    "percent": lambda value: f"{value:.0%}",
+    "pair": lambda value: f"({value}, {1 - value})",
+    "workbook": float,
+}
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@given(
+    shape=st.tuples(st.integers(2, 5), st.integers(2, 5)),
+    seed=st.integers(0, 1000),
+    spelling=st.sampled_from(list(SPELLINGS)),
+    delimiter=st.sampled_from(",;\t"),
+    named=st.tuples(st.booleans(), st.booleans()),
+    margin=st.booleans(),
+)
+def test_a_known_game_in_many_spellings(shape, seed, spelling, delimiter, named, margin):
+    values = np.random.default_rng(seed).integers(-400, 400, shape) / 4
+    margin &= named[1] and spelling != "pair"
+    shown = np.c_[values, values.min(1)] if margin else values
+    rows = [[f"r{n}"] * named[0] + list(map(SPELLINGS[spelling], row)) for n, row in enumerate(shown.tolist())]
+    rows = [[""] * named[0] + [f"c{n}" for n in range(shape[1])] + ["Minimum"] * margin] * named[1] + rows
+    if spelling == "workbook":
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(path := Path("game.xlsx"))
+    else:
+        with (path := Path("game.csv")).open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, delimiter=delimiter).writerows(rows)
+    table = read_matrix(path)
+    np.testing.assert_allclose(table.values, values)
+    assert table.row_labels == ([f"r{n}" for n in range(shape[0])] if named[0] else None)
+
+
+def test_the_command_first_says_what_it_read(capsys):
+    written("Penalties\n,L,R\x1b[2J,Worst\nL,58%,95%,58%\nR,93%,70%,70%\n")
+    assert cli.main(["solve", "game.csv"]) == 0
+    text = capsys.readouterr().out
+    assert text.startswith("Read game.csv: a 2 x 2 game") and "Value 0.79583" in text and "\x1b" not in text
+    assert all(part in text for part in ("Rows: L, R.", "'Penalties'", "58% is 0.58", "Skipped the column 'Worst'"))

@@ -87,3 +87,28 @@ def test_help_lists_every_setting(name, capsys):
         cli.main([*(["reproduce"] if name == "paper" else ["train", name]), "--help"])
     output = capsys.readouterr().out
     assert all(f"--{key} " in output for key in flatten(KINDS[name]()))
+
+
+def test_flags_as_people_spell_them():
+    flags = "--spectral_norm --data ring --optimizer adam --epochs 10,000 --gradient_penalty 8/255 --label 007"
+    config = load(GanConfig, [], flags.split())
+    assert (config.spectral_norm, config.data, config.optimizer.name) == (True, "ring", "adam")
+    assert (config.epochs, config.gradient_penalty, config.label) == (10_000, 8 / 255, "007")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--epochs 1.5", "epochs is '1.5'. Give a whole number"),
+        ("--epochs 10.000", "Give a whole number"),
+        ("--gradient_penalty 1/0", "Give a number"),
+        ("--spectral_norm maybe", "Give true or false"),
+        ("--data --seed 1", "--data has no value"),
+        ("--hidden 1000000", "over the limit of 100,000"),
+        ("--latent 1e9", "over the limit of 100,000"),
+        ("--image_size 100000", "over the limit of 4,096"),
+    ],
+)
+def test_bad_flags_are_named_in_plain_words(flags, message):
+    with pytest.raises(ValueError, match=message):
+        load(GanConfig, [], flags.split())

@@ -17,15 +17,15 @@ from torch_vrhalpern.recipes import (
     GanConfig,
     OptimizerConfig,
     RobustConfig,
+    load_data,
     pgd,
     sample,
     train_robust,
 )
-from torch_vrhalpern.recipes._data import load_data
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.robust import _worst_group
-from torch_vrhalpern.recipes.robust._trainer import labelled_data
+from torch_vrhalpern.recipes.robust._trainer import with_test_split
 
 SMALL = ["--hidden", "16", "--evaluations", "2500"]
 
@@ -164,7 +164,7 @@ def test_the_worst_group_model_agrees_with_cvxpy():
     labels = np.repeat([0, 1, 2], [50, 20, 10])
     np.savez("groups.npz", x=rng.normal(size=(80, 3)) + np.eye(3)[labels], y=labels)
     config = RobustConfig(data="groups.npz", model="worst-group", ridge=0.1, tol=1e-6)
-    scores, data = train_robust(config, "run", progress=False), labelled_data(config)
+    scores, data = train_robust(config, "run", progress=False), with_test_split(load_data("groups.npz"))
 
     x, y = data.inputs.double().numpy(), data.labels.numpy()
     x = np.c_[(x - x.mean(0)) / np.sqrt(x.var(0, ddof=1).sum()), np.ones(len(x))]

@@ -12,7 +12,9 @@ import torch
 from sklearn.neighbors import NearestNeighbors
 from torch.nn.functional import avg_pool2d
 
-from torch_vrhalpern.recipes._data import Data, load_data
+from torch_vrhalpern.recipes import load_data
+from torch_vrhalpern.recipes._data import Data
+from torch_vrhalpern.recipes._samples import Samples
 from torch_vrhalpern.recipes.gan._distances import frechet_distance, share_near, sliced_distance
 from torch_vrhalpern.recipes.gan._scores import SAMPLES, Scorer, ring_scores
 
@@ -41,7 +43,7 @@ def scored_digits(labelled):
     """A scorer of half the digits, and the other half."""
     data = load_data("digits")
     seen, unseen = torch.randperm(1797, generator=torch.Generator().manual_seed(1)).chunk(2)
-    half = Data(data.inputs[seen], data.labels[seen] if labelled else None)
+    half = Data(Samples(data.inputs[seen]), data.labels[seen] if labelled else None)
     return Scorer(half), data.inputs[unseen], data.labels[unseen]
 
 
@@ -75,7 +77,8 @@ def test_the_floor_is_what_a_perfect_generator_gets():
     # One data set's own noise is in every score against it, so the claim is about the mean over several.
     floors, perfect = [], []
     for _ in range(6):
-        score = Scorer(Data(*draw(250)))
+        inputs, labels = draw(250)
+        score = Scorer(Data(Samples(inputs), labels))
         floors.append(score.floor())
         perfect.append(score([draw(SAMPLES)[0]]))
     for name, tolerance in ("frechet_distance", 0.4), ("sliced_wasserstein", 0.2), ("precision", 0.1), ("recall", 0.1):
@@ -83,8 +86,8 @@ def test_the_floor_is_what_a_perfect_generator_gets():
 
 
 def test_the_floor_comes_from_the_test_split_if_there_is_one():
-    data = Data(torch.randn(500, 3))
-    shifted = dataclasses.replace(data, test_inputs=torch.randn(SAMPLES, 3) + 2)
+    data = Data(Samples(torch.randn(500, 3)))
+    shifted = dataclasses.replace(data, test=Samples(torch.randn(SAMPLES, 3) + 2))
     assert Scorer(shifted).floor() == pytest.approx(Scorer(data)([shifted.test_inputs]))
     assert Scorer(data).floor()["sliced_wasserstein"] < 0.2
 
@@ -92,7 +95,7 @@ def test_the_floor_comes_from_the_test_split_if_there_is_one():
 @pytest.mark.parametrize("shape", [(2, 1, 1, 1), (3, 3, 5, 70), (5, 1, 33, 2)])
 def test_tiny_and_odd_data_gets_finite_scores(shape):
     images = torch.rand(shape)
-    score = Scorer(Data(images, test_inputs=images[:1] if len(images) == 5 else None))
+    score = Scorer(Data(Samples(images), test=Samples(images[:1]) if len(images) == 5 else None))
     assert np.isfinite([*score([torch.rand(50, *shape[1:])]).values(), *score.floor().values()]).all()
 
 
@@ -106,10 +109,11 @@ PEAK_OF_SCORING = """
 import resource, torch
 from torch_vrhalpern.recipes import GanConfig
 from torch_vrhalpern.recipes._data import Data
+from torch_vrhalpern.recipes._samples import Samples
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._scores import Scorer
 
-score, game = Scorer(Data(torch.rand(4, 3, 96, 96))), Gan(GanConfig(hidden=4), (3, 96, 96))
+score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), Gan(GanConfig(hidden=4), (3, 96, 96))
 for count in 100, 5000:
     score(game.sample_pieces(count))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)

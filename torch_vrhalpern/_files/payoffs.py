@@ -1,96 +1,70 @@
-"""Reading a payoff matrix from .npy, or from CSV as spreadsheets save it."""
+"""Reading a payoff matrix from CSV, .xlsx, .npy or Gambit's .nfg."""
 
-import csv
-import io
 import re
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from . import payoff_pairs
 from .arrays import read_npy
-from .cells import NumberReader, looks_numeric
+from .cells import NumberReader, looks_numeric, unit_of
+from .gambit import read_nfg
+from .grid import MAX_CELLS, Grid, Row, read_grid
+from .payoff_labels import find_labels, summary_in_last_row
 from .text import decode
 
-MAX_ENTRIES = 25_000_000
-MAX_CSV_BYTES = 256 * 2**20
-LABELS = ("auto", "none", "rows", "columns", "both")
-_TOTAL = re.compile(r"(grand )?(total|totals|sum|summe|gesamt)\s*:?", re.IGNORECASE)
-
-Row = tuple[int, list[str]]
-"""A row's number in the file, and its cells."""
+_MAX_NFG_BYTES = 32 * 2**20
+_EMPTY = "is empty. Fill in its payoff: every row needs the same number of them."
+_MAYBE_LABELS = " If the first row or column holds labels, pass --labels rows, columns or both."
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
+    """Attributes:
+    notes: what was assumed or skipped.
+    """
+
     values: np.ndarray
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
 
 
-def read_matrix(path: Path, labels: str = "auto", decimal: str | None = None) -> Table:
+def read_matrix(
+    path: Path, labels: str = "auto", decimal: str | None = None, sheet: str | None = None, pairs: bool = False
+) -> Table:
     """`labels` says whether rows and columns have names, and `decimal` is "." or ","; both are detected if clear."""
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is not a file. Give the path of a .csv or .npy file.")
+        raise FileNotFoundError(f"{path} is not a file. Give the path of a .csv, .xlsx, .npy or .nfg file.")
     with path.open("rb") as file:
-        start = file.read(8)
-        file.seek(0)
+        start = file.read(64)
         if start.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-            values = read_npy(file, path, MAX_ENTRIES)
+            file.seek(0)
+            values = read_npy(file, path, path.stat().st_size, MAX_CELLS)
             return Table(values[None] if values.ndim == 1 else values)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-            raise ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV, or the array as .npy.")
-        if path.stat().st_size > MAX_CSV_BYTES or _separators(file) > MAX_ENTRIES + 2**16:
-            raise ValueError(
-                f"{path} is over the limit of {MAX_ENTRIES:,} entries or {MAX_CSV_BYTES // 2**20} MiB. "
-                "Call solve(MatrixGame(A)) from Python, which has no limit."
-            )
-        file.seek(0)
-        text = decode(file.read(), fallback="cp1252")  # numbers read the same in every code page
     try:
-        return _parse(text, labels, decimal)
-    except (ValueError, csv.Error) as error:
+        if path.suffix.lower() in (".nfg", ".efg") or re.match(r"\s*[NE]FG \d", decode(start, fallback="cp1252")):
+            return _from_gambit(path)
+        return _from_grid(read_grid(path, sheet), labels, decimal, pairs)
+    except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _separators(file: io.BufferedReader) -> int:
-    """About how many cells the file has, from one streaming pass."""
-    counts = np.zeros(256, np.int64)
-    while chunk := file.read(2**22):
-        counts += np.bincount(np.frombuffer(chunk, np.uint8), minlength=256)
-    lines = max(counts[10], counts[13])
-    return int(lines + next((counts[ord(mark)] for mark in "\t;|, " if counts[ord(mark)] >= max(lines // 2, 1)), 0))
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The first candidate that splits most rows. A comma comes late, as it may be a decimal mark."""
-    sample = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines if line.strip()][-50:]
-    for mark in "\t;|,":
-        if 2 * sum(mark in line.rstrip("\t") for line in sample) >= len(sample) > 0:
-            return mark
-    return " " if all(len(line.split()) > 1 for line in sample[-2:]) else ","
-
-
-def _rows(text: str) -> tuple[list[Row], list[int], str]:
-    """The rows that hold anything, cut to the columns that do; those columns' positions; and the delimiter."""
-    lines = ["" if re.match(r"#( |$)", line) else line for line in text.split("\n")]
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
-        delimiter, lines[0] = declared[1], ""
-    else:
-        delimiter = _delimiter(lines)
-    source = (line.strip(" ") + "\n" for line in lines)
-    cells = ([cell.strip() for cell in row] for row in csv.reader(source, delimiter=delimiter, skipinitialspace=True))
-    rows = [(number, row) for number, row in enumerate(cells, 1) if any(row)]
-    while len(rows) > 1 and _is_title(rows[0][1], rows[-1][1]):
-        del rows[0]
-    used = sorted({column for _, row in rows for column, cell in enumerate(row) if cell})
-    return [(number, [row[c] if c < len(row) else "" for c in used]) for number, row in rows], used, delimiter
+def _from_gambit(path: Path) -> Table:
+    if path.stat().st_size > _MAX_NFG_BYTES:
+        raise ValueError(f"it is over the limit of {_MAX_NFG_BYTES // 2**20} MiB for Gambit's files. Use a .npy file.")
+    text = decode(path.read_bytes(), fallback="cp1252")
+    if not text.lstrip().startswith("NFG"):
+        raise ValueError("it does not begin with NFG. Export the game from Gambit in strategic form.")
+    pairs, rows, columns = read_nfg(text)
+    values, note = payoff_pairs.row_players_payoffs(pairs)
+    return Table(values, rows, columns, [note])
 
 
 def _is_title(row: list[str], last: list[str]) -> bool:
     filled = [cell for cell in row if cell]
-    if any(map(looks_numeric, filled)):
+    if any(looks_numeric(cell) or payoff_pairs.split_pair(cell) for cell in filled):
         return False
     width = sum(map(bool, last))
     return (
@@ -98,69 +72,92 @@ def _is_title(row: list[str], last: list[str]) -> bool:
     )
 
 
-def _counts_up(cells: list[str], least: int) -> bool:
-    if len(cells) < least or not all(cell.isdecimal() for cell in cells):
-        return False
-    return all(int(after) == int(before) + 1 for before, after in pairwise(cells))
-
-
-def _detect_labels(rows: list[Row]) -> tuple[bool, bool]:
-    """Whether the first column names the rows, and the first row the columns."""
-    corner, *top = rows[0][1]
-    side = [row[0] for _, row in rows[1:]]
-    words_on_top = bool(top) and not any(looks_numeric(cell) or not cell for cell in top)
-    words_at_side = bool(side) and not any(looks_numeric(cell) or not cell for cell in side)
-    if not top:
-        return False, bool(side) and not looks_numeric(corner)
-    if not side:
-        return not looks_numeric(corner) and bool(corner), False
-    if not corner and (words_on_top or words_at_side or (_counts_up(top, 1) and _counts_up(side, 1))):
-        return True, True
-    if looks_numeric(corner):
-        unclear = corner == "0" and _counts_up(rows[0][1], 3) and not _counts_up([corner, *side], 2)
-    elif words_on_top != words_at_side:
-        unclear = _counts_up(side, 3) if words_on_top else _counts_up(top, 3)
-    else:
-        return words_at_side, words_on_top
-    if unclear:
-        raise ValueError(
-            f"the first {'column' if words_on_top else 'row'} counts upward, so it may hold labels or payoffs. "
-            "Say which have labels with --labels none, rows, columns or both."
-        )
-    named = not looks_numeric(corner)
-    return named and words_at_side, named and words_on_top
-
-
-def _column_name(position: int) -> str:
-    rest, letter = divmod(position, 26)
-    return (_column_name(rest - 1) if rest else "") + chr(ord("A") + letter)
-
-
-def _parse(text: str, labels: str, decimal: str | None) -> Table:
-    rows, positions, delimiter = _rows(text)
+def _from_grid(grid: Grid, labels: str, decimal: str | None, pairs: bool) -> Table:
+    rows = grid.rows
+    while len(rows) > 1 and _is_title(rows[0].cells, rows[-1].cells):
+        grid.drop_title()
+    grid.trim()
     if not rows:
         raise ValueError("there are no numbers in it. Give one line of payoffs for each row of the matrix.")
-    given = labels in ("rows", "both"), labels in ("columns", "both")
-    header = rows[0][1]
+    header = rows[0].cells
     if len(rows) > 1 and not header[-1] and all(header[:-1]) and not any(map(looks_numeric, header)):
-        rows[0] = rows[0][0], ["", *header[:-1]]  # R writes no cell above the row names
-    side, top = map(int, _detect_labels(rows) if labels == "auto" else given)
-    column_labels = rows[0][1][side:] if top else None
-    row_labels = [row[0] for _, row in rows[top:]] if side else None
-    for name in (*(row_labels or ())[-1:], *(column_labels or ())[-1:]):
-        if _TOTAL.fullmatch(name):
-            raise ValueError(f"{name!r} looks like a total and not a strategy. Delete or rename it.")
-    body = [(number, row[side:]) for number, row in rows[top:]]
-    if not body or not body[0][1]:
+        header[:] = ["", *header[:-1]]  # R writes no cell above the row names
+    last = rows[-1].cells[-1]
+    holds_pairs = payoff_pairs.split_pair(last) is not None
+
+    def is_payoff(cell: str) -> bool:
+        if holds_pairs and payoff_pairs.split_pair(cell):
+            return True
+        return looks_numeric(cell) and not (re.fullmatch(r"\(\d+(,\d{1,2})+\)", cell) and grid.delimiter == ",")
+
+    given = labels in ("rows", "both"), labels in ("columns", "both")
+    side, top = map(int, find_labels(header, [row.cells[0] for row in rows], is_payoff) if labels == "auto" else given)
+    body = rows[top:]
+    if not body or len(header) <= side:
         raise ValueError("it has labels and no payoffs. Add the numbers, or pass --labels none.")
-    reader = NumberReader((cell for _, row in body for cell in row), delimiter, decimal)
-    values = np.empty((len(body), len(body[0][1])))
-    for index, (number, row) in enumerate(body):
-        for column, cell in enumerate(row):
+    values = _pairs(grid, body, side, asked=pairs) if pairs or (holds_pairs and decimal is None) else None
+    table = Table(
+        _numbers(grid, body, side, decimal) if values is None else values,
+        [row.cells[0] for row in body] if side else None,
+        header[side:] if top else None,
+        grid.notes,
+    )
+    _drop_summaries(table, asks=labels == "auto")
+    if np.isnan(table.values).any():
+        raise ValueError(f"{grid.place(body[-1], len(header) - 1)} {_EMPTY}")
+    return table
+
+
+def _pairs(grid: Grid, body: list[Row], side: int, asked: bool) -> np.ndarray | None:
+    """The row player's payoffs, or None if the cells are single numbers."""
+    cells = [cell for row in body for cell in row.cells[side:]]
+    halves = [payoff_pairs.split_pair(cell) for cell in cells]
+    if None in halves:
+        if not asked and not any(map(payoff_pairs.is_surely_a_pair, cells)):
+            return None
+        row, column = divmod(halves.index(None), len(cells) // len(body))
+        raise ValueError(f"{grid.place(body[row], side + column)} is not a pair of payoffs. Correct that cell.")
+    reader = NumberReader((), ",", ".")
+    pairs = np.array([[reader.read(half) for half in pair or ()] for pair in halves]).reshape(len(body), -1, 2)
+    if not asked and not payoff_pairs.are_pairs(cells, pairs, grid.delimiter):
+        return None
+    values, note = payoff_pairs.row_players_payoffs(pairs)
+    grid.notes.append(note)
+    return values
+
+
+def _numbers(grid: Grid, body: list[Row], side: int, decimal: str | None) -> np.ndarray:
+    """The last cell is NaN if it is empty, as it may be where a row and a column of summaries meet."""
+    reader = NumberReader((cell for row in body for cell in row.cells[side:]), grid.delimiter, decimal)
+    values = np.full((len(body), len(body[0].cells) - side), np.nan)
+    unit, first = None, ""
+    for index, row in enumerate(body):
+        for column, cell in enumerate(row.cells[side:]):
             try:
-                values[index, column] = reader.read(cell)
+                if not cell and (index + 1, column + 1) == values.shape:
+                    continue
+                if not cell:
+                    raise ValueError(_EMPTY)
+                values[index, column] = value = reader.read(cell)
+                if value and unit is None:
+                    unit, first = unit_of(cell), cell
+                elif value and unit_of(cell) != unit:
+                    raise ValueError(f"holds {cell!r}, beside {first!r}. Give all payoffs in one unit.{_MAYBE_LABELS}")
             except ValueError as error:
-                position = positions[column + side]
-                place = f"cell {_column_name(position)}{number} (row {number}, column {position + 1})"
-                raise ValueError(f"{place} {error}") from None
-    return Table(values, row_labels, column_labels)
+                hint = _MAYBE_LABELS if row is grid.rows[0] and column + side == 0 else ""
+                raise ValueError(f"{grid.place(row, column + side)} {error}{hint}") from None
+    grid.notes += ["Read the comma as the decimal mark."] * (reader.mark == ",")
+    grid.notes += ["Read percentages as shares: 58% is 0.58."] * (unit == "%")
+    return values
+
+
+def _drop_summaries(table: Table, asks: bool) -> None:
+    while True:
+        if kind := summary_in_last_row(table.values, (table.row_labels or [""])[-1], asks):
+            table.values, names, side = table.values[:-1], table.row_labels, "row"
+        elif kind := summary_in_last_row(table.values.T, (table.column_labels or [""])[-1], asks):
+            table.values, names, side = table.values[:, :-1], table.column_labels, "column"
+        else:
+            return
+        assert names is not None
+        table.notes.append(f"Skipped the {side} {names.pop()!r}, which holds the {kind} of the others.")

@@ -10,6 +10,7 @@ from .text import decode
 
 MAX_BYTES = 64 * 1024
 _MAX_DEPTH = 8
+ALIASES = {"optimizer": "optimizer.name"}
 
 
 def _settings(node: yaml.Node, prefix: str = "") -> Iterator[tuple[str, str, int]]:
@@ -42,6 +43,7 @@ def read_settings(path: Path, known: Sequence[str]) -> list[tuple[str, str]]:
         for key, value, line in _settings(root) if root is not None and root.value else ():
             if value == "null" and any(name.startswith(f"{key}.") for name in known):
                 continue  # a section whose lines are all commented out
+            key = ALIASES.get(key, key)
             if key not in known:
                 raise ValueError(f"line {line}: {unknown_setting(key, known)}")
             if key in arguments:

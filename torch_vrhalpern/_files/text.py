@@ -1,6 +1,8 @@
-"""Decoding the text files that users hand us."""
+"""The text that users hand us: decoding it, sorting names, and showing them."""
 
 import codecs
+import re
+from collections.abc import Iterable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,6 +20,30 @@ def encoding_of(start: bytes) -> str:
     if b"\0" in start[:2]:  # UTF-16 without a mark
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
     return "utf-8-sig"
+
+
+def is_unicode(data: bytes) -> bool:
+    try:
+        data.decode(encoding_of(data))
+    except UnicodeError:
+        return False
+    return True
+
+
+def printable(name: str) -> str:
+    """A name from a user's file, without the control characters that a terminal would act on."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """By value if all are numbers, and else as torchvision sorts them."""
+    distinct = sorted(set(names))
+    return sorted(distinct, key=float) if all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in distinct) else distinct
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(map(printable, names))
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def decode(data: bytes, fallback: str | None = None) -> str:

@@ -37,6 +37,11 @@ def count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}. Pass {least} or more.")
 
 
+def at_most(name: str, value: int, limit: int) -> None:
+    if value > limit:
+        raise ValueError(f"{name} is {value:,}, over the limit of {limit:,}. Lower it.")
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in choices:
         listed = ", ".join(map(repr, choices))

@@ -17,5 +17,7 @@ def default_folder(name: str, existing: bool) -> Path:
 
 
 def closing_lines(folder: Path) -> str:
-    files = ", ".join(sorted(p.name for p in folder.iterdir() if p.is_file() and not p.name.startswith("events.")))
+    files = ", ".join(
+        sorted(p.name for p in folder.iterdir() if p.is_file() and not p.name.startswith(("events.", ".")))
+    )
     return f"\nFiles are in {folder}: {files}\nSee the curves with: tensorboard --logdir {shlex.quote(str(folder))}"

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ def _dispatch(args: argparse.Namespace, settings: list[str]) -> int:
 
         decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
         options = {"tol": args.tol, "max_epochs": args.max_epochs, "minimiser": args.minimiser, "labels": args.labels}
+        options |= {"sheet": args.sheet, "pairs": args.pairs}
         report, converged = solve_file(args.file, decimal=decimal, as_json=args.json, **options)
         print(report)
         return 0 if converged else 3
@@ -26,9 +28,9 @@ def _dispatch(args: argparse.Namespace, settings: list[str]) -> int:
 
         train(args.recipe, args.config, settings, args.out, args.resume, args.overwrite)
     elif args.command == "sample":
-        from ._sample import draw
+        from ._sample import write_samples
 
-        draw(args.run, args.out, args.count, args.seed, not args.last, args.overwrite)
+        write_samples(args.run, args.out, args.count, args.seed, not args.last, args.overwrite)
     else:
         from ._reproduce import run_reproduce
 
@@ -48,6 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _dispatch(args, settings)
     except (ValueError, OSError, CheckpointError, NonFiniteError) as error:
         print(f"vrhalpern: {error}", file=sys.stderr)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory|bad_alloc", str(error)):
+            raise
+        print("vrhalpern: Memory ran out. Use less data, or lower image_size, hidden or batch_size.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

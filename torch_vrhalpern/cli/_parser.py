@@ -28,12 +28,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if tol is not reached."
     solve = commands.add_parser("solve", help="solve a matrix game", epilog=limit)
-    solve.add_argument("file", type=Path, help="the payoff matrix, as .csv or .npy")
+    solve.add_argument("file", type=Path, help="the payoff matrix, as .csv, .xlsx, .npy or Gambit's .nfg")
     solve.add_argument("--tol", type=float, default=1e-6, help="bounds the duality gap and the residual (1e-6)")
     solve.add_argument("--max-epochs", type=float, help="the budget, in products with the matrix (1e6)")
     solve.add_argument("--minimiser", choices=("columns", "rows"), default="columns", help="who pays (columns)")
     solve.add_argument("--labels", choices=("auto", "none", "rows", "columns", "both"), default="auto")
     solve.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if the file leaves it open")
+    solve.add_argument("--sheet", help="the sheet of a workbook that has several")
+    solve.add_argument("--pairs", action="store_true", help="each cell holds both players' payoffs")
     solve.add_argument("--json", action="store_true", help="print the whole solution as JSON")
 
     reproduce = _with_settings(commands, "reproduce", "draw Figure 1 of the paper")

@@ -1,25 +1,36 @@
 """`vrhalpern solve`: the solution of a matrix game in a file, as text or JSON."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
-from .._files.payoffs import read_matrix
+from .._files.payoffs import Table, read_matrix
+from .._files.text import listed, printable
 from ..problems import MatrixGame, solve
 
 _SHOWN = 20
 
 
+def _account(path: Path, table: Table) -> str:
+    size = " x ".join(map(str, table.values.shape))
+    lines = [f"Read {path}: a {size} game, with payoffs from {table.values.min():g} to {table.values.max():g}."]
+    for side, names in ("Rows", table.row_labels), ("Columns", table.column_labels):
+        lines.append(f"{side}: {listed(names)}." if names else f"{side} have no labels.")
+    return "\n  ".join(map(printable, [*lines, *table.notes]))
+
+
 def solve_file(
-    path: Path, *, tol: float, max_epochs: float | None, minimiser: str, labels: str, decimal: str | None, as_json: bool
+    path: Path, *, tol: float, max_epochs: float | None, minimiser: str, as_json: bool, **reading: Any
 ) -> tuple[str, bool]:
-    """Returns the report, and whether `tol` was reached."""
-    table = read_matrix(path, labels, decimal)
+    """Prints what it read. Returns the report, and whether `tol` was reached."""
+    table = read_matrix(path, **reading)
     rows_minimise = minimiser == "rows"
     try:
         game = MatrixGame(table.values)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    print(_account(path, table), file=sys.stderr if as_json else sys.stdout, flush=True)
     result = solve(MatrixGame(game.A.T) if rows_minimise else game, tol=tol, max_epochs=max_epochs)
     players: dict[str, dict[str, Any]] = {}
     for side, names, key in zip(
@@ -33,9 +44,9 @@ def solve_file(
         }
     if as_json:
         fields = {name: getattr(result, name) for name in ("converged", "message", "value", "gap", "residual")}
+        fields["notes"] = table.notes
         return json.dumps(fields | {f"{side}s": player for side, player in players.items()}, indent=1), result.converged
     lines = [
-        f"A {game.A.shape[0]} x {game.A.shape[1]} game. "
         f"The row player {players['row']['role']}, and the column player {players['column']['role']}.",
         f"Value {result.value:.10g}, duality gap {result.gap:.2g}, residual {result.residual:.2g}. {result.message}",
     ]
@@ -44,7 +55,7 @@ def solve_file(
         if len(played) > _SHOWN:
             played.sort(key=lambda item: -item[1])
         lines += ["", f"The {side} player ({player['role']}) plays:"]
-        lines += [f"  {share:.6f}  {name}" for name, share in played[:_SHOWN]]
+        lines += [f"  {share:.6f}  {printable(name)}" for name, share in played[:_SHOWN]]
         if len(played) > _SHOWN:
             lines.append(f"  ... and {len(played) - _SHOWN} more; --json lists them all")
     return "\n".join(lines), result.converged

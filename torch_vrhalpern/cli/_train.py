@@ -11,7 +11,7 @@ import torch.distributed as dist
 from .._runtime import ranks
 from ..recipes import _config_file, train_gan, train_robust
 from ..recipes._config import FORMAT_VERSION
-from ..recipes._output import CONFIG
+from ..recipes._own_files import CONFIG
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
 

@@ -61,12 +61,45 @@ class Versioned:
         checks.count("seed", self.seed, least=0)
 
 
+@dataclass(kw_only=True)
+class DataSettings:
+    """What decides between the readings of a data set.
+
+    Args:
+        label: The table's column, or the .npz file's key, that holds the classes. With none, labels are not used.
+        group: The column or key that holds each sample's group, for worst-group. By default the classes are the groups.
+        ignore: Columns of the table that are no inputs, separated by commas.
+        missing: For a table with gaps, drop skips those rows, and fill takes the column's median.
+        header: Whether the table's first row holds the columns' names. By default this is detected.
+        sheet: The sheet of a workbook that has several.
+        decimal: The table's decimal mark, point or comma, if the file leaves it open.
+        layout: Whether the top folders of a tree of pictures are classes or splits, or flat for no labels.
+        subset: Which data set to read from a folder of IDX files that holds several.
+    """
+
+    label: str | None = None
+    group: str | None = None
+    ignore: str | None = None
+    missing: Literal["drop", "fill"] | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    layout: Literal["classes", "splits", "flat"] | None = None
+    subset: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("missing", self.missing, (None, "drop", "fill"))
+        checks.one_of("decimal", self.decimal, (None, "point", "comma"))
+        checks.one_of("layout", self.layout, (None, "classes", "splits", "flat"))
+
+
 @dataclass
-class TrainingConfig(Versioned):
+class TrainingConfig(DataSettings, Versioned):
     """What both trainers have.
 
     Args:
-        data: digits, ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files, or a .npy or .npz file.
+        data: digits, ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files,
+            or a .npy, .npz, .csv or .xlsx file.
         data_dir: where downloads are kept.
         image_size: crop images to a square and resize them to this; a folder of images defaults to 32.
         evaluations: the budget, in gradient evaluations of single samples.
@@ -89,10 +122,13 @@ class TrainingConfig(Versioned):
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        Versioned.__post_init__(self)
+        DataSettings.__post_init__(self)
         for name in ("image_size", "evaluations", "epochs", "batch_size", "hidden", "checkpoint_every"):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name))
+        checks.at_most("hidden", self.hidden, 100_000)
+        checks.at_most("image_size", self.image_size or 0, 4096)
         self._filled = {key: value for key, value in self._defaults(self.format).items() if self._get(key) is None}
         for key, value in self._filled.items():
             self._set(key, value)

@@ -3,18 +3,19 @@
 import dataclasses
 import re
 import typing
-from argparse import ArgumentError
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
-from jsonargparse import ArgumentParser
 
-from .._files.settings import read_settings, unknown_setting
+from .._files.settings import ALIASES, read_settings, unknown_setting
 from .._runtime import checks
 
 Config = TypeVar("Config")
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,_' ]\d{3})+")
 
 
 def flatten(config: Any) -> dict[str, Any]:
@@ -25,46 +26,78 @@ def flatten(config: Any) -> dict[str, Any]:
     return flat
 
 
+def unflatten(kind: type[Config], flat: dict[str, Any]) -> Config:
+    values = {key: value for key, value in flat.items() if "." not in key}
+    for name, hint in typing.get_type_hints(kind).items():
+        if dataclasses.is_dataclass(hint):
+            inner = {key.partition(".")[2]: value for key, value in flat.items() if key.startswith(f"{name}.")}
+            values[name] = hint(**inner)  # type: ignore[operator]
+    return kind(**values)
+
+
 def dump(config: Any) -> str:
     return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
 
 
-def _argument(kind: type, key: str, value: str) -> str:
+def _types(kind: type, key: str) -> tuple[Any, ...]:
+    """Those that a setting may have."""
     section, _, name = key.rpartition(".")
-    hints = typing.get_type_hints(typing.get_type_hints(kind)[section] if section else kind)
-    for hint in hints[name], *typing.get_args(hints[name]):
-        if typing.get_origin(hint) is typing.Literal and not (value == "null" and hint is not hints[name]):
-            checks.one_of(key, value, typing.get_args(hint))
-    if key.endswith(("evaluations", "epochs")) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d{1,2}", value):
-        value = str(round(float(value)))  # budgets are usually written like 1e6
-    return f"--{key}={value}"
+    hint = typing.get_type_hints(typing.get_type_hints(kind)[section] if section else kind)[name]
+    return (hint,) if typing.get_origin(hint) in (None, typing.Literal) else typing.get_args(hint)
 
 
-def _parser(kind: type) -> ArgumentParser:
-    parser = ArgumentParser(exit_on_error=False, add_help=False, usage="", allow_abbrev=False)
-    parser.add_class_arguments(kind)
-    return parser
+def _value(key: str, types: tuple[Any, ...], text: str) -> Any:
+    if type(None) in types and (text == "null" or (text.lower() in ("none", "null", "~") and str not in types)):
+        return None
+    if types[0] is str:
+        return text
+    if typing.get_origin(types[0]) is typing.Literal:
+        checks.one_of(key, text, typing.get_args(types[0]))
+        return text
+    try:
+        if types[0] is bool:
+            return _TRUTH[text.lower()]
+        if types[0] is float:
+            above, _, below = text.partition("/")
+            return float(above) / float(below or 1)
+        number = Decimal(re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text)
+        if abs(number) < 10**30 and number == int(number) and not re.fullmatch(r"\d+\.\d{3}", text):
+            return int(number)
+    except (KeyError, ValueError, ArithmeticError):
+        pass
+    wanted = {
+        bool: "true or false",
+        int: "a whole number, such as 10000 or 1e4",
+        float: "a number, such as 0.5 or 8/255",
+    }
+    raise ValueError(f"{key} is {text!r}. Give {wanted[types[0]]}.")
+
+
+def _from_words(kind: type, words: Sequence[str], known: Sequence[str]) -> Iterator[tuple[str, str]]:
+    waiting = list(words)
+    while waiting:
+        key, equals, value = waiting.pop(0).removeprefix("--").partition("=")
+        key = ALIASES.get(key, key.replace("-", "_"))
+        if key not in known:
+            raise ValueError(f"On the command line, {unknown_setting(key, known)}")
+        if equals:
+            yield key, value
+        elif waiting and not waiting[0].startswith("--"):
+            yield key, waiting.pop(0)
+        elif bool in _types(kind, key):
+            yield key, "true"
+        else:
+            raise ValueError(f"On the command line, --{key} has no value. Put one after it.")
 
 
 def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = ()) -> Config:
     """The defaults, then each file, then arguments such as `--optimizer.lr 1e-3`."""
-    known, parser = list(flatten(kind())), _parser(kind)
-    arguments = [argument for path in files for argument in read_settings(path, known)]
-    if files:
-        arguments.insert(0, ("format", "1"))  # which a file did not have to state while there was no other
-    words = iter(overrides)
-    for word in words:
-        key, equals, value = word.removeprefix("--").partition("=")
-        key = key.replace("-", "_")
-        if key not in known:
-            raise ValueError(f"On the command line, {unknown_setting(key, known)}")
-        arguments.append((key, value if equals else next(words, "")))
-    try:
-        values = parser.parse_args([_argument(kind, key, value) for key, value in arguments]).as_dict()
-    except ArgumentError as error:
-        where = "".join(f"{path} or " for path in files)
-        raise ValueError(f"A setting in {where}the command line is wrong. {error}") from None
-    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        if isinstance(values[field.name], dict):
-            values[field.name] = field.default_factory(**values[field.name])  # type: ignore[operator]
-    return kind(**values)
+    known = list(flatten(kind()))
+    values: dict[str, Any] = {"format": 1} if files else {}  # a file did not have to state it while there was no other
+    sources = [(f"In {path}", read_settings(path, known)) for path in files]
+    for where, settings in (*sources, ("On the command line", list(_from_words(kind, overrides, known)))):
+        try:
+            values |= {key: _value(key, _types(kind, key), text) for key, text in settings}
+        except ValueError as error:
+            raise ValueError(f"{where}, {error}") from None
+    return unflatten(kind, values)

@@ -1,10 +1,13 @@
 """Stacks of layers for both recipes' networks. `shape` is that of one sample."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
+import torch
 from torch import nn
+
+_MOST_PARAMETERS = 500_000_000
 
 
 def mlp(*sizes: int, slope: float = 0.2) -> nn.Sequential:
@@ -29,3 +32,14 @@ def convolutional(shape: Sequence[int], hidden: int, outputs: int, name: str) ->
     layers = [layer for pair in pairwise(widths) for layer in (nn.Conv2d(*pair, 4, 2, 1), nn.LeakyReLU(0.2))]
     features = widths[-1] * math.prod(side // 2**halvings for side in shape[1:])
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(features, outputs))
+
+
+def check_parameters(build: Callable[[], nn.Module]) -> None:
+    """Count them without allocating any."""
+    with torch.device("meta"), torch.random.fork_rng(devices=[]):
+        count = sum(param.numel() for param in build().parameters())
+    if count > _MOST_PARAMETERS:
+        raise ValueError(
+            f"The networks would have {count:,} parameters, over the limit of {_MOST_PARAMETERS:,}. "
+            "Lower hidden, latent or image_size."
+        )

@@ -1,5 +1,6 @@
 """The pictures of a run. Figures are made without pyplot, so no display or global backend is involved."""
 
+import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import EngFormatter
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
@@ -26,8 +28,21 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     return make_grid(large, columns or math.ceil(math.sqrt(len(images))), padding=3, pad_value=0.35)
 
 
-def save_image(image: Tensor, path: Path) -> None:
-    to_picture(image).save(path)
+def png(image: Tensor | Figure) -> bytes:
+    file = io.BytesIO()
+    if isinstance(image, Figure):
+        image.savefig(file, format="png")
+    else:
+        to_picture(image).save(file, "PNG")
+    return file.getvalue()
+
+
+def drawable(name: str, substitute: str, most: int = 14) -> str:
+    """A name from a user's file as matplotlib will draw it, without taking it for mathematics."""
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    if not name.isprintable() or not all(ord(letter) in letters for letter in name):
+        return substitute
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
 
 
 def scatter(sets: Mapping[str, Tensor]) -> Tensor:
@@ -44,17 +59,17 @@ def scatter(sets: Mapping[str, Tensor]) -> Tensor:
     return torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).permute(2, 0, 1) / 255
 
 
-def save_rows(rows: Mapping[str, tuple[Tensor, Sequence[str]]], path: Path) -> None:
+def captioned(rows: Mapping[str, tuple[Tensor, Sequence[str]]]) -> bytes:
     """Named rows of images, each image with a caption."""
     count = len(next(iter(rows.values()))[0])
-    figure = Figure(figsize=(count + 0.4, 1.25 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(count + 0.4, 1.35 * len(rows)), layout="constrained")
     for line, (name, (images, captions)) in zip(figure.subplots(len(rows), count, squeeze=False), rows.items()):
         for axes, image, caption in zip(line, images.cpu(), captions):
             axes.imshow(image.clamp(0, 1).permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set(xticks=[], yticks=[])
-            axes.set_title(caption, fontsize=9)
+            axes.set_title(caption, fontsize=8)
         line[0].set_ylabel(name)
-    figure.savefig(path)
+    return png(figure)
 
 
 class ScoreCurve(NamedTuple):
@@ -65,7 +80,7 @@ class ScoreCurve(NamedTuple):
     floor: float | None
 
 
-def save_residual_plot(folder: Path, path: Path, score: ScoreCurve | None = None) -> None:
+def residual_plot(folder: Path, score: ScoreCurve | None = None) -> bytes:
     """Drawn from the event files, so that it covers the steps before a resume."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 1}).Reload()
 
@@ -91,4 +106,4 @@ def save_residual_plot(folder: Path, path: Path, score: ScoreCurve | None = None
         axes.grid(alpha=0.3)
         if axes.lines:
             axes.legend()
-    figure.savefig(path)
+    return png(figure)

@@ -12,10 +12,11 @@ from torch.optim.lr_scheduler import LRScheduler
 from .._runtime import checks
 from ..game import GameModule
 from ..optim import _BaseOptimizer
+from . import _folder
 from ._batch_order import batch_order_of
 from ._logger import RunLogger
 from ._main_loop import Callback, FitResult, Loop
-from ._run_state import RunState
+from ._run_state import RunState, on_first_rank
 from ._signals import StopRequest
 from ._single_step import Stepper
 
@@ -97,11 +98,12 @@ def fit(
         data.finish_epoch()  # which explains that the loader is empty
     logger = None if log_dir is None else RunLogger(log_dir, every=log_every)
     run = RunState(stepper, data, schedulers, logger, dict(metadata or {}))
-    run.start(resume=resume, overwrite=overwrite)
-
     loop = Loop(run, epochs or math.inf, max_evaluations or math.inf, tol, residual_every, checkpoint_every)
     loop.on_step, loop.on_epoch = on_step, on_epoch
     with contextlib.ExitStack() as stack:
+        if logger is not None:
+            on_first_rank(lambda: stack.enter_context(_folder.locked(logger.log_dir)))
+        run.start(resume=resume, overwrite=overwrite)
         if logger is not None:
             stack.enter_context(logger)
         for each in optimizers:

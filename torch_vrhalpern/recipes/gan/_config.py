@@ -34,6 +34,7 @@ class GanConfig(TrainingConfig):
         checks.one_of("loss", self.loss, ("non-saturating", "hinge", "wgan-gp"))
         if self.latent is not None:
             checks.count("latent", self.latent)
+            checks.at_most("latent", self.latent, 100_000)
         checks.non_negative("gradient_penalty", self.gradient_penalty)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from .._data import Data
 from .._layers import mlp
+from .._samples import Samples
 
 _FEATURES = 64
 _BATCH_SIZE = 64
 _MOST_STEPS = 1000
 _MOST_EPOCHS = 40
-_CLUSTERS = 10
+_CLUSTERS, _MOST_CLUSTERED = 10, 5000
 
 
 def _convolutional(shape: Sequence[int], classes: int) -> nn.Sequential:
@@ -29,10 +30,14 @@ def _convolutional(shape: Sequence[int], classes: int) -> nn.Sequential:
     )
 
 
-def _clusters(images: Tensor) -> Tensor:
+def _shuffled(size: int) -> Tensor:
+    return torch.randperm(size, generator=torch.Generator().manual_seed(0))
+
+
+def _clusters(images: Samples) -> Tensor:
     """Stand-ins for labels: k-means on thumbnails."""
-    thumbnails = torch.cat([nn.functional.adaptive_avg_pool2d(piece, 8).flatten(1) for piece in images.split(500)])
-    centres = thumbnails[torch.randperm(len(images), generator=torch.Generator().manual_seed(0))[:_CLUSTERS]]
+    thumbnails = torch.cat([nn.functional.adaptive_avg_pool2d(piece, 8).flatten(1) for piece in images.pieces()])
+    centres = thumbnails[_shuffled(len(images))[:_CLUSTERS]]
     for _ in range(20):
         nearest = torch.cdist(thumbnails, centres).argmin(1)
         for cluster in nearest.unique():
@@ -44,19 +49,19 @@ class FeatureNetwork:
     """A CNN for images and an MLP for vectors, trained here from a fixed seed. Images need no labels."""
 
     def __init__(self, data: Data) -> None:
-        inputs = data.inputs
-        self._mean = 0.5 if data.is_images else inputs.mean(0)
-        self._spread = 0.5 if data.is_images else inputs.var(0).mean().sqrt().clamp(min=1e-12)
-        labels = data.labels if data.classes > 1 else None
+        inputs, labels = data.train, data.labels if data.classes > 1 else None
+        self._mean = 0.5 if data.is_images else inputs[:].mean(0)
+        self._spread = 0.5 if data.is_images else inputs[:].var(0).mean().sqrt().clamp(min=1e-12)
         if labels is None:
+            inputs = inputs.part(_shuffled(len(inputs))[:_MOST_CLUSTERED].sort().values)
             labels = _clusters(inputs)
         classes = max(data.classes, int(labels.max()) + 1)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             if data.is_images:
-                self._network = _convolutional(inputs.shape[1:], classes)
+                self._network = _convolutional(inputs.shape, classes)
             else:
-                self._network = mlp(inputs.shape[1], 128, _FEATURES, classes, slope=0.0)
+                self._network = mlp(inputs.shape[0], 128, _FEATURES, classes, slope=0.0)
             self._train(inputs, labels)
 
     def _prepared(self, samples: Tensor) -> Tensor:
@@ -65,7 +70,7 @@ class FeatureNetwork:
         return samples.to(memory_format=torch.channels_last) if samples.dim() == 4 else samples
 
     @torch.enable_grad()
-    def _train(self, inputs: Tensor, labels: Tensor) -> None:
+    def _train(self, inputs: Samples, labels: Tensor) -> None:
         optimizer = torch.optim.Adam(self._network.parameters(), 2e-3)
         for _ in range(min(_MOST_STEPS, _MOST_EPOCHS * math.ceil(len(inputs) / _BATCH_SIZE))):
             rows = torch.randint(len(inputs), (min(_BATCH_SIZE, len(inputs)),))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from ..._runtime.vectors import copy_into, move_toward
 from ...game import GameModule
 from ...optim import _schedules
 from .._pieces import piece_size
+from .._samples import Samples
 from . import _models
 from ._config import GanConfig
 
@@ -34,13 +35,15 @@ class Gan(GameModule):
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))
 
-    def standardise(self, inputs: Tensor) -> Tensor:
+    def standardiser(self, samples: Samples) -> Callable[[Tensor], Tensor]:
         """Images go to [-1, 1]; vectors get mean 0 and variance 1, which this remembers."""
-        if inputs.dim() == 2:
-            spread = inputs.std(0)
-            self.offset.copy_(inputs.mean(0))
+        if len(samples.shape) == 1:
+            vectors = samples[:]
+            spread = vectors.std(0)
+            self.offset.copy_(vectors.mean(0))
             self.spread.copy_(spread.where(spread > 0, 1e-6))
-        return (inputs - self.offset.cpu()).div_(self.spread.cpu())
+        offset, spread = self.offset.cpu(), self.spread.cpu()
+        return lambda batch: (batch - offset).div_(spread)
 
     def players(self) -> dict[str, nn.Module]:
         return {"generator": self.generator, "critic": self.critic}
@@ -83,7 +86,7 @@ class Gan(GameModule):
         move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
 
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
-        """Samples in the data's units, on the CPU, from the generator's own weights or from others."""
+        """Images from 0 to 1 or vectors in their units, on the CPU, from the generator's own weights or from others."""
         return torch.cat(list(self.sample_pieces(count, seed, weights)))
 
     @torch.no_grad()

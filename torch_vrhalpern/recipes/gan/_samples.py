@@ -1,17 +1,21 @@
 """Drawing samples from a saved run, and showing them."""
 
+import math
 import os
-from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._runtime import checks
-from ...training import CheckpointError, _checkpoint
+from ...training import CheckpointError
 from .. import _pictures
+from .._config_file import unflatten
+from .._data import in_units
+from .._saved_run import SavedRun
 from ._config import GanConfig
 from ._game import Gan
+
+_MOST_ENTRIES = 2**28
 
 
 def picture_of(samples: Tensor, real: Tensor | None = None) -> Tensor:
@@ -21,27 +25,20 @@ def picture_of(samples: Tensor, real: Tensor | None = None) -> Tensor:
 
 
 def sample(run: str | os.PathLike[str], count: int = 100, *, seed: int = 0, averaged: bool = True) -> Tensor:
-    """Draw from a trained GAN, given its folder or its checkpoint: images from 0 to 1, or vectors in their units."""
+    """Draw from a trained GAN, given its folder or its checkpoint: in the data's units, so pictures from 0 to 1."""
+    saved = SavedRun(run)
+    return in_units(draw(saved, count, seed, averaged), saved.units)
+
+
+def draw(saved: SavedRun, count: int, seed: int, averaged: bool) -> Tensor:
+    """Images are from 0 to 1."""
     checks.count("count", count)
-    path = Path(run)
-    found = (path, _checkpoint.read(path)) if path.is_file() else _checkpoint.latest(path)
-    if found is None or found[1]["metadata"].get("recipe") != "gan":
-        raise CheckpointError(f"{path} holds no checkpoint of a GAN. Give the folder of a `vrhalpern train gan` run.")
-    saved = found[1]
-    settings = {key: value for key, value in saved["metadata"]["config"].items() if "." not in key}
+    if saved.metadata.get("recipe") != "gan":
+        raise CheckpointError(
+            f"{saved.path} is no checkpoint of a GAN. Give the folder of a `vrhalpern train gan` run."
+        )
+    checks.at_most("count", count, _MOST_ENTRIES // math.prod(saved.metadata["shape"]))
     with torch.random.fork_rng(devices=[]):
-        game = Gan(GanConfig(**settings), saved["metadata"]["shape"])
-    game.load_state_dict(saved["game"])
+        game = Gan(unflatten(GanConfig, saved.metadata["config"]), saved.metadata["shape"])
+    game.load_state_dict(saved.content["game"])
     return game.sample(count, seed, list(game.average) if averaged else None)
-
-
-def save_samples(samples: Tensor, path: Path, overwrite: bool) -> None:
-    checks.one_of("The file's ending", path.suffix.lower(), (".png", ".npy"))
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.suffix.lower() == ".png":
-        _pictures.save_image(picture_of(samples), path)
-    else:
-        with path.open("wb") as file:
-            np.save(file, samples.numpy())

@@ -1,5 +1,6 @@
 """How close generated samples are to the data."""
 
+import math
 import statistics
 from collections.abc import Iterable, Iterator
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data import RING_SIGMA, Data, ring_centres
-from .._pieces import piece_size
+from .._samples import Samples
 from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
 
@@ -33,9 +34,8 @@ def _shuffled(size: int, seed: int = 0) -> Tensor:
     return torch.randperm(size, generator=torch.Generator().manual_seed(seed))
 
 
-def _random_pieces(inputs: Tensor, most: int) -> Iterator[Tensor]:
-    for rows in _shuffled(len(inputs))[:most].split(piece_size(inputs.shape[1:])):
-        yield inputs[rows]
+def _random_pieces(samples: Samples, most: int) -> Iterator[Tensor]:
+    return samples.pieces(_shuffled(len(samples))[:most])
 
 
 def _rows(description: Description, rows: Tensor) -> Description:
@@ -55,16 +55,16 @@ class Scorer:
 
     def __init__(self, data: Data) -> None:
         self._data = data
-        has_test_split = data.test_inputs is not None and len(data.test_inputs) > 1
-        self._test = data.test_inputs if has_test_split else None
+        has_test_split = data.test is not None and len(data.test) > 1
+        self._test = data.test if has_test_split else None
         self.knows_classes = data.classes > 1 and not data.is_ring
         self._network = FeatureNetwork(data) if data.is_images or self.knows_classes else None
-        directions = torch.randn(_DIRECTIONS, data.inputs[0].numel(), generator=torch.Generator().manual_seed(0))
+        directions = torch.randn(_DIRECTIONS, math.prod(data.train.shape), generator=torch.Generator().manual_seed(0))
         self._directions = nn.functional.normalize(directions)
-        self._reference = self._describe(_random_pieces(data.inputs, _REFERENCE))
+        self._reference = self._describe(_random_pieces(data.train, _REFERENCE))
         # Precision and recall depend on the sizes of the sets, so the samples get the size that the floor can have.
-        held_out = len(data.inputs) // 2 if self._test is None else len(self._test)
-        self._neighbourhood = min(_NEIGHBOURHOOD, held_out, len(data.inputs))
+        held_out = len(data.train) // 2 if self._test is None else len(self._test)
+        self._neighbourhood = min(_NEIGHBOURHOOD, held_out, len(data.train))
 
     def __call__(self, pieces: Iterable[Tensor]) -> dict[str, float]:
         """The scores of at most 20,000 samples, which come in random order and in pieces."""

@@ -1,5 +1,6 @@
 """The GAN trainer."""
 
+import dataclasses
 import math
 import os
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
 from ..._runtime.vectors import Group
 from ...training import FitResult
-from .. import _config_file, _pictures
-from .._data import Data, load_data
+from .. import _pictures
+from .._data import Data
+from .._layers import check_parameters
 from .._optimizers import build_optimizers
 from .._output import Output, as_resumed, device_of
 from ._config import GanConfig
@@ -27,10 +29,13 @@ _ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer sa
 
 
 def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoader]:
+    check_parameters(lambda: Gan(dataclasses.replace(config, spectral_norm=False), data.train.shape))
     torch.manual_seed(config.seed)
-    game = Gan(config, data.inputs.shape[1:]).to(device_of(config))
-    dataset = TensorDataset(game.standardise(data.inputs))
-    loader = DataLoader(dataset, min(config.batch_size, len(dataset)), shuffle=True, drop_last=True)
+    game = Gan(config, data.train.shape).to(device_of(config))
+    batch_size = min(config.batch_size, len(data.train))
+    loader = data.train.loader(
+        prepare=game.standardiser(data.train), batch_size=batch_size, shuffle=True, drop_last=True
+    )
     return game, build_optimizers(config.optimizer, _groups(game, config, data), beta1=0.0), loader
 
 
@@ -40,7 +45,7 @@ def _groups(game: Gan, config: GanConfig, data: Data) -> list[Group]:
         return game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": config.critic_lr_ratio})
     lr = config.optimizer.lr or DEFAULT_LR
     # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
-    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(data.inputs) < 5000 else 1.0)
+    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(data.train) < 5000 else 1.0)
     return game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
 
 
@@ -54,29 +59,35 @@ def train_gan(
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
     config = as_resumed(config, out, resume)
-    data = load_data(config.data, config.data_dir, config.image_size)
+    with Output(config, out, resume, overwrite, progress) as output:
+        data = output.load_data()
+        output.announce(data)
+        return _train(config, data, output)
+
+
+def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
     game, optimizers, loader = set_up(config, data)
-    output, shown = Output(config, out, resume, overwrite), 100 if data.is_images else 2000
+    shown = 100 if data.is_images else 2000
     score = Scorer(data)
     floor = score.floor()
-    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.inputs)) / _REPORTS)
+    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.train)) / _REPORTS)
 
     def picture() -> Tensor:
-        return picture_of(game.sample(shown, weights=list(game.average)), data.inputs)
+        return picture_of(
+            game.sample(shown, weights=list(game.average)), None if data.is_images else data.train[:shown]
+        )
 
     def report(state: FitResult) -> None:
         if state.logger is None or not output.writes or state.epochs % every:
             return
         state.logger.image("samples/generator", picture(), state.steps)
-        count = max(500, min(SAMPLES, _ELEMENTS_IN_A_REPORT // data.inputs[0].numel()))
+        count = max(500, min(SAMPLES, _ELEMENTS_IN_A_REPORT // math.prod(data.train.shape)))
         for name, value in score(game.sample_pieces(count, weights=list(game.average))).items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
-    metadata = {"recipe": "gan", "config": _config_file.flatten(config), "shape": list(data.inputs.shape[1:])}
-    options = {"on_step": game.update_average, "on_epoch": report, "metadata": metadata, "progress": progress}
-    result = output.train(game, optimizers, loader, **options)
+    result = output.train(game, optimizers, loader, "gan", on_step=game.update_average, on_epoch=report)
     if output.writes:
-        _pictures.save_image(picture(), output.folder / "samples.png")
+        output.write("samples.png", _pictures.png(picture()))
     scores: dict[str, Any] = {
         "last": score(game.sample_pieces(SAMPLES)),
         "averaged": score(game.sample_pieces(SAMPLES, weights=list(game.average))),

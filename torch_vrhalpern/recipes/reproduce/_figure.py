@@ -1,6 +1,7 @@
 """Figure 1 of the paper: five methods on a matrix game and on a quadratic program."""
 
 import csv
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from ...problems import QuadraticSaddle, ouyang_xu, policeman_and_burglar
 from ...problems._traces import Curve, Method, game_methods, program_methods, runs_compiled, trace
 from ...training import TensorBoardLogger, _folder
 from .. import _config_file
-from .._output import CONFIG, write_text
+from .._own_files import CONFIG, OwnFiles
+from .._pictures import png
 from ._config import ReproduceConfig
 
 PAPER_EPOCHS = {"game_epochs": 5_000, "program_epochs": 1_000_000}
@@ -38,23 +40,36 @@ def _jobs(config: ReproduceConfig) -> Iterator[tuple[str, str, QuadraticSaddle, 
 
 def reproduce(config: ReproduceConfig, folder: Path, overwrite: bool = False) -> dict[str, dict[str, Curve]]:
     """Write figure1.png, figure1.csv and one TensorBoard run for each method. Returns the curves by panel."""
-    _folder.claim(folder, resume=False, overwrite=overwrite, also=("figure1.*", f"curves/*/{_folder.RUNS_EVENTS}*"))
-    write_text(folder / CONFIG, _config_file.dump(config))
+    with _folder.locked(folder):
+        events = list(folder.glob(f"curves/*/{_folder.RUNS_EVENTS}*"))
+        files = OwnFiles(folder, (CONFIG, "figure1.png", "figure1.csv"), holds_a_run=bool(events))
+        if _folder.holds_a_run(folder):
+            raise FileExistsError(f"{folder} holds a training run. Choose another folder.")
+        if (events or files.paths) and not overwrite:
+            raise FileExistsError(f"{folder} already holds a run. Choose another folder, or pass --overwrite.")
+        for path in *events, *files.paths:
+            path.unlink()
+        files.write(CONFIG, _config_file.dump(config))
+        curves = _traced(config, folder)
+        writer = csv.writer(text := io.StringIO())
+        writer.writerow(["problem", "method", "epochs", "residual"])
+        writer.writerows((p, label, *point) for p in curves for label, curve in curves[p].items() for point in curve)
+        files.write("figure1.csv", text.getvalue())
+        files.write("figure1.png", png(_drawn(curves)))
+    return curves
+
+
+def _traced(config: ReproduceConfig, folder: Path) -> dict[str, dict[str, Curve]]:
     curves: dict[str, dict[str, Curve]] = {panel: {} for panel in _TITLES}
     for panel, label, *job in tqdm(list(_jobs(config)), unit=" curves"):
         curves[panel][label] = curve = trace(*job, config.seed)  # type: ignore[arg-type, call-arg]
         with TensorBoardLogger(folder / "curves" / label) as logger:
             for epochs, residual in {round(epochs): residual for epochs, residual in curve}.items():
                 logger.scalar(f"residual_by_epochs/{panel}", residual, epochs)
-    with (folder / "figure1.csv").open("w", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["problem", "method", "epochs", "residual"])
-        writer.writerows((p, label, *point) for p in curves for label, curve in curves[p].items() for point in curve)
-    _draw(curves, folder / "figure1.png")
     return curves
 
 
-def _draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
+def _drawn(curves: dict[str, dict[str, Curve]]) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, (panel, methods) in zip(figure.subplots(1, 2), curves.items()):
         for label, curve in methods.items():
@@ -64,4 +79,4 @@ def _draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
         )
         axes.grid(alpha=0.3)
         axes.legend()
-    figure.savefig(path)
+    return figure

@@ -47,6 +47,8 @@ class RobustConfig(TrainingConfig):
         checks.count("test_attack_steps", self.test_attack_steps)
         checks.positive("ridge", self.ridge, 0.01)
         checks.positive("tol", self.tol, 1e-4)
+        if self.group not in (None, "none") and self.model != "worst-group":
+            raise ValueError(f"group is for the worst-group model, and this is {self.model}. Use --ignore to skip it.")
         checks.one_of("solver", self.solver, ("curvature", "inexact-halpern"))
 
     def _defaults(self, format: int) -> dict[str, Any]:

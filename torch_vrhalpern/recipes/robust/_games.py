@@ -18,12 +18,12 @@ class AdversarialTraining(GameModule):
 
     def __init__(self, config: RobustConfig, data: Data) -> None:
         super().__init__()
-        self.config, inputs = config, data.inputs
+        self.config, (mean, variance) = config, data.train.moments()
         self.bounds = (0.0, 1.0) if data.is_images else (-float("inf"), float("inf"))
-        scaling = Standardise(inputs.mean(0), inputs.std() if data.is_images else inputs.std(0))
-        self.model = nn.Sequential(
-            scaling, _models.classifier(config.model, inputs.shape[1:], config.hidden, data.classes)
-        )
+        if data.is_images:  # of all pixels together
+            variance = variance.mean() + mean.var(correction=0)
+        network = _models.classifier(config.model, data.train.shape, config.hidden, data.classes)
+        self.model = nn.Sequential(Standardise(mean.float(), variance.sqrt().float()), network)
 
     def attack(self, inputs: Tensor, labels: Tensor, steps: int) -> Tensor:
         epsilon = self.config.epsilon or 0.0

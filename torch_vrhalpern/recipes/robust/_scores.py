@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from .._pieces import piece_size
+from .._samples import Samples
 from ._games import AdversarialTraining
 
 
@@ -12,14 +14,27 @@ def logits(model: nn.Module, inputs: Tensor) -> Tensor:
     return torch.cat([model(part.to(like)).cpu() for part in inputs.split(1000)])
 
 
-def accuracy_under_attack(game: AdversarialTraining, inputs: Tensor, labels: Tensor) -> tuple[dict[str, float], Tensor]:
-    """Clean and robust accuracy, and the attacked inputs. A sample is robust only if both versions are right."""
+def guesses(model: nn.Module, samples: Samples) -> Tensor:
+    found = torch.empty(len(samples), dtype=torch.long)
+    for rows in torch.arange(len(samples)).split(piece_size(samples.shape)):
+        found[rows] = logits(model, samples[rows]).argmax(1)
+    return found
+
+
+def accuracy_under_attack(game: AdversarialTraining, samples: Samples, labels: Tensor) -> dict[str, float]:
+    """Clean and robust accuracy. A sample is robust only if both versions are right."""
     device = next(game.parameters()).device
     torch.manual_seed(0)
-    parts = zip(inputs.split(1000), labels.split(1000))
-    attacked = torch.cat(
-        [game.attack(x.to(device), y.to(device), game.config.test_attack_steps).cpu() for x, y in parts]
-    )
-    clean, under_attack = (logits(game.model, each).argmax(1) == labels for each in (inputs, attacked))
-    scores = {"clean_accuracy": clean.double().mean(), "robust_accuracy": (clean & under_attack).double().mean()}
-    return {name: float(value) for name, value in scores.items()}, attacked
+    clean = guesses(game.model, samples) == labels
+    robust = clean.clone()
+    for rows in torch.arange(len(samples)).split(piece_size(samples.shape)):
+        attacked = game.attack(samples[rows].to(device), labels[rows].to(device), game.config.test_attack_steps)
+        robust[rows] &= logits(game.model, attacked).argmax(1) == labels[rows]
+    return {"clean_accuracy": float(clean.double().mean()), "robust_accuracy": float(robust.double().mean())}
+
+
+def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups: Tensor | None) -> dict[str, float]:
+    """Without groups, the classes are the groups."""
+    right, groups = (guesses(model, samples) == labels).double(), labels if groups is None else groups
+    worst = min(float(right[groups == group].mean()) for group in groups.unique())
+    return {"clean_accuracy": float(right.mean()), "worst_group_accuracy": worst}

@@ -1,19 +1,22 @@
 """The trainer of robust classifiers."""
 
+import dataclasses
 import os
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
+from ..._files.text import listed
 from ...optim import VRHalpernSOAP
 from .. import _pictures
-from .._data import Data, load_data
+from .._data import Data
+from .._layers import check_parameters
 from .._optimizers import build_optimizers
 from .._output import Output, as_resumed, device_of
+from . import _models
 from ._config import RobustConfig
 from ._games import AdversarialTraining
 from ._scores import accuracy_under_attack, logits
@@ -22,50 +25,64 @@ from ._worst_group import train_worst_group
 DEFAULT_LR = 3e-3
 
 
-def labelled_data(config: RobustConfig) -> Data:
-    """The data with a test split: its own, or else a fixed fifth of the samples."""
-    data = load_data(config.data, config.data_dir, config.image_size)
+def with_test_split(data: Data) -> Data:
+    """The data with a labelled test split: its own, or else a fixed fifth of the samples."""
+    if data.labels is None and data.columns:
+        names = listed((column.name for column in data.columns), 40)
+        raise ValueError(f"Name the column of {data.source} that holds the classes, with --label. It has {names}.")
     if data.labels is None or data.classes < 2:
         raise ValueError(
-            f"{config.data} has no labels, or only one class. Use a .npz with x and y, IDX files with their labels, "
-            "or one subfolder of images for each class."
+            f"{data.source} has no labels, or only one class. Use a table with --label, a .npz with x and y, "
+            "IDX files with their labels, or one subfolder of images for each class."
         )
-    if data.test_inputs is not None:
+    if data.test_labels is not None:
         return data
-    order = torch.randperm(len(data.inputs), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(len(data.train), generator=torch.Generator().manual_seed(0))
     test, train = order.tensor_split([max(1, len(order) // 5)])
-    return Data(data.inputs[train], data.labels[train], data.inputs[test], data.labels[test])
+    unused = "" if data.test is None else f", since the {len(data.test):,} test samples have no labels"
+    return dataclasses.replace(
+        data,
+        train=data.train.part(train),
+        test=data.train.part(test),
+        labels=data.labels[train],
+        test_labels=data.labels[test],
+        groups=None if data.groups is None else data.groups[train],
+        test_groups=None if data.groups is None else data.groups[test],
+        notes=[*data.notes, f"Held out a fifth of the {len(order):,} samples for testing{unused}."],
+    )
 
 
 def set_up(config: RobustConfig, data: Data) -> tuple[AdversarialTraining, list[Optimizer], DataLoader]:
     assert data.labels is not None
+    check_parameters(lambda: _models.classifier(config.model, data.train.shape, config.hidden, data.classes))
     torch.manual_seed(config.seed)
     game = AdversarialTraining(config, data).to(device_of(config))
-    loader = DataLoader(TensorDataset(data.inputs, data.labels), config.batch_size, shuffle=True)
+    loader = data.train.loader(data.labels, batch_size=config.batch_size, shuffle=True)
     groups = game.param_groups(classifier={"lr": config.optimizer.lr or DEFAULT_LR})
     return game, build_optimizers(config.optimizer, groups, beta1=0.9), loader
 
 
-def _draw_attacks(model: nn.Module, inputs: Tensor, attacked: Tensor, labels: Tensor, path: Path) -> None:
-    if inputs.dim() != 4:
-        _pictures.save_image(_pictures.scatter({"clean": inputs, "attacked": attacked}), path)
-        return
-    inputs, attacked, labels = inputs[:10], attacked[:10], labels[:10]
+def _attacks_picture(game: AdversarialTraining, data: Data) -> bytes:
+    assert data.test is not None and data.test_labels is not None
+    rows = torch.linspace(0, len(data.test) - 1, min(len(data.test), 10 if data.is_images else 2000)).long()
+    inputs, labels, device = data.test[rows], data.test_labels[rows], device_of(game.config)
+    attacked = game.attack(inputs.to(device), labels.to(device), game.config.test_attack_steps).cpu()
+    if not data.is_images:
+        return _pictures.png(_pictures.scatter({"clean": inputs, "attacked": attacked}))
+    names = [_pictures.drawable(name, f"class {number}") for number, name in enumerate(data.class_names)]
 
     def captions(images: Tensor) -> list[str]:
-        guesses = logits(model, images).argmax(1).tolist()
-        return [
-            f"{label}" if guess == label else f"{label} seen as {guess}"
-            for guess, label in zip(guesses, labels.tolist())
-        ]
+        pairs = zip(logits(game.model, images).argmax(1).tolist(), labels.tolist())
+        return [names[label] if guess == label else f"{names[label]}\nas {names[guess]}" for guess, label in pairs]
 
     change = attacked - inputs
-    rows = {
-        "clean": (inputs, captions(inputs)),
-        "attacked": (attacked, captions(attacked)),
-        "change": (0.5 + change / (2 * change.abs().max().clamp(min=1e-12)), [""] * len(inputs)),
-    }
-    _pictures.save_rows(rows, path)
+    return _pictures.captioned(
+        {
+            "clean": (inputs, captions(inputs)),
+            "attacked": (attacked, captions(attacked)),
+            "change": (0.5 + change / (2 * change.abs().max().clamp(min=1e-12)), [""] * len(inputs)),
+        }
+    )
 
 
 def train_robust(
@@ -78,15 +95,19 @@ def train_robust(
 ) -> dict[str, Any]:
     """Train in the folder `out`, and return what is written to its metrics.json."""
     config = as_resumed(config, out, resume)
-    data, output = labelled_data(config), Output(config, out, resume, overwrite)
-    if config.model == "worst-group":
-        return train_worst_group(config, data, output, progress)
-    assert data.test_inputs is not None and data.test_labels is not None
+    with Output(config, out, resume, overwrite, progress) as output:
+        data = with_test_split(output.load_data())
+        output.announce(data)
+        return (train_worst_group if config.model == "worst-group" else _train_against_attacks)(config, data, output)
+
+
+def _train_against_attacks(config: RobustConfig, data: Data, output: Output) -> dict[str, Any]:
+    assert data.test is not None and data.test_labels is not None
     game, optimizers, loader = set_up(config, data)
-    result = output.train(game, optimizers, loader, progress=progress)
+    result = output.train(game, optimizers, loader, "robust")
     if isinstance(optimizers[0], VRHalpernSOAP):
         optimizers[0].keep_average()
-    scores, attacked = accuracy_under_attack(game, data.test_inputs, data.test_labels)
+    scores = accuracy_under_attack(game, data.test, data.test_labels)
     if output.writes:
-        _draw_attacks(game.model, data.test_inputs, attacked, data.test_labels, output.folder / "attacks.png")
+        output.write("attacks.png", _attacks_picture(game, data))
     return output.finish(result, scores)
