@@ -60,7 +60,7 @@ def test_optim_has_one_file_for_each_method_and_its_machinery_knows_no_mathemati
 
 def test_importing_loads_no_heavy_package_but_torch():
     program = "import sys, torch, numpy.random; before = set(sys.modules)\n"
-    program += "import torch_vrhalpern; print(*set(sys.modules) - before)"
+    program += "from torch_vrhalpern import *; print(*set(sys.modules) - before)"
     loaded = {name.partition(".")[0] for name in run(sys.executable, "-c", program).split()}
     assert loaded - set(sys.stdlib_module_names) <= {"torch_vrhalpern", "torch", "numpy"}
 

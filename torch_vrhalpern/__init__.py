@@ -1,25 +1,56 @@
 """Min-max training in PyTorch with the variance-reduced Halpern iteration."""
 
-from . import prox
-from .game import ConstrainedGame, GameModule, WorstGroupGame
-from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
-from .optim import (
-    ExtraAdam,
-    ExtraAnchoredGradient,
-    Extragradient,
-    InexactHalpern,
-    NonFiniteError,
-    OptimisticAdam,
-    VRExtragradient,
-    VRFoRB,
-    VRHalpern,
-    VRHalpernAdam,
-    VRHalpernCurvature,
-    VRHalpernSOAP,
-)
-from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
-from .sampling import FreshSampler, ImportanceSampler
-from .training import CheckpointError, FitResult, TensorBoardLogger, fit
+from typing import TYPE_CHECKING
+
+from ._runtime.lazy import on_demand
+
+if TYPE_CHECKING:
+    from . import prox
+    from .game import ConstrainedGame, GameModule, WorstGroupGame
+    from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
+    from .optim import (
+        ExtraAdam,
+        ExtraAnchoredGradient,
+        Extragradient,
+        InexactHalpern,
+        NonFiniteError,
+        OptimisticAdam,
+        VRExtragradient,
+        VRFoRB,
+        VRHalpern,
+        VRHalpernAdam,
+        VRHalpernCurvature,
+        VRHalpernSOAP,
+    )
+    from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
+    from .sampling import FreshSampler, ImportanceSampler
+    from .training import CheckpointError, FitResult, TensorBoardLogger, fit
+else:
+    __getattr__, __dir__ = on_demand(
+        __name__,
+        {
+            "game": ["ConstrainedGame", "GameModule", "WorstGroupGame"],
+            "lipschitz": ["estimate_lipschitz", "estimate_sample_lipschitz"],
+            "optim": [
+                "ExtraAdam",
+                "ExtraAnchoredGradient",
+                "Extragradient",
+                "InexactHalpern",
+                "NonFiniteError",
+                "OptimisticAdam",
+                "VRExtragradient",
+                "VRFoRB",
+                "VRHalpern",
+                "VRHalpernAdam",
+                "VRHalpernCurvature",
+                "VRHalpernSOAP",
+            ],
+            "problems": ["MatrixGame", "QuadraticSaddle", "SolveResult", "solve"],
+            "sampling": ["FreshSampler", "ImportanceSampler"],
+            "training": ["CheckpointError", "FitResult", "TensorBoardLogger", "fit"],
+            "prox": [],
+        },
+    )
 
 __version__ = "0.2.0"
 

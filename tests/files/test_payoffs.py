@@ -43,6 +43,12 @@ def test_as_spreadsheets_save_it(form, encoding):
     assert read_matrix(written(READABLE[form], encoding)).values.tolist() == EXPECTED
 
 
+def test_a_stray_byte_spoils_no_other_label():
+    Path("game.csv").write_bytes(",ä,b\nr,1,2\n".encode() + b"\xe9,4,3\n")
+    table = read_matrix(Path("game.csv"))
+    assert (table.row_labels, table.column_labels) == (["r", "é"], ["ä", "b"])
+
+
 def test_a_legacy_code_page_keeps_the_labels():
     table = read_matrix(written(READABLE["german"], "cp1252"))
     assert (table.row_labels, table.column_labels) == (["r", "s"], ["ä", "b", "c"])

@@ -79,7 +79,7 @@ def read_grid(path: Path, sheet: str | None = None) -> Grid:
                 "or the library from Python, which has no limit."
             )
     data = path.read_bytes()
-    notes = [] if is_unicode(data) else ["The file is not Unicode, so its text was read as Windows-1252."]
+    notes = [] if is_unicode(data) else ["Bytes that are not Unicode were read as Windows-1252."]
     try:
         return _from_text(decode(data, fallback="cp1252"), notes)  # numbers read the same in every code page
     except csv.Error as error:

@@ -53,5 +53,7 @@ def decode(data: bytes, fallback: str | None = None) -> str:
     except UnicodeError:
         if fallback is None:
             raise
-        text = data.decode(fallback, errors="replace")
+        # Byte by byte, so that one stray byte does not spoil the UTF-8 around it.
+        escaped = data.decode("utf-8", errors="surrogateescape")
+        text = escaped.translate({0xDC00 + b: bytes([b]).decode(fallback, errors="replace") for b in range(128, 256)})
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,6 +1,7 @@
 """Running a command. Each is imported only when it is asked for, as some load heavy packages."""
 
 import argparse
+import io
 import logging
 import re
 import signal
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args, settings = parser.parse_known_args(argv)
     if settings and args.command in ("solve", "sample"):
         parser.error(f"unrecognized arguments: {' '.join(settings)}")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names from users' files may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("torch_vrhalpern").setLevel(logging.INFO)
     try:

@@ -1,12 +1,31 @@
-"""Ready trainers for GANs and robust classifiers. This package, unlike the rest, loads plotting and data libraries."""
+"""Ready trainers for GANs and robust classifiers. Unlike the rest, they load plotting and data libraries."""
 
-from ._config import OptimizerConfig
-from ._loading import load_data
-from .gan._config import GanConfig
-from .gan._samples import sample
-from .gan._trainer import train_gan
-from .robust._attack import pgd
-from .robust._config import RobustConfig
-from .robust._trainer import train_robust
+from typing import TYPE_CHECKING
+
+from .._runtime.lazy import on_demand
+
+if TYPE_CHECKING:
+    from ._config import OptimizerConfig
+    from ._loading import load_data
+    from .gan._config import GanConfig
+    from .gan._samples import sample
+    from .gan._trainer import train_gan
+    from .robust._attack import pgd
+    from .robust._config import RobustConfig
+    from .robust._trainer import train_robust
+else:
+    __getattr__, __dir__ = on_demand(
+        __name__,
+        {
+            "_config": ["OptimizerConfig"],
+            "_loading": ["load_data"],
+            "gan._config": ["GanConfig"],
+            "gan._samples": ["sample"],
+            "gan._trainer": ["train_gan"],
+            "robust._attack": ["pgd"],
+            "robust._config": ["RobustConfig"],
+            "robust._trainer": ["train_robust"],
+        },
+    )
 
 __all__ = ["GanConfig", "OptimizerConfig", "RobustConfig", "load_data", "pgd", "sample", "train_gan", "train_robust"]

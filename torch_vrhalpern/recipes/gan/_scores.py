@@ -13,6 +13,7 @@ from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
 
 SAMPLES = 10_000
+_MOST_ENTRIES, _FEWEST_SAMPLES = 2**27, 500  # so that large images are scored in minutes
 _REFERENCE = 20_000  # real samples that the others are compared with
 _NEIGHBOURHOOD = 2000  # samples on each side of precision and recall
 _DIRECTIONS = 128
@@ -50,18 +51,20 @@ class Scorer:
     """Scores samples against one data set. It holds a piece of them at a time, and a few hundred numbers for each.
 
     Attributes:
+        count: how many samples a generator is scored on.
         knows_classes: whether the scores include how many classes are covered.
     """
 
     def __init__(self, data: Data) -> None:
         self._data = data
+        self.count = max(_FEWEST_SAMPLES, min(SAMPLES, _MOST_ENTRIES // math.prod(data.train.shape)))
         has_test_split = data.test is not None and len(data.test) > 1
         self._test = data.test if has_test_split else None
         self.knows_classes = data.classes > 1 and not data.is_ring
         self._network = FeatureNetwork(data) if data.is_images or self.knows_classes else None
         directions = torch.randn(_DIRECTIONS, math.prod(data.train.shape), generator=torch.Generator().manual_seed(0))
         self._directions = nn.functional.normalize(directions)
-        self._reference = self._describe(_random_pieces(data.train, _REFERENCE))
+        self._reference = self._describe(_random_pieces(data.train, 2 * self.count))
         # Precision and recall depend on the sizes of the sets, so the samples get the size that the floor can have.
         held_out = len(data.train) // 2 if self._test is None else len(self._test)
         self._neighbourhood = min(_NEIGHBOURHOOD, held_out, len(data.train))
@@ -81,7 +84,7 @@ class Scorer:
         """
         test, size = self._test, _size(self._reference)
         if test is not None:
-            return self._compare_real(self._reference, self._describe(_random_pieces(test, SAMPLES)))
+            return self._compare_real(self._reference, self._describe(_random_pieces(test, self.count)))
         if size < 4:  # a half would have no variance
             return {}
         results = []
@@ -125,7 +128,7 @@ class Scorer:
         This rescales it to the numbers of samples on which a generator is scored.
         """
         scores = self._compare(real, other)
-        ratio = (1 / _size(self._reference) + 1 / SAMPLES) / (1 / _size(real) + 1 / _size(other))
+        ratio = (1 / _size(self._reference) + 1 / self.count) / (1 / _size(real) + 1 / _size(other))
         scores["sliced_wasserstein"] *= ratio**0.5
         if "frechet_distance" in scores:
             scores["frechet_distance"] *= ratio

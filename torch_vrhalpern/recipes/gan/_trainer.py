@@ -20,7 +20,7 @@ from .._output import Output, as_resumed, device_of
 from ._config import GanConfig
 from ._game import Gan
 from ._samples import picture_of
-from ._scores import SAMPLES, Scorer
+from ._scores import Scorer
 
 DEFAULT_LR = 2e-3
 DEFAULT_SOAP_LR = 3e-3
@@ -81,7 +81,7 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
         if state.logger is None or not output.writes or state.epochs % every:
             return
         state.logger.image("samples/generator", picture(), state.steps)
-        count = max(500, min(SAMPLES, _ELEMENTS_IN_A_REPORT // math.prod(data.train.shape)))
+        count = max(500, min(score.count, _ELEMENTS_IN_A_REPORT // math.prod(data.train.shape)))
         for name, value in score(game.sample_pieces(count, weights=list(game.average))).items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
@@ -89,8 +89,8 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
     if output.writes:
         output.write("samples.png", _pictures.png(picture()))
     scores: dict[str, Any] = {
-        "last": score(game.sample_pieces(SAMPLES)),
-        "averaged": score(game.sample_pieces(SAMPLES, weights=list(game.average))),
+        "last": score(game.sample_pieces(score.count)),
+        "averaged": score(game.sample_pieces(score.count, weights=list(game.average))),
         "floor": floor,
     }
     if score.knows_classes:
