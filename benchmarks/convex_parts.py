@@ -21,7 +21,7 @@ from torch_vrhalpern.optim._parts import curvature_step
 from torch_vrhalpern.optim._parts.metrics.curvature import Metric, PlayerMetric
 from torch_vrhalpern.problems import _game_solver, _sampling_plan
 
-BUDGET = 1000  # epochs
+BUDGET = 2000  # epochs
 
 
 def sampling(fewest_batches):
@@ -79,8 +79,9 @@ def median_run(build, change, seeds=3):
     return [statistics.median(column) for column in zip(*runs)]
 
 
-def cell(seconds, epochs, residual):
-    return f"{epochs:,.0f} epochs, {seconds:.2g} s" if residual <= 1e-6 else f"ends at {residual:.0e}"
+def cell(seconds, epochs, residual, timed=True):
+    time = f", {seconds:.2g} s" if timed else ""
+    return f"{epochs:,.0f} epochs{time}" if residual <= 1e-6 else f"ends at {residual:.0e}"
 
 
 def ablations():
@@ -97,7 +98,10 @@ def ablations():
         "No anchor": lambda: options(anchor=False),
     }
     with sampling(0):
-        rows = [[name, *(cell(*median_run(b, change)) for b in builders.values())] for name, change in variants.items()]
+        rows = [
+            [name, *(cell(*median_run(b, change), timed=False) for b in builders.values())]
+            for name, change in variants.items()
+        ]
     publish("convex-ablations", table(["To 1e-6", *builders], rows))
 
 
