@@ -118,11 +118,13 @@ def compare(name, build, solvers, seeds=3, tol=1e-6):
 
 
 def worst_group(name, data, seeds=3, tol=1e-6, with_scs=False):
-    solvers = {"CVXPY": [lambda: peers.cvxpy_worst_group(*data)]}
+    tolerances = [tol**2 * 10.0**power for power in (2, 1, 0, -1, -2)]
+    solvers = {
+        "SLSQP": [lambda each=each: peers.slsqp_worst_group(*data, each) for each in tolerances],
+        "CVXPY": [lambda: peers.cvxpy_worst_group(*data)],
+    }
     if with_scs:
         solvers["CVXPY with SCS"] = [lambda: peers.cvxpy_worst_group(*data, solver="SCS")]
-    tolerances = [tol**2 * 10.0**power for power in (2, 1, 0, -1, -2)]
-    solvers["SLSQP"] = [lambda each=each: peers.slsqp_worst_group(*data, each) for each in tolerances]
     return compare(name, lambda: problems.worst_group(*data), solvers, seeds, tol)
 
 
@@ -204,7 +206,7 @@ def against_cooper(units, data, first_lr):
         values = [residual(method, batch_size, best, seed) for seed in range(3)]
         name = "Adam" if method == "adam" else f"Nesterov's momentum {method}"
         name += ", full batches" if batch_size is None else f", batches of {batch_size:,} and falling rates"
-        ratio = f"**{statistics.median(values) / our.residual:,.0f}**"
+        ratio = f"**{statistics.median(values) / our.residual:.2g}**"
         yield ["", f"Cooper, {name}", "lr {:g}, dual lr {:g}".format(*best), spread(values, ".1e"), ratio]
 
 

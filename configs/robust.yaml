@@ -16,5 +16,5 @@ evaluations: null       # 2e5; each one includes an attack
 batch_size: 64
 
 optimizer:
-  name: vrhalpern-adam  # or vrhalpern-soap, adam, extra-adam, optimistic-adam
+  name: vrhalpern-soap  # or vrhalpern-adam, adam, sgd, extra-adam, optimistic-adam
   lr: null              # 3e-3

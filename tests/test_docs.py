@@ -45,7 +45,9 @@ def test_diffs_show_lines_of_the_tested_examples(page):
 
 @pages_with("sh")
 def test_commands_use_flags_that_exist(page):
-    for command in re.findall(r"(?:vrhalpern) ((?:train|solve|sample|reproduce)[^#\n&]*)", "".join(blocks(page, "sh"))):
+    for command in re.findall(
+        r"(?:vrhalpern) ((?:train|solve|sample|reproduce|compare|export|evaluate)[^#\n&]*)", "".join(blocks(page, "sh"))
+    ):
         args, settings = build_parser().parse_known_args(command.split())
         if kind := CONFIGS.get(getattr(args, "recipe", args.command)):
             _config_file.load(kind, [ROOT / args.config] if args.config else [], settings)

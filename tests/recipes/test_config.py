@@ -41,7 +41,7 @@ def test_text_stays_text(text):
         ("format: 1\nhidden: 8", [], "vrhalpern-adam"),
         ("optimizer:\n  lr: 1e-3", [], "vrhalpern-adam"),
         ("format: 2", [], "vrhalpern-soap"),
-        ("format: 2\nmodel: dcgan", [], "vrhalpern-adam"),
+        ("format: 1\nmodel: dcgan", [], "vrhalpern-adam"),
         ("format: 1", ["--optimizer.name", "vrhalpern-soap"], "vrhalpern-soap"),
         ("format: 2\noptimizer:\n  name: adam", [], "adam"),
     ],
@@ -112,3 +112,9 @@ def test_flags_as_people_spell_them():
 def test_bad_flags_are_named_in_plain_words(flags, message):
     with pytest.raises(ValueError, match=message):
         load(GanConfig, [], flags.split())
+
+
+@pytest.mark.parametrize(("format", "is_new"), [(1, False), (2, True)])
+def test_a_config_keeps_the_networks_and_penalties_of_its_format(format, is_new):
+    gan, robust = GanConfig(format=format, model="dcgan"), RobustConfig(format=format, model="cnn")
+    assert (gan.dense_layer, gan.r1_r2 > 0, robust.dense_layer, robust.average) == (is_new,) * 4

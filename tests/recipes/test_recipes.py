@@ -59,9 +59,11 @@ def test_the_main_job_draws_all_ten_digits(capsys):
 
 
 @pytest.mark.parametrize("model", ["mlp", "dcgan"])
-@pytest.mark.parametrize("loss", ["non-saturating", "hinge", "wgan-gp"])
-def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss):
-    game, batch = Gan(GanConfig(model=model, loss=loss, hidden=8), (3, 9, 11)), [torch.rand(4, 3, 9, 11)]
+@pytest.mark.parametrize("loss", ["non-saturating", "relativistic", "hinge", "wgan-gp"])
+@pytest.mark.parametrize("options", [{}, {"augment": 0.5, "conditional": True, "r1_r2": 1.0}])
+def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options):
+    game = Gan(GanConfig(model=model, loss=loss, hidden=8, **options), (3, 9, 11), class_counts=[2, 2])
+    batch = [torch.rand(4, 3, 9, 11), torch.tensor([0, 1, 1, 0])]
     for player in game.players():
         torch.manual_seed(0)
         game.closure(batch, players=[player])()
@@ -81,7 +83,7 @@ def test_the_gradient_penalty_of_a_linear_critic():
 @pytest.mark.parametrize(
     "options",
     [
-        "--model dcgan --loss hinge --spectral_norm true --optimizer.name vrhalpern-soap",
+        "--model dcgan --loss hinge --spectral_norm true --augment 0.5 --conditional",
         "--data ring --loss wgan-gp --optimizer.name alternating-adam",
         "--data ring --optimizer.name extra-adam",
         "--data ring --optimizer.name vrhalpern-adam",

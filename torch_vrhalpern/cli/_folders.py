@@ -2,7 +2,10 @@
 
 import itertools
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
+
+from ..training._checkpoint import write_atomically
 
 
 def default_folder(name: str, existing: bool) -> Path:
@@ -21,3 +24,14 @@ def closing_lines(folder: Path) -> str:
         sorted(p.name for p in folder.iterdir() if p.is_file() and not p.name.startswith(("events.", ".")))
     )
     return f"\nFiles are in {folder}: {files}\nSee the curves with: tensorboard --logdir {shlex.quote(str(folder))}"
+
+
+def check_free(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite.")
+
+
+def write_file(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, lambda file: file.write(content))

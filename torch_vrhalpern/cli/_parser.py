@@ -1,46 +1,35 @@
 """The commands and their flags."""
 
 import argparse
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 
+_RUN = "This is the run's folder, or a checkpoint in it."
+
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="vrhalpern", description="Min-max training with the Halpern iteration.")
-    parser.add_argument("--version", action="version", version=__version__)
+    parser = argparse.ArgumentParser(
+        prog="vrhalpern",
+        description="Train GANs and robust classifiers, and solve games, with the Halpern iteration.",
+        epilog="The exit status is 0 on success, 1 if an input is refused, and 3 if a tolerance is not reached.",
+        add_help=False,
+    )
+    _add_help(parser)
+    parser.add_argument("--version", action="version", version=__version__, help="Show the version.")
     commands = parser.add_subparsers(dest="command", required=True)
-
-    recipes = commands.add_parser("train", help="train a GAN or a robust classifier")
-    kinds = recipes.add_subparsers(dest="recipe", required=True)
-    for name, about in ("gan", "train a GAN"), ("robust", "train a robust classifier"):
-        train = _with_settings(kinds, name, about)
-        train.add_argument("--resume", action="store_true", help="continue the run in DIR, with its settings")
-
-    sample = commands.add_parser("sample", help="draw samples from a trained GAN")
-    sample.add_argument("run", type=Path, help="the run's folder, or a checkpoint")
-    sample.add_argument("--out", type=Path, default=Path("samples.png"), help="a .png or .npy file (samples.png)")
-    sample.add_argument("--count", type=int, default=100, help="how many (100)")
-    sample.add_argument("--seed", type=int, default=0)
-    sample.add_argument("--last", action="store_true", help="use the last weights and not the averaged ones")
-    sample.add_argument("--overwrite", action="store_true", help="replace the file")
-
-    limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if tol is not reached."
-    solve = commands.add_parser("solve", help="solve a matrix game", epilog=limit)
-    solve.add_argument("file", type=Path, help="the payoff matrix, as .csv, .xlsx, .npy or Gambit's .nfg")
-    solve.add_argument("--tol", type=float, default=1e-6, help="bounds the duality gap and the residual (1e-6)")
-    solve.add_argument("--max-epochs", type=float, help="the budget, in products with the matrix (1e6)")
-    solve.add_argument("--minimiser", choices=("columns", "rows"), default="columns", help="who pays (columns)")
-    solve.add_argument("--labels", choices=("auto", "none", "rows", "columns", "both"), default="auto")
-    solve.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if the file leaves it open")
-    solve.add_argument("--sheet", help="the sheet of a workbook that has several")
-    solve.add_argument("--pairs", action="store_true", help="each cell holds both players' payoffs")
-    solve.add_argument("--json", action="store_true", help="print the whole solution as JSON")
-
-    reproduce = _with_settings(commands, "reproduce", "draw Figure 1 of the paper")
-    reproduce.add_argument("--full", action="store_true", help="run for as long as the paper does")
+    for add in _train, _compare, _sample, _evaluate, _export, _solve, _reproduce:
+        add(commands)
     return parser
+
+
+def _add_help(parser: argparse.ArgumentParser, settings: str | None = None) -> None:
+    options: Any = (
+        {"action": "help"} if settings is None else {"action": _HelpWithSettings, "nargs": 0, "const": settings}
+    )
+    parser.add_argument("-h", "--help", help="Show this help.", **options)
 
 
 class _HelpWithSettings(argparse.Action):
@@ -51,10 +40,101 @@ class _HelpWithSettings(argparse.Action):
         parser.exit()
 
 
-def _with_settings(commands: Any, name: str, about: str) -> argparse.ArgumentParser:
-    parser = commands.add_parser(name, help=about, add_help=False, allow_abbrev=False)
-    parser.add_argument("-h", "--help", action=_HelpWithSettings, nargs=0, const=name, help="show this help")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"the run's folder (a new one, from runs/{name} on)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+def _command(commands: Any, name: str, about: str, settings: str | None = None, **options: Any) -> Any:
+    parser = commands.add_parser(
+        name, help=about, description=about, add_help=False, allow_abbrev=not settings, **options
+    )
+    _add_help(parser, settings)
     return parser
+
+
+def _with_config(commands: Any, name: str, about: str, folder: str) -> argparse.ArgumentParser:
+    parser = _command(commands, name, about, settings=name)
+    parser.add_argument("--config", type=Path, metavar="FILE", help="Read settings from this YAML file.")
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"Write to DIR. By default it is a new runs/{folder}.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the run in DIR.")
+    return parser
+
+
+def _train(commands: Any) -> None:
+    kinds = _command(commands, "train", "Train a GAN or a robust classifier.").add_subparsers(
+        dest="recipe", required=True
+    )
+    for name, about in ("gan", "Train a GAN."), ("robust", "Train a robust classifier."):
+        parser = _with_config(kinds, name, about, folder=name)
+        parser.add_argument("--resume", action="store_true", help="Continue the run in DIR, with its settings.")
+
+
+def _compare(commands: Any) -> None:
+    about = "Train with our optimizer and with Adam at equal cost, and compare the results."
+    kinds = _command(commands, "compare", about).add_subparsers(dest="recipe", required=True)
+    for name, about in ("gan", "Compare them on a GAN."), ("robust", "Compare them on a robust classifier."):
+        parser = _with_config(kinds, name, about, folder=f"compare-{name}")
+        parser.add_argument(
+            "--adam_lr", "--adam-lr", type=float, help="Give Adam this learning rate, and not the recipe's."
+        )
+
+
+def _sample(commands: Any) -> None:
+    parser = _command(commands, "sample", "Draw samples from a trained GAN.")
+    add = parser.add_argument
+    add("run", type=Path, help=_RUN)
+    add(
+        "--out",
+        type=Path,
+        default=Path("samples.png"),
+        help="Write one picture (.png), an array (.npy) or a table (.csv). A name without an ending is a folder, "
+        "which gets a file for each image. The default is samples.png.",
+    )
+    add("--count", type=int, default=100, help="Draw so many samples. The default is 100.")
+    add("--class", dest="label", metavar="NAME", help="Draw only this class. The GAN must be conditional.")
+    add("--seed", type=int, default=0, help="Seed the noise with this number. The default is 0.")
+    add("--last", action="store_true", help="Use the last weights, and not their average.")
+    add("--overwrite", action="store_true", help="Replace files that exist.")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as 0.1 or 8/255") from None
+
+
+def _evaluate(commands: Any) -> None:
+    about = "Score a saved run again, on other data or against other attacks."
+    add = _command(commands, "evaluate", about, settings="evaluate").add_argument
+    add("run", type=Path, help=_RUN)
+    add("--data", help="Score on this data, and not on the run's own.")
+    add("--epsilon", type=_number, nargs="+", action="extend", help="Attack a classifier at each of these sizes.")
+    add("--norm", choices=("linf", "l2"), help="Measure the attack's size in this norm, and not in the run's.")
+    add("--steps", type=int, help="Give the PGD attack so many steps.")
+    add("--autoattack", action="store_true", help="Run AutoAttack too, which is stronger and far slower.")
+    add("--count", type=int, help="Score a classifier on only so many test samples.")
+    add("--json", action="store_true", help="Print the scores as JSON.")
+
+
+def _export(commands: Any) -> None:
+    add = _command(commands, "export", "Write a run's model to a file that works without this package.").add_argument
+    add("run", type=Path, help=_RUN)
+    add("--out", type=Path, required=True, metavar="FILE", help="Write a .pt2 file for torch, or an .onnx file.")
+    add("--overwrite", action="store_true", help="Replace the file if it exists.")
+
+
+def _solve(commands: Any) -> None:
+    limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if tol is not reached."
+    add = _command(commands, "solve", "Solve a zero-sum game that is given as a table.", epilog=limit).add_argument
+    add("file", type=Path, help="This .csv, .xlsx, .npy or Gambit .nfg file holds the payoffs.")
+    add("--tol", type=float, default=1e-6, help="Stop at this duality gap and residual. The default is 1e-6.")
+    add("--max-epochs", type=float, help="Stop after so many products with the matrix. The default is 1e6.")
+    add("--minimiser", choices=("columns", "rows"), default="columns", help="This player pays. The default is columns.")
+    labels = ("auto", "none", "rows", "columns", "both")
+    add("--labels", choices=labels, default="auto", help="These sides have labels. By default that is detected.")
+    add("--decimal", choices=("point", "comma"), help="This is the decimal mark, if the file leaves it open.")
+    add("--sheet", help="Read this sheet of a workbook that has several.")
+    add("--pairs", action="store_true", help="Each cell holds both players' payoffs.")
+    add("--json", action="store_true", help="Print the whole solution as JSON.")
+
+
+def _reproduce(commands: Any) -> None:
+    parser = _with_config(commands, "reproduce", "Draw Figure 1 of the paper.", folder="reproduce")
+    parser.add_argument("--full", action="store_true", help="Run for as long as the paper does.")

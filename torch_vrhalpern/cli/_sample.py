@@ -1,32 +1,63 @@
 """`vrhalpern sample`."""
 
+import argparse
+import io
+import math
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._runtime import checks
 from ..recipes import _pictures
-from ..recipes._data import in_units
 from ..recipes._saved_run import SavedRun
-from ..recipes.gan._samples import draw, picture_of
+from ..recipes.gan._generator import Generator
+from ..recipes.gan._sample_table import sample_table
+from ..recipes.gan._samples import generator_of, inputs_for, picture_of
+from ._folders import check_free, write_file
 
-_MOST_IN_A_PICTURE = 10_000
+_MOST_IN_A_PICTURE, _MOST_FILES, _MOST_CELLS = 10_000, 1_000_000, 25_000_000
 
 
-def write_samples(run: Path, out: Path, count: int, seed: int, averaged: bool, overwrite: bool) -> None:
-    ending = out.suffix.lower()
-    checks.one_of("The file's ending", ending, (".png", ".npy"))
-    if out.exists() and not overwrite:
-        raise FileExistsError(f"{out} exists. Choose another name, or pass --overwrite.")
-    saved = SavedRun(run)
-    print(saved, flush=True)
-    if ending == ".png" and len(saved.metadata.get("shape", ())) == 3:
-        checks.at_most("count, for one picture,", count, _MOST_IN_A_PICTURE)
-    samples = draw(saved, count, seed, averaged)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    if ending == ".png":
-        out.write_bytes(_pictures.png(picture_of(samples)))
+def run(args: argparse.Namespace) -> int:
+    ending = "" if args.out.is_dir() else args.out.suffix.lower()
+    if ending:
+        checks.one_of("The file's ending", ending, (".png", ".npy", ".csv"))
+        check_free([args.out], args.overwrite)
+    print(saved := SavedRun(args.run), flush=True)
+    generator = generator_of(saved, not args.last, units=(0, 1) if ending in ("", ".png") else None)
+    is_images = len(generator.sample_shape) == 3
+    if not ending and not is_images:
+        raise ValueError("These samples are vectors, which make no folder of pictures. Write a .csv or .npy file.")
+    limits = {"": _MOST_FILES, ".csv": _MOST_CELLS // math.prod(generator.sample_shape)}
+    if ending in limits or (ending == ".png" and is_images):
+        checks.at_most("count", args.count, limits.get(ending, _MOST_IN_A_PICTURE))
+    inputs = inputs_for(generator, saved, args.count, args.seed, args.label)
+    if ending:
+        write_file(args.out, _content(ending, torch.cat(list(generator.pieces(inputs))), inputs, saved))
     else:
-        with out.open("wb") as file:
-            np.save(file, in_units(samples, saved.units).numpy())
-    print(f"Wrote {count} samples to {out}.")
+        _write_pictures(args.out, generator, inputs, args.overwrite)
+    print(f"Wrote {args.count:,} samples to {args.out}.")
+    return 0
+
+
+def _content(ending: str, samples: Tensor, inputs: list[Tensor], saved: SavedRun) -> bytes:
+    if ending == ".png":
+        return _pictures.png(picture_of(samples))
+    if ending == ".csv":
+        labels = [saved.class_names[label] for label in inputs[1].tolist()] if len(inputs) > 1 else None
+        return sample_table(samples, saved.columns, saved.config.label or "class", labels)
+    np.save(file := io.BytesIO(), samples.numpy())
+    return file.getvalue()
+
+
+def _write_pictures(folder: Path, generator: Generator, inputs: list[Tensor], overwrite: bool) -> None:
+    """A conditional GAN's are named with their classes' numbers, since a class's name may be no safe file name."""
+    count = len(inputs[0])
+    classes = [f"-class-{label}" for label in inputs[1].tolist()] if len(inputs) > 1 else [""] * count
+    paths = [folder / f"{number:06}{label}.png" for number, label in enumerate(classes)]
+    check_free(paths, overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, image in zip(paths, (image for piece in generator.pieces(inputs) for image in piece)):
+        path.write_bytes(_pictures.png(image))

@@ -6,6 +6,7 @@ import textwrap
 from typing import Any
 
 from ..recipes import GanConfig, OptimizerConfig, RobustConfig, _config_file
+from ..recipes._config import DataSettings
 from ..recipes.reproduce._config import ReproduceConfig
 
 CONFIGS: dict[str, Any] = {"gan": GanConfig, "robust": RobustConfig, "reproduce": ReproduceConfig}
@@ -13,13 +14,14 @@ CONFIGS: dict[str, Any] = {"gan": GanConfig, "robust": RobustConfig, "reproduce"
 
 def describe_settings(name: str) -> str:
     """Each setting with its default, and its line from the config's docstring."""
-    notes = {}
-    for kind in (*CONFIGS[name].__mro__[-2::-1], OptimizerConfig):
+    notes, config = {}, CONFIGS.get(name, DataSettings)
+    for kind in (*config.__mro__[-2::-1], OptimizerConfig):
         prefix = "optimizer." if kind is OptimizerConfig else ""
         for key, note in re.findall(r"^ +(\w+): (.+(?:\n {8,}(?!\w+: ).+)*)", inspect.getdoc(kind) or "", re.MULTILINE):
             notes[prefix + key] = " ".join(note.split())
-    lines = ["settings, as --name VALUE or in the config file:"]
-    for key, default in _config_file.flatten(CONFIGS[name]()).items():
-        note = notes[key] + ("" if default is None or "default" in notes[key] else f" Default: {default}.")
+    lines = [f"settings (give them as --name VALUE{', or in the config file' if name in CONFIGS else ''}):"]
+    for key, default in _config_file.flatten(config()).items():
+        shown = str(default).lower() if isinstance(default, bool) else default
+        note = notes[key] + ("" if default is None or "default" in notes[key] else f" The default is {shown}.")
         lines.append(textwrap.fill(note, 100, initial_indent=f"  --{key:<30}", subsequent_indent=" " * 34))
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """`vrhalpern solve`: the solution of a matrix game in a file, as text or JSON."""
 
+import argparse
 import json
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from .._files.payoffs import Table, read_matrix
 from .._files.text import listed, printable
 from ..problems import MatrixGame, solve
+from ._scores import MISSED_TOLERANCE
 
 _SHOWN = 20
 
@@ -20,11 +22,18 @@ def _account(path: Path, table: Table) -> str:
     return "\n  ".join(map(printable, [*lines, *table.notes]))
 
 
-def solve_file(
-    path: Path, *, tol: float, max_epochs: float | None, minimiser: str, as_json: bool, **reading: Any
+def run(args: argparse.Namespace) -> int:
+    decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
+    table = read_matrix(args.file, args.labels, decimal, args.sheet, args.pairs)
+    report, converged = _solved(args.file, table, args.tol, args.max_epochs, args.minimiser, args.json)
+    print(report)
+    return 0 if converged else MISSED_TOLERANCE
+
+
+def _solved(
+    path: Path, table: Table, tol: float, max_epochs: float | None, minimiser: str, as_json: bool
 ) -> tuple[str, bool]:
-    """Prints what it read. Returns the report, and whether `tol` was reached."""
-    table = read_matrix(path, **reading)
+    """Prints what was read. Returns the report, and whether `tol` was reached."""
     rows_minimise = minimiser == "rows"
     try:
         game = MatrixGame(table.values)

@@ -1,17 +1,18 @@
 """`vrhalpern train`."""
 
+import argparse
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import torch.distributed as dist
 
 from .._runtime import ranks
 from ..recipes import _config_file, train_gan, train_robust
-from ..recipes._config import FORMAT_VERSION
+from ..recipes._config import FORMAT_VERSION, TrainingConfig
 from ..recipes._own_files import CONFIG
+from . import _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
 
@@ -28,33 +29,43 @@ def _torchrun_group() -> Iterator[None]:
         dist.destroy_process_group()
 
 
-def _show(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_show(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return " ".join(map(_show, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def note_old_defaults(config: TrainingConfig) -> None:
+    today = config._defaults(FORMAT_VERSION)
+    older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) != today[key]]
+    if older:
+        print(
+            f"The config has format {config.format} or none, so it has that format's defaults: {', '.join(older)}. "
+            f"For today's, write `format: {FORMAT_VERSION}` in it."
+        )
 
 
-def train(
-    name: str, file: Path | None, settings: Sequence[str], out: Path | None, resume: bool, overwrite: bool
-) -> None:
+def _summary(config: Any, metrics: dict[str, Any]) -> str:
+    lines = [
+        f"\nTrained for {metrics['steps']:,} steps, {metrics['epochs']:,} epochs and "
+        f"{metrics['sample_evaluations']:,} evaluations, to a residual of {metrics['residual']:.3g}."
+    ]
+    if "averaged" in metrics:
+        return "\n".join([*lines, _scores.gan_table(metrics)])
+    lines.append(_scores.table({"": {key: metrics[key] for key in metrics if key.endswith(("accuracy", "objective"))}}))
+    if "mixture" in metrics:
+        lines.append(f"The groups' weights are {' '.join(f'{weight:.3g}' for weight in metrics['mixture'])}.")
+    if metrics.get("converged") is False:
+        lines.append(f"The run did not reach tol={config.tol:g}. Resume it with more --evaluations, or raise --tol.")
+    return "\n".join(lines)
+
+
+def run(args: argparse.Namespace) -> int:
     with _torchrun_group():
-        folder = ranks.from_first(out or default_folder(name, resume or overwrite))
-        saved = [folder / CONFIG] if resume and (folder / CONFIG).exists() else []
-        config = _config_file.load(CONFIGS[name], saved + ([file] if file else []), settings)
+        folder = ranks.from_first(args.out or default_folder(args.recipe, args.resume or args.overwrite))
+        saved = [folder / CONFIG] if args.resume and (folder / CONFIG).exists() else []
+        config = _config_file.load(CONFIGS[args.recipe], saved + ([args.config] if args.config else []), args.settings)
         if ranks.rank() == 0:
-            start = "Resuming" if saved else "Nothing to resume; starting" if resume else "Starting"
-            print(f"{start} the {name} run in {folder}, on {config.data}.", flush=True)
-            today = config._defaults(FORMAT_VERSION)
-            older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) != today[key]]
-            if older and not saved:
-                print(
-                    f"The config has format {config.format} or none, so it has that format's defaults: "
-                    f"{', '.join(older)}. For today's, write `format: {FORMAT_VERSION}` in it."
-                )
-        trainer: Any = train_gan if name == "gan" else train_robust
-        metrics = trainer(config, folder, resume=resume, overwrite=overwrite)
+            start = "Resuming" if saved else "Nothing to resume; starting" if args.resume else "Starting"
+            print(f"{start} the {args.recipe} run in {folder}.", flush=True)
+            if not saved:
+                note_old_defaults(config)
+        trainer: Any = train_gan if args.recipe == "gan" else train_robust
+        metrics = trainer(config, folder, resume=args.resume, overwrite=args.overwrite)
         if ranks.rank() == 0:
-            print(*(f"{key}: {_show(value)}" for key, value in metrics.items() if key != "format"), sep="\n")
-            print(closing_lines(folder))
+            print(_summary(config, metrics), closing_lines(folder), sep="\n")
+        return _scores.MISSED_TOLERANCE if metrics.get("converged") is False else 0

@@ -6,6 +6,7 @@ from .._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
     from ._config import OptimizerConfig
+    from ._export import load_model
     from ._loading import load_data
     from .gan._config import GanConfig
     from .gan._samples import sample
@@ -18,6 +19,7 @@ else:
         __name__,
         {
             "_config": ["OptimizerConfig"],
+            "_export": ["load_model"],
             "_loading": ["load_data"],
             "gan._config": ["GanConfig"],
             "gan._samples": ["sample"],
@@ -28,4 +30,14 @@ else:
         },
     )
 
-__all__ = ["GanConfig", "OptimizerConfig", "RobustConfig", "load_data", "pgd", "sample", "train_gan", "train_robust"]
+__all__ = [
+    "GanConfig",
+    "OptimizerConfig",
+    "RobustConfig",
+    "load_data",
+    "load_model",
+    "pgd",
+    "sample",
+    "train_gan",
+    "train_robust",
+]

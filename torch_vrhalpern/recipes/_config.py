@@ -11,7 +11,9 @@ from .._runtime import checks
 FORMAT_VERSION = 2
 _FORMATS = (1, 2)  # they differ only in defaults
 
-OptimizerName = Literal["vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam"]
+OptimizerName = Literal[
+    "vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam", "sgd"
+]
 
 
 @dataclass
@@ -19,12 +21,13 @@ class OptimizerConfig:
     """The optimizer.
 
     Args:
-        name: vrhalpern-soap, vrhalpern-adam, extra-adam, optimistic-adam, or torch's as adam or alternating-adam;
-            by default vrhalpern-soap for an mlp GAN, and otherwise, or in a config of format 1, vrhalpern-adam.
-        lr: learning rate; by default the recipe's own for this optimizer.
-        beta1: momentum, except for vrhalpern-adam; by default 0 for GANs and 0.9 for classifiers.
-        variance_reduction: vrhalpern-adam only: the PAGE correction.
-        anchor: vrhalpern-soap and vrhalpern-adam only: the pull toward the anchor.
+        name: The optimizer is vrhalpern-soap, vrhalpern-adam, extra-adam or optimistic-adam, or torch's adam,
+            alternating-adam or sgd. By default it is vrhalpern-soap, or in a config of format 1 vrhalpern-adam.
+        lr: This is the learning rate. By default the recipe chooses one for the optimizer.
+        beta1: This is the momentum, which vrhalpern-adam sets itself. By default it is 0 for GANs and 0.9 for
+            classifiers.
+        variance_reduction: This lets vrhalpern-adam correct its estimate with a second evaluation now and then.
+        anchor: This turns on the pull toward the anchor, for vrhalpern-soap and vrhalpern-adam.
     """
 
     name: OptimizerName | None = None
@@ -45,8 +48,8 @@ class Versioned:
     """What every config has.
 
     Args:
-        format: the version of the config format. A file without it has format 1.
-        seed: of every random choice in the run.
+        format: This is the version of the config's format, which decides some defaults. A file without it has format 1.
+        seed: This seeds every random choice in the run.
     """
 
     format: int = FORMAT_VERSION
@@ -66,15 +69,15 @@ class DataSettings:
     """What decides between the readings of a data set.
 
     Args:
-        label: The table's column, or the .npz file's key, that holds the classes. With none, labels are not used.
-        group: The column or key that holds each sample's group, for worst-group. By default the classes are the groups.
-        ignore: Columns of the table that are no inputs, separated by commas.
+        label: This column of a table, or key of a .npz file, holds the classes. With none, labels are not used.
+        group: This column or key holds each sample's group, for worst-group. By default the classes are the groups.
+        ignore: These columns of a table are no inputs. Separate them with commas.
         missing: For a table with gaps, drop skips those rows, and fill takes the column's median.
-        header: Whether the table's first row holds the columns' names. By default this is detected.
-        sheet: The sheet of a workbook that has several.
-        decimal: The table's decimal mark, point or comma, if the file leaves it open.
-        layout: Whether the top folders of a tree of pictures are classes or splits, or flat for no labels.
-        subset: Which data set to read from a folder of IDX files that holds several.
+        header: This says whether a table's first row holds the columns' names. By default that is detected.
+        sheet: This chooses the sheet of a workbook that has several.
+        decimal: This is a table's decimal mark, point or comma, if the file leaves it open.
+        layout: The top folders of a tree of pictures are classes or splits. With flat, there are no labels.
+        subset: This chooses the data set in a folder of IDX files that holds several.
     """
 
     label: str | None = None
@@ -98,16 +101,17 @@ class TrainingConfig(DataSettings, Versioned):
     """What both trainers have.
 
     Args:
-        data: digits, ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files,
-            or a .npy, .npz, .csv or .xlsx file.
-        data_dir: where downloads are kept.
-        image_size: crop images to a square and resize them to this; a folder of images defaults to 32.
-        evaluations: the budget, in gradient evaluations of single samples.
-        epochs: stop after this many, if that comes first.
-        batch_size: over all ranks together; worst-group chooses its own.
-        hidden: the width of an MLP; a convolutional network has a quarter as many channels at its narrowest.
-        checkpoint_every: in steps.
-        device: a torch device.
+        data: Give a folder of pictures or IDX files, a .csv, .xlsx, .npy or .npz file, or one of the names digits,
+            ring, mnist, fashion-mnist and cifar10.
+        data_dir: Downloads are kept in this folder.
+        image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get 32, and
+            other images keep their size.
+        evaluations: This is the budget, counted in gradients of single samples.
+        epochs: The run stops after so many passes over the data, if that comes before the budget's end.
+        batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.
+        hidden: This is the width of an MLP. A convolutional network has a quarter as many channels at its narrowest.
+        checkpoint_every: A checkpoint is saved after every so many steps.
+        device: The run uses this torch device.
     """
 
     data: str = "digits"
@@ -135,7 +139,7 @@ class TrainingConfig(DataSettings, Versioned):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         """Dotted key -> default, for the settings whose default depends on the format. They are declared as None."""
-        return {"optimizer.name": "vrhalpern-adam"}
+        return {"optimizer.name": "vrhalpern-adam" if format == 1 else "vrhalpern-soap"}
 
     def _get(self, key: str) -> Any:
         return operator.attrgetter(key)(self)

@@ -90,14 +90,22 @@ def _from_words(kind: type, words: Sequence[str], known: Sequence[str]) -> Itera
             raise ValueError(f"On the command line, --{key} has no value. Put one after it.")
 
 
+def overrides_in(kind: type, words: Sequence[str], known: Sequence[str]) -> dict[str, Any]:
+    """The values of arguments such as `--optimizer.lr 1e-3`."""
+    return _values(kind, "On the command line", list(_from_words(kind, words, known)))
+
+
+def _values(kind: type, where: str, settings: list[tuple[str, str]]) -> dict[str, Any]:
+    try:
+        return {key: _value(key, _types(kind, key), text) for key, text in settings}
+    except ValueError as error:
+        raise ValueError(f"{where}, {error}") from None
+
+
 def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = ()) -> Config:
-    """The defaults, then each file, then arguments such as `--optimizer.lr 1e-3`."""
+    """The defaults, then each file, then the command line's arguments."""
     known = list(flatten(kind()))
     values: dict[str, Any] = {"format": 1} if files else {}  # a file did not have to state it while there was no other
-    sources = [(f"In {path}", read_settings(path, known)) for path in files]
-    for where, settings in (*sources, ("On the command line", list(_from_words(kind, overrides, known)))):
-        try:
-            values |= {key: _value(key, _types(kind, key), text) for key, text in settings}
-        except ValueError as error:
-            raise ValueError(f"{where}, {error}") from None
-    return unflatten(kind, values)
+    for path in files:
+        values |= _values(kind, f"In {path}", read_settings(path, known))
+    return unflatten(kind, values | overrides_in(kind, overrides, known))

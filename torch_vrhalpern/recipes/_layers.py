@@ -24,14 +24,16 @@ def count_halvings(shape: Sequence[int]) -> int:
     return max(2, math.ceil(math.log2(min(shape[1:]) / 7)))
 
 
-def convolutional(shape: Sequence[int], hidden: int, outputs: int, name: str) -> nn.Sequential:
+def convolutional(
+    shape: Sequence[int], hidden: int, outputs: int, name: str, dense_layer: bool = False
+) -> nn.Sequential:
     """Strided convolutions. There is no BatchNorm, which would mix samples under a gradient penalty or an attack."""
     need_images(name, shape)
     halvings = count_halvings(shape)
     widths = [shape[0], *(max(1, hidden // 4) * 2**level for level in range(halvings))]
     layers = [layer for pair in pairwise(widths) for layer in (nn.Conv2d(*pair, 4, 2, 1), nn.LeakyReLU(0.2))]
     features = widths[-1] * math.prod(side // 2**halvings for side in shape[1:])
-    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(features, outputs))
+    return nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
 
 
 def check_parameters(build: Callable[[], nn.Module]) -> None:

@@ -18,7 +18,7 @@ _BASELINES = {
 
 def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float) -> list[Optimizer]:
     """`groups` carry their lr. `beta1` is the recipe's default momentum."""
-    checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", *_BASELINES))
+    checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", "sgd", *_BASELINES))
     pull = 1.0 if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
         if config.beta1 is not None:
@@ -27,5 +27,7 @@ def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float)
     betas = (beta1 if config.beta1 is None else config.beta1, 0.99)
     if config.name == "vrhalpern-soap":
         return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull)]
+    if config.name == "sgd":
+        return [torch.optim.SGD(groups, momentum=betas[0], nesterov=betas[0] > 0)]
     shares = [[group] for group in groups] if config.name == "alternating-adam" else [groups]
     return [_BASELINES[str(config.name)](share, betas=betas) for share in shares]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,8 @@ from ._data import Data, describe
 from ._loading import NAMES, data_for
 from ._own_files import CONFIG, DATA, METRICS, OwnFiles
 
-_OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "attacks.png", "residual.png")
+_OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png")
+_REPORTS = 12  # of the scores, in a run
 _MAY_CHANGE = {"format", "evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
 _READING = {field.name for field in dataclasses.fields(DataSettings)}  # judged by the data that comes of them
 _AS_TEXT = "The classes are sorted as text, as they were when this run began."
@@ -78,12 +80,12 @@ class Output(contextlib.ExitStack):
     def load_data(self) -> Data:
         data = data_for(found_again(self.config, self._saved_record), self._progress and self.writes)
         is_from_0_1 = self._is_resumed and (self._saved_record is None or _AS_TEXT in self._saved_record["notes"])
-        return _classes_as_text(data) if is_from_0_1 else data
+        return with_classes_as_text(data) if is_from_0_1 else data
 
     def announce(self, data: Data) -> None:
         """Print what was read, and keep it for the run."""
         path = data.source if data.source in NAMES else os.path.abspath(os.path.expanduser(data.source))
-        self._record = data.record() | {"source": self.config.data, "path": path}
+        self._record: dict[str, Any] = data.record() | {"source": self.config.data, "path": path}
         if self._progress and self.writes:
             print(describe(self._record), flush=True)
 
@@ -124,6 +126,8 @@ class Output(contextlib.ExitStack):
         config, record = self.config, self._record
         metadata = {"recipe": recipe, "config": _config_file.flatten(config), "shape": record["shape"], "data": record}
         options |= {"max_evaluations": config.evaluations, "checkpoint_every": config.checkpoint_every}
+        samples = min(config.evaluations, (config.epochs or math.inf) * record["samples"])
+        options["report_every"] = max(20, math.ceil(samples / min(config.batch_size, record["samples"]) / _REPORTS))
         options |= {"metadata": metadata, "progress": self._progress}
         return fit(game, optimizers, loader, config.epochs, self.folder, resume=True, **options)
 
@@ -141,7 +145,7 @@ class Output(contextlib.ExitStack):
         return metrics
 
 
-def _classes_as_text(data: Data) -> Data:
+def with_classes_as_text(data: Data) -> Data:
     """Release 0.1 put the class 10 before the class 2, if they were names."""
     names = sorted(data.class_names)
     if not data.has_named_labels or names == data.class_names:

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -80,14 +80,24 @@ class ScoreCurve(NamedTuple):
     floor: float | None
 
 
-def residual_plot(folder: Path, score: ScoreCurve | None = None) -> bytes:
-    """Drawn from the event files, so that it covers the steps before a resume."""
+def logged(folder: Path) -> Callable[[str], tuple[list[int], list[float]]]:
+    """A function from a tag to its steps and values in a run's event files."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 1}).Reload()
 
+    def curve(tag: str) -> tuple[list[int], list[float]]:
+        points = events.Scalars(tag) if tag in events.Tags()["scalars"] else []
+        return [point.step for point in points], [point.value for point in points]
+
+    return curve
+
+
+def residual_plot(folder: Path, score: ScoreCurve | None = None) -> bytes:
+    """Drawn from the event files, so that it covers the steps before a resume."""
+    curve = logged(folder)
+
     def draw(axes: Axes, tag: str, style: str, **options: Any) -> None:
-        if tag in events.Tags()["scalars"]:
-            points = events.Scalars(tag)
-            axes.plot([point.step for point in points], [point.value for point in points], style, **options)
+        if curve(tag)[0]:
+            axes.plot(*curve(tag), style, **options)
 
     figure = Figure(figsize=(6.4 if score is None else 11, 4), layout="constrained")
     panels = figure.subplots(1, 1 if score is None else 2, squeeze=False)[0]

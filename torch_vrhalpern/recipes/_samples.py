@@ -36,6 +36,10 @@ class Samples:
     def part(self, rows: Tensor) -> "Samples":
         return Samples(self.stored, self._white, rows if self._rows is None else self._rows[rows])
 
+    def with_channels(self, channels: int) -> "Samples":
+        """Grey images as colour ones."""
+        return Samples(self.stored.expand(-1, channels, -1, -1), self._white, self._rows)
+
     def pieces(self, rows: Tensor | None = None) -> Iterator[Tensor]:
         for some in (torch.arange(len(self)) if rows is None else rows).split(piece_size(self.shape)):
             yield self[some]

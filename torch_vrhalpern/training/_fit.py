@@ -40,6 +40,8 @@ def fit(
     full_batch_size: int | None = None,
     on_step: Callable[[int], object] | None = None,
     on_epoch: Callback | None = None,
+    on_report: Callback | None = None,
+    report_every: int = 100,
     metadata: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> FitResult:
@@ -66,6 +68,7 @@ def fit(
         full_batch_size: the batch size of full passes. Defaults to the one used in training.
         on_step: called with the number of steps after each.
         on_epoch: called on every rank after each epoch. Its random numbers do not affect the run.
+        on_report: the same, after every `report_every` steps.
         metadata: plain values to keep in each checkpoint.
         progress: show a progress bar.
     """
@@ -76,6 +79,7 @@ def fit(
     for name, value in ("epochs", epochs), ("max_evaluations", max_evaluations), ("checkpoint_every", checkpoint_every):
         if value is not None:
             checks.count(name, value)
+    checks.count("report_every", report_every)
     if residual_every is not None:
         checks.count("residual_every", residual_every, least=0)
     if tol is not None:
@@ -99,7 +103,7 @@ def fit(
     logger = None if log_dir is None else RunLogger(log_dir, every=log_every)
     run = RunState(stepper, data, schedulers, logger, dict(metadata or {}))
     loop = Loop(run, epochs or math.inf, max_evaluations or math.inf, tol, residual_every, checkpoint_every)
-    loop.on_step, loop.on_epoch = on_step, on_epoch
+    loop.on_step, loop.on_epoch, loop.on_report, loop.report_every = on_step, on_epoch, on_report, report_every
     with contextlib.ExitStack() as stack:
         if logger is not None:
             on_first_rank(lambda: stack.enter_context(_folder.locked(logger.log_dir)))

@@ -59,6 +59,8 @@ class Loop:
         self.epochs, self.budget, self.tol, self.save_every = epochs, budget, tol, save_every
         self.on_step: Callable[[int], object] | None = None
         self.on_epoch: Callback | None = None
+        self.on_report: Callback | None = None
+        self.report_every = 1
         self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
         if residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
             expected_epochs = min(epochs, budget / self.data.num_samples)
@@ -102,6 +104,7 @@ class Loop:
                 self._measure()
         except NonFiniteError as error:
             raise NonFiniteError(f"Training diverged. {error}{self.run.keep_last_finite()}") from None
+        self._complete(bar)
         self.run.save()
         if stop.signal is not None:
             stop.leave()
@@ -117,8 +120,11 @@ class Loop:
             self.data.position += 1
             if self.on_step is not None:
                 self.on_step(stepper.steps)
+            if stepper.steps % self.report_every == 0:
+                self._call(self.on_report)
             if stepper.residual is not None and stepper.steps % 10 == 1:
-                bar.set_postfix_str(f"epoch {self.data.epoch + 1}, residual {stepper.residual:.3g}", refresh=False)
+                kind = "residual" if stepper.exact else "estimated residual"
+                bar.set_postfix_str(f"{self.data.epoch} epochs, {kind} {stepper.residual:.3g}", refresh=False)
             bar.update((min(stepper.samples, self.budget) if self.budget < math.inf else stepper.steps) - bar.n)
             if stopping or stepper.steps % self.save_every == 0:
                 run.save()
@@ -140,9 +146,18 @@ class Loop:
                 scheduler.step((self.stepper.residual or 0.0) if self.run.residual is None else self.run.residual)
             else:
                 scheduler.step()
-        if self.on_epoch is not None:
+        self._call(self.on_epoch)
+
+    def _call(self, callback: Callback | None) -> None:
+        if callback is not None:
             with Replay([], self.stepper.game.parameters()):
-                self.on_epoch(self.result())
+                callback(self.result())
+
+    def _complete(self, bar: Any) -> None:
+        """Show what the result says, also if the run has met its tolerance early."""
+        bar.n = bar.total = self.stepper.samples if self.budget < math.inf else self.stepper.steps
+        residual = "" if self.run.residual is None else f", residual {self.run.residual:.3g}"
+        bar.set_postfix_str(f"{self.data.epoch} epochs{residual}", refresh=False)
 
     def _measure(self) -> None:
         if self.run.residual_step != self.stepper.steps and (residual := self.stepper.measure()) is not None:

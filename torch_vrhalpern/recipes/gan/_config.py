@@ -12,34 +12,44 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        model: mlp or dcgan.
-        loss: non-saturating, hinge or wgan-gp.
-        latent: the size of the noise vector; by default 32, or that of a sample if it is smaller.
-        spectral_norm: on the critic's layers.
-        gradient_penalty: its weight, for wgan-gp.
-        critic_lr_ratio: the critic's learning rate over the generator's; by default 0.4 for vrhalpern-soap, and for
-            other optimizers 1, or 0.25 on under 5,000 images.
+        model: The networks are an mlp, or for images a convolutional dcgan.
+        loss: The loss is non-saturating, relativistic, hinge or wgan-gp.
+        latent: The generator's noise has this size. By default it is 32, or the size of a sample if that is smaller.
+        spectral_norm: This puts spectral normalisation on the critic's layers.
+        gradient_penalty: This is the weight of the penalty in wgan-gp.
+        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
+            vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000 images.
+        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on, except in format 1.
+        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0.5 for a
+            dcgan, and 0 for an mlp or in format 1.
+        augment: The critic sees about this share of the images recoloured, shifted or partly covered.
+        conditional: The generator learns to draw each class on demand. The data needs labels.
     """
 
     model: Literal["mlp", "dcgan"] = "mlp"
-    loss: Literal["non-saturating", "hinge", "wgan-gp"] = "non-saturating"
+    loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] = "non-saturating"
     latent: int | None = None
     spectral_norm: bool = False
     gradient_penalty: float = 10.0
     critic_lr_ratio: float | None = None
+    dense_layer: bool | None = None
+    r1_r2: float | None = None
+    augment: float = 0.0
+    conditional: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("model", self.model, ("mlp", "dcgan"))
-        checks.one_of("loss", self.loss, ("non-saturating", "hinge", "wgan-gp"))
+        checks.one_of("loss", self.loss, ("non-saturating", "relativistic", "hinge", "wgan-gp"))
         if self.latent is not None:
             checks.count("latent", self.latent)
             checks.at_most("latent", self.latent, 100_000)
         checks.non_negative("gradient_penalty", self.gradient_penalty)
+        checks.non_negative("r1_r2", self.r1_r2)
+        checks.fraction("augment", self.augment, one=True)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        if self.model == "mlp" and format >= 2:  # where VRHalpernSOAP has shown a clear gain
-            return {"optimizer.name": "vrhalpern-soap"}
-        return super()._defaults(format)
+        is_new_dcgan = self.model == "dcgan" and format > 1
+        return super()._defaults(format) | {"dense_layer": is_new_dcgan, "r1_r2": 0.5 if is_new_dcgan else 0.0}

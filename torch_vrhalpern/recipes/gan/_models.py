@@ -18,7 +18,7 @@ class _Crop(nn.Module):
         return images[..., : self.height, : self.width]
 
 
-def generator(model: str, shape: Sequence[int], latent: int, hidden: int) -> nn.Sequential:
+def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
     """Images come out between -1 and 1, and vectors unbounded."""
     if model == "mlp":
         end = [nn.Tanh()] if len(shape) == 3 else []
@@ -27,7 +27,10 @@ def generator(model: str, shape: Sequence[int], latent: int, hidden: int) -> nn.
     halvings = count_halvings(shape)
     widths = [max(1, hidden // 4) * 2**level for level in reversed(range(halvings))]
     start = (widths[0], *(math.ceil(side / 2**halvings) for side in shape[1:]))
-    layers: list[nn.Module] = [nn.Linear(latent, math.prod(start), bias=False), nn.Unflatten(1, start)]
+    layers: list[nn.Module] = []
+    if dense_layer:
+        layers, latent = [nn.Linear(latent, 2 * hidden), nn.LeakyReLU(0.2)], 2 * hidden
+    layers += [nn.Linear(latent, math.prod(start), bias=False), nn.Unflatten(1, start)]
     for wide, narrow in pairwise([*widths, 0]):
         layers += [
             nn.BatchNorm2d(wide),
@@ -37,8 +40,13 @@ def generator(model: str, shape: Sequence[int], latent: int, hidden: int) -> nn.
     return nn.Sequential(*layers, _Crop(*shape[1:]), nn.Tanh())
 
 
-def critic(model: str, shape: Sequence[int], hidden: int, spectral_norm: bool) -> nn.Sequential:
-    network = mlp(math.prod(shape), hidden, hidden, 1) if model == "mlp" else convolutional(shape, hidden, 1, model)
+def critic(
+    model: str, shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool, spectral_norm: bool
+) -> nn.Sequential:
+    if model == "mlp":
+        network = mlp(math.prod(shape), hidden, hidden, outputs)
+    else:
+        network = convolutional(shape, hidden, outputs, model, dense_layer)
     for layer in network if spectral_norm else ():
         if isinstance(layer, nn.Linear | nn.Conv2d):
             nn.utils.parametrizations.spectral_norm(layer)

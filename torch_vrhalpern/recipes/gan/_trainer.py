@@ -18,24 +18,28 @@ from .._layers import check_parameters
 from .._optimizers import build_optimizers
 from .._output import Output, as_resumed, device_of
 from ._config import GanConfig
+from ._copying import Nearness
 from ._game import Gan
 from ._samples import picture_of
 from ._scores import Scorer
 
 DEFAULT_LR = 2e-3
 DEFAULT_SOAP_LR = 3e-3
-_REPORTS = 20  # at most, of samples and their scores, in a run
 _ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer samples than at the end
 
 
 def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoader]:
-    check_parameters(lambda: Gan(dataclasses.replace(config, spectral_norm=False), data.train.shape))
+    if config.conditional and data.classes < 2:
+        raise ValueError(f"A conditional GAN needs labels, and {config.data} has none. Give some, or leave it out.")
+    if config.augment and not data.is_images:
+        raise ValueError(f"augment is for images, and {config.data} holds vectors. Leave it out.")
+    labels = [data.labels] if config.conditional and data.labels is not None else []
+    counts = labels[0].bincount(minlength=data.classes).tolist() if labels else []
+    check_parameters(lambda: Gan(dataclasses.replace(config, spectral_norm=False), data.train.shape, counts))
     torch.manual_seed(config.seed)
-    game = Gan(config, data.train.shape).to(device_of(config))
-    batch_size = min(config.batch_size, len(data.train))
-    loader = data.train.loader(
-        prepare=game.standardiser(data.train), batch_size=batch_size, shuffle=True, drop_last=True
-    )
+    game = Gan(config, data.train.shape, counts, data.columns or ()).to(device_of(config))
+    order = {"batch_size": min(config.batch_size, len(data.train)), "shuffle": True, "drop_last": True}
+    loader = data.train.loader(*labels, prepare=game.standardiser(data.train), **order)
     return game, build_optimizers(config.optimizer, _groups(game, config, data), beta1=0.0), loader
 
 
@@ -45,7 +49,8 @@ def _groups(game: Gan, config: GanConfig, data: Data) -> list[Group]:
         return game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": config.critic_lr_ratio})
     lr = config.optimizer.lr or DEFAULT_LR
     # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
-    ratio = config.critic_lr_ratio or (0.25 if data.is_images and len(data.train) < 5000 else 1.0)
+    usual = 0.5 if config.r1_r2 else 0.25 if data.is_images and len(data.train) < 5000 else 1.0
+    ratio = config.critic_lr_ratio or usual
     return game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
 
 
@@ -70,7 +75,6 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
     shown = 100 if data.is_images else 2000
     score = Scorer(data)
     floor = score.floor()
-    every = math.ceil(min(config.epochs or math.inf, config.evaluations / len(data.train)) / _REPORTS)
 
     def picture() -> Tensor:
         return picture_of(
@@ -78,20 +82,25 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
         )
 
     def report(state: FitResult) -> None:
-        if state.logger is None or not output.writes or state.epochs % every:
+        if state.logger is None or not output.writes:
             return
         state.logger.image("samples/generator", picture(), state.steps)
         count = max(500, min(score.count, _ELEMENTS_IN_A_REPORT // math.prod(data.train.shape)))
         for name, value in score(game.sample_pieces(count, weights=list(game.average))).items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
-    result = output.train(game, optimizers, loader, "gan", on_step=game.update_average, on_epoch=report)
+    result = output.train(game, optimizers, loader, "gan", on_step=game.update_average, on_report=report)
+    nearness = Nearness(data)
+    some = game.sample(nearness.count, weights=list(game.average))
     if output.writes:
         output.write("samples.png", _pictures.png(picture()))
+    if output.writes and data.is_images:
+        output.write("nearest.png", nearness.picture(some))
     scores: dict[str, Any] = {
         "last": score(game.sample_pieces(score.count)),
         "averaged": score(game.sample_pieces(score.count, weights=list(game.average))),
         "floor": floor,
+        "nearest_training_sample": nearness.scores(some),
     }
     if score.knows_classes:
         scores["classes"] = data.classes

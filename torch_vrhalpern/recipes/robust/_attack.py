@@ -1,10 +1,18 @@
 """Projected gradient descent attacks."""
 
+import math
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor, nn
 
 from ..._runtime import checks
 from ..._runtime.vectors import wide_dtype
+
+
+def bounds_of(shape: Sequence[int]) -> tuple[float, float]:
+    """Of valid samples of this shape."""
+    return (0.0, 1.0) if len(shape) == 3 else (-math.inf, math.inf)
 
 
 def _per_sample_norm(tensor: Tensor) -> Tensor:
@@ -31,6 +39,23 @@ def pgd(
         steps: each of length 2.5 epsilon / steps.
         bounds: the range of valid inputs. For normalised data, pass the normalised bounds; tensors broadcast.
     """
+
+    def loss(scores: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(scores, labels, reduction="sum")
+
+    return ascend(model, inputs, loss, epsilon, norm, steps, bounds)
+
+
+def ascend(
+    model: nn.Module,
+    inputs: Tensor,
+    loss: Callable[[Tensor], Tensor],
+    epsilon: float,
+    norm: str,
+    steps: int,
+    bounds: tuple[float | Tensor, float | Tensor],
+) -> Tensor:
+    """`pgd` for any loss of the model's outputs."""
     checks.one_of("norm", norm, ("linf", "l2"))
     checks.non_negative("epsilon", epsilon)
     checks.count("steps", steps)
@@ -50,8 +75,7 @@ def pgd(
         attacked = project(torch.empty_like(inputs).uniform_(-epsilon, epsilon))
         for _ in range(steps):
             with torch.enable_grad():
-                loss = nn.functional.cross_entropy(model(attacked.requires_grad_()), labels, reduction="sum")
-                (gradient,) = torch.autograd.grad(loss, attacked)
+                (gradient,) = torch.autograd.grad(loss(model(attacked.requires_grad_())), attacked)
             direction = gradient.sign() if norm == "linf" else gradient / _per_sample_norm(gradient)
             attacked = project((attacked.detach() - inputs).add_(direction, alpha=2.5 * epsilon / steps))
         return attacked

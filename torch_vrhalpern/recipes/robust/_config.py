@@ -12,16 +12,25 @@ class RobustConfig(TrainingConfig):
     """Train a robust classifier.
 
     Args:
-        evaluations: the budget, in gradient evaluations of single samples; by default 2e5, and 1e8 for worst-group.
-        model: mlp and cnn train against PGD. worst-group is a linear classifier against the worst mixture of the
-            classes, solved by `solver` whatever `optimizer` says.
-        norm: of the attack's ball: linf or l2.
-        epsilon: its radius, for pixels from 0 to 1; by default 0.1 for linf and 0.5 for l2.
-        attack_steps: of PGD in training.
-        test_attack_steps: of PGD in the final test.
-        ridge: worst-group only: the weight of |W|^2 / 2.
-        tol: worst-group only: the residual to reach.
-        solver: worst-group only: curvature, or the paper's inexact-halpern, which is the default in format 1.
+        evaluations: This is the budget, counted in gradients of single samples, each with its attack. By default it is
+            2e5, and 1e8 for worst-group.
+        model: An mlp or a cnn trains against attacks. The worst-group model is a linear classifier that does as well as
+            it can in its worst group, and has its own solver in place of the optimizer.
+        norm: The attack's size is measured in linf, the largest change of an entry, or in l2.
+        epsilon: This is the attack's size, for pixels from 0 to 1. By default it is 0.1 for linf and 0.5 for l2.
+        attack_steps: The attack takes so many steps in training.
+        test_attack_steps: The attack takes so many steps in the final test.
+        ridge: For worst-group, this is the weight of half the squared norm of the parameters.
+        tol: For worst-group, this is the residual to reach.
+        solver: For worst-group, this is curvature, or the paper's inexact-halpern. The default is the first, except in
+            format 1.
+        loss: With pgd, the model learns the attacked inputs' labels. With trades, it learns the clean inputs' labels,
+            and to answer alike under attack.
+        trades_weight: This weighs the second term of trades. More gives robustness for clean accuracy.
+        awp: Adversarial weight perturbation attacks each layer's weights too, by this share of their norm. Try 0.005.
+        dense_layer: This gives a cnn a hidden linear layer. By default it is on, except in format 1.
+        average: The running average of the weights is scored and kept. By default it is on, except in format 1.
+            The vrhalpern-adam optimizer always averages.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
@@ -33,16 +42,23 @@ class RobustConfig(TrainingConfig):
     ridge: float = 0.03
     tol: float = 1e-3
     solver: Literal["curvature", "inexact-halpern"] | None = None
+    loss: Literal["pgd", "trades"] = "pgd"
+    trades_weight: float = 6.0
+    awp: float = 0.0
+    dense_layer: bool | None = None
+    average: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("model", self.model, ("mlp", "cnn", "worst-group"))
         checks.one_of("norm", self.norm, ("linf", "l2"))
+        checks.one_of("loss", self.loss, ("pgd", "trades"))
         if self.evaluations is None:
             self.evaluations = 10**8 if self.model == "worst-group" else 200_000
         if self.epsilon is None:
-            self.epsilon = 0.1 if self.norm == "linf" else 0.5
-        checks.non_negative("epsilon", self.epsilon)
+            self.epsilon = default_epsilon(self.norm)
+        for name in "epsilon", "trades_weight", "awp":
+            checks.non_negative(name, getattr(self, name))
         checks.count("attack_steps", self.attack_steps)
         checks.count("test_attack_steps", self.test_attack_steps)
         checks.positive("ridge", self.ridge, 0.01)
@@ -52,5 +68,13 @@ class RobustConfig(TrainingConfig):
         checks.one_of("solver", self.solver, ("curvature", "inexact-halpern"))
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        is_old = format == 1 and self.model == "worst-group"
-        return super()._defaults(format) | {"solver": "inexact-halpern" if is_old else "curvature"}
+        is_old = format == 1
+        return super()._defaults(format) | {
+            "solver": "inexact-halpern" if is_old and self.model == "worst-group" else "curvature",
+            "dense_layer": not is_old and self.model == "cnn",
+            "average": not is_old,
+        }
+
+
+def default_epsilon(norm: str) -> float:
+    return 0.1 if norm == "linf" else 0.5

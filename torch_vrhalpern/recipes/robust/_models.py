@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from .._layers import convolutional, mlp
 
 
-def classifier(model: str, shape: Sequence[int], hidden: int, classes: int) -> nn.Sequential:
+def classifier(model: str, shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:
     if model == "mlp":
         return mlp(math.prod(shape), hidden, classes, slope=0.0)
-    return convolutional(shape, hidden, classes, model)
+    return convolutional(shape, hidden, classes, model, dense_layer)
 
 
 class Standardise(nn.Module):
@@ -27,3 +27,11 @@ class Standardise(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (inputs - self.mean) / self.spread
+
+
+def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:
+    """From zero."""
+    linear = nn.Linear(len(mean), classes)
+    for param in linear.parameters():
+        nn.init.zeros_(param)
+    return nn.Sequential(nn.Flatten(), Standardise(mean, spread), linear)

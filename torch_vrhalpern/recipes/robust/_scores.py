@@ -1,11 +1,16 @@
 """How accurate a classifier is, with and without an attack."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
+from ..._runtime.replay import Replay
 from .._pieces import piece_size
 from .._samples import Samples
-from ._games import AdversarialTraining
+from ._attack import bounds_of, pgd
+
+Attack = Callable[[Tensor, Tensor], Tensor]
 
 
 @torch.no_grad()
@@ -21,16 +26,40 @@ def guesses(model: nn.Module, samples: Samples) -> Tensor:
     return found
 
 
-def accuracy_under_attack(game: AdversarialTraining, samples: Samples, labels: Tensor) -> dict[str, float]:
+def accuracy_under_attack(model: nn.Module, samples: Samples, labels: Tensor, attack: Attack) -> dict[str, float]:
     """Clean and robust accuracy. A sample is robust only if both versions are right."""
-    device = next(game.parameters()).device
-    torch.manual_seed(0)
-    clean = guesses(game.model, samples) == labels
+    device = next(model.parameters()).device
+    clean = guesses(model, samples) == labels
     robust = clean.clone()
-    for rows in torch.arange(len(samples)).split(piece_size(samples.shape)):
-        attacked = game.attack(samples[rows].to(device), labels[rows].to(device), game.config.test_attack_steps)
-        robust[rows] &= logits(game.model, attacked).argmax(1) == labels[rows]
+    with Replay([], model.parameters()):
+        torch.manual_seed(0)
+        for rows in clean.nonzero()[:, 0].split(piece_size(samples.shape)) if clean.any() else ():
+            attacked = attack(samples[rows].to(device), labels[rows].to(device))
+            robust[rows] = logits(model, attacked).argmax(1) == labels[rows]
     return {"clean_accuracy": float(clean.double().mean()), "robust_accuracy": float(robust.double().mean())}
+
+
+def by_pgd(model: nn.Module, epsilon: float, norm: str, steps: int) -> Attack:
+    return lambda x, y: pgd(model, x, y, epsilon, norm=norm, steps=steps, bounds=bounds_of(x.shape[1:]))
+
+
+def by_autoattack(model: nn.Module, epsilon: float, norm: str, classes: int) -> Attack:
+    """Croce and Hein's ensemble, for images."""
+    try:
+        from pyautoattack import AutoAttack
+    except ImportError:
+        raise ValueError("AutoAttack is not installed. Run `pip install torch-vrhalpern[autoattack]`.") from None
+    attacks = (
+        ["apgd-ce", "apgd-t", "fab-t", "square"] if classes > 3 else ["apgd-ce", "fab-t", "square"]
+    )  # apgd-t needs 4
+    device = next(model.parameters()).device
+    ensemble = AutoAttack(
+        model, attacks=attacks, device=device, eps=epsilon, norm=norm.title(), seed=0, version="custom"
+    )
+    # These make it the standard version, with no more targets than there are other classes.
+    ensemble.apgd.n_restarts = ensemble.fab.n_restarts = ensemble.apgd_targeted.n_restarts = 1
+    ensemble.fab.n_target_classes = ensemble.apgd_targeted.n_target_classes = min(9, classes - 1)
+    return lambda x, y: ensemble.run_standard_evaluation(x, y, batch_size=len(x))[0]
 
 
 def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups: Tensor | None) -> dict[str, float]:

@@ -5,12 +5,12 @@ import os
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from ..._files.text import listed
-from ...optim import VRHalpernSOAP
+from ...training import FitResult
 from .. import _pictures
 from .._data import Data
 from .._layers import check_parameters
@@ -19,10 +19,11 @@ from .._output import Output, as_resumed, device_of
 from . import _models
 from ._config import RobustConfig
 from ._games import AdversarialTraining
-from ._scores import accuracy_under_attack, logits
+from ._scores import Attack, accuracy_under_attack, by_pgd, logits
 from ._worst_group import train_worst_group
 
-DEFAULT_LR = 3e-3
+DEFAULT_LR, DEFAULT_SGD_LR = 3e-3, 0.05
+_IN_A_REPORT = 250  # test samples
 
 
 def with_test_split(data: Data) -> Data:
@@ -54,25 +55,26 @@ def with_test_split(data: Data) -> Data:
 
 def set_up(config: RobustConfig, data: Data) -> tuple[AdversarialTraining, list[Optimizer], DataLoader]:
     assert data.labels is not None
-    check_parameters(lambda: _models.classifier(config.model, data.train.shape, config.hidden, data.classes))
+    check_parameters(lambda: _models.classifier(config.model, data.train.shape, config.hidden, data.classes, True))
     torch.manual_seed(config.seed)
     game = AdversarialTraining(config, data).to(device_of(config))
     loader = data.train.loader(data.labels, batch_size=config.batch_size, shuffle=True)
-    groups = game.param_groups(classifier={"lr": config.optimizer.lr or DEFAULT_LR})
+    lr = config.optimizer.lr or (DEFAULT_SGD_LR if config.optimizer.name == "sgd" else DEFAULT_LR)
+    groups = game.param_groups(classifier={"lr": lr})
     return game, build_optimizers(config.optimizer, groups, beta1=0.9), loader
 
 
-def _attacks_picture(game: AdversarialTraining, data: Data) -> bytes:
+def _attacks_picture(model: nn.Module, attack: Attack, data: Data) -> bytes:
     assert data.test is not None and data.test_labels is not None
     rows = torch.linspace(0, len(data.test) - 1, min(len(data.test), 10 if data.is_images else 2000)).long()
-    inputs, labels, device = data.test[rows], data.test_labels[rows], device_of(game.config)
-    attacked = game.attack(inputs.to(device), labels.to(device), game.config.test_attack_steps).cpu()
+    inputs, labels, device = data.test[rows], data.test_labels[rows], next(model.parameters()).device
+    attacked = attack(inputs.to(device), labels.to(device)).cpu()
     if not data.is_images:
         return _pictures.png(_pictures.scatter({"clean": inputs, "attacked": attacked}))
     names = [_pictures.drawable(name, f"class {number}") for number, name in enumerate(data.class_names)]
 
     def captions(images: Tensor) -> list[str]:
-        pairs = zip(logits(game.model, images).argmax(1).tolist(), labels.tolist())
+        pairs = zip(logits(model, images).argmax(1).tolist(), labels.tolist())
         return [names[label] if guess == label else f"{names[label]}\nas {names[guess]}" for guess, label in pairs]
 
     change = attacked - inputs
@@ -102,12 +104,22 @@ def train_robust(
 
 
 def _train_against_attacks(config: RobustConfig, data: Data, output: Output) -> dict[str, Any]:
-    assert data.test is not None and data.test_labels is not None
+    test, labels = data.test, data.test_labels
+    assert test is not None and labels is not None
     game, optimizers, loader = set_up(config, data)
-    result = output.train(game, optimizers, loader, "robust")
-    if isinstance(optimizers[0], VRHalpernSOAP):
-        optimizers[0].keep_average()
-    scores = accuracy_under_attack(game, data.test, data.test_labels)
+
+    def attack_on(model: nn.Module) -> Attack:
+        return by_pgd(model, config.epsilon or 0.0, config.norm, config.test_attack_steps)
+
+    def report(state: FitResult) -> None:
+        if state.logger is not None and output.writes:
+            model, rows = game.trained(), torch.linspace(0, len(test) - 1, min(len(test), _IN_A_REPORT)).long()
+            for name, value in accuracy_under_attack(model, test.part(rows), labels[rows], attack_on(model)).items():
+                state.logger.scalar(f"score/{name}", value, state.steps)
+
+    result = output.train(game, optimizers, loader, "robust", on_step=game.update_average, on_report=report)
+    model = game.trained()
+    scores = accuracy_under_attack(model, test, labels, attack_on(model))
     if output.writes:
-        output.write("attacks.png", _attacks_picture(game, data))
+        output.write("attacks.png", _attacks_picture(model, attack_on(model), data))
     return output.finish(result, scores)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader
 
@@ -17,16 +17,8 @@ from ...training import FitResult
 from .._data import Data
 from .._output import Output, device_of
 from ._config import RobustConfig
-from ._models import Standardise
+from ._models import linear_classifier
 from ._scores import accuracy_by_group
-
-
-def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:
-    """From zero."""
-    linear = nn.Linear(len(mean), classes)
-    for param in linear.parameters():
-        nn.init.zeros_(param)
-    return nn.Sequential(nn.Flatten(), Standardise(mean, spread), linear)
 
 
 def _centre_and_spread(data: Data) -> tuple[Tensor, Tensor]:

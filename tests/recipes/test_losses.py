@@ -1,0 +1,92 @@
+"""The recipes' losses against their formulas, and the augmentation."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy, kl_div, softplus
+
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_data
+from torch_vrhalpern.recipes._data import Data
+from torch_vrhalpern.recipes._samples import Samples
+from torch_vrhalpern.recipes.gan import _augmentation
+from torch_vrhalpern.recipes.gan._copying import Nearness
+from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.robust._games import AdversarialTraining
+
+
+class Square(nn.Module):
+    def forward(self, x):
+        return x.square().sum(1, keepdim=True)
+
+
+def test_the_relativistic_loss_with_both_penalties():
+    game, real = Gan(GanConfig(loss="relativistic", r1_r2=0.3), (2,)), torch.randn(5, 2)
+    game.critic = Square()
+    torch.manual_seed(1)
+    losses = game.losses([real])
+    torch.manual_seed(1)
+    on_real, on_fake = real.square().sum(1), game.generator(torch.randn(5, 2)).square().sum(1)
+    torch.testing.assert_close(losses["generator"], softplus(on_real - on_fake))
+    torch.testing.assert_close(losses["critic"], softplus(on_fake - on_real) + 0.3 * (4 * on_real + 4 * on_fake) / 2)
+
+
+def test_each_augmentation_does_what_it_says_and_passes_gradients():
+    images = (1 + torch.rand(200, 3, 16, 16)).requires_grad_()
+    assert torch.equal(_augmentation.augmented(images, 0.0), images)
+    moves = set()
+    for before, after in zip(images, _augmentation._shifted(images)):
+        row, column = (after[0] == before[0, 8, 8]).nonzero()[0].tolist()
+        moves.add((row - 8, column - 8))
+        assert torch.equal(after[:, row - 4 : row + 4, column - 4 : column + 4], before[:, 4:12, 4:12])
+    assert moves == {(down, right) for down in range(-2, 3) for right in range(-2, 3)}
+    covered = (_augmentation._cut_out(images) == 0).sum((1, 2, 3)) / 3
+    assert covered.max() == 64 and covered.min() >= 16
+    change = (_augmentation._recoloured(images) - images).mean((1, 2, 3))
+    assert 0.45 < change.abs().max() <= 0.5
+    _augmentation.augmented(images, 1.0).square().sum().backward()
+    assert images.grad.flatten(1).any(1).all()
+
+
+def test_copies_are_nearer_to_the_training_set_than_new_data_is():
+    digits = load_data("digits").inputs
+    nearness = Nearness(Data(Samples(digits[::2])))
+    copies, new = nearness.scores(digits[:400:2] + 0.01), nearness.scores(digits[1::2])
+    assert copies["samples"] == pytest.approx(0.01, rel=1e-3) and new["samples"] == pytest.approx(new["real"], rel=0.1)
+    assert nearness.nearest(digits[10:20:2])[1].tolist() == [5, 6, 7, 8, 9]
+
+
+def game_and_batch(**options):
+    data = load_data("digits")
+    return AdversarialTraining(RobustConfig(hidden=8, **options), data), (data.inputs[:20], data.labels[:20])
+
+
+def test_trades_is_the_clean_loss_plus_the_divergence_under_its_attack():
+    game, (x, y) = game_and_batch(loss="trades", trades_weight=3.0, attack_steps=10)
+    torch.manual_seed(0)
+    losses = game.losses((x, y))["classifier"]
+    torch.manual_seed(0)
+    attacked = game._attack(x, y)
+
+    def divergence(other):
+        return kl_div(game.model(other).log_softmax(1), game.model(x).softmax(1), reduction="none").sum(1)
+
+    torch.testing.assert_close(losses, cross_entropy(game.model(x), y, reduction="none") + 3 * divergence(attacked))
+    by_chance = (x + 0.1 * torch.randn_like(x).sign()).clamp(0, 1)
+    assert (attacked - x).abs().max() <= 0.1 + 1e-6 and divergence(attacked).mean() > 5 * divergence(by_chance).mean()
+
+
+def test_weight_perturbation_takes_the_gradient_at_the_worse_weights():
+    game, (x, y) = game_and_batch(awp=0.05, epsilon=0.0)
+    worse = copy.deepcopy(game.model)
+    before = cross_entropy(worse(x), y)
+    before.backward()
+    for weight in worse.parameters():
+        if weight.dim() > 1:
+            weight.data += 0.05 * weight.data.norm() * weight.grad / weight.grad.norm()
+    after = cross_entropy(worse(x), y)
+    assert after > before
+    torch.testing.assert_close(
+        list(game.operator((x, y)).values()), list(torch.autograd.grad(after, list(worse.parameters())))
+    )

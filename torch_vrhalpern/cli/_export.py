@@ -1,0 +1,27 @@
+"""`vrhalpern export`."""
+
+import argparse
+
+from .._runtime import checks
+from ..recipes._export import METADATA, exported, model_of
+from ..recipes._saved_run import SavedRun
+from ._folders import check_free, write_file
+
+
+def run(args: argparse.Namespace) -> int:
+    ending = args.out.suffix.lower()
+    checks.one_of("The file's ending", ending, (".pt2", ".onnx"))
+    check_free([args.out], args.overwrite)
+    print(saved := SavedRun(args.run), flush=True)
+    model = model_of(saved)
+    write_file(args.out, exported(model, ending))
+    about: dict = model.metadata  # type: ignore[assignment]
+    samples = f"samples of shape (N, {', '.join(map(str, about['sample_shape']))}), in the data's units"
+    if about["kind"] == "classifier":
+        print(f"Wrote {args.out}. It takes {samples}, and returns a score for each class.")
+    else:
+        classes = " and N class numbers" if about["conditional"] else ""
+        noise = f"normal noise of shape (N, {about['latent_size']})"
+        print(f"Wrote {args.out}. It takes {noise}{classes}, and returns {samples}.")
+    print(f"The classes' names and the units are inside it, as {METADATA}.")
+    return 0
