@@ -180,34 +180,36 @@ def untuned():
 
 
 def cooper():
-    rows = [*against_cooper("Standardised", problems.adult(), 1), *against_cooper("Raw", problems.adult(False), 1e-8)]
-    publish("convex-cooper", table(["Adult", "Method", "Settings", "Residual", "Over ours"], rows))
+    rows = [
+        *against_cooper("Standardised", problems.adult(), adam_lr=0.04, sgd_lr=1),
+        *against_cooper("Raw", problems.adult(standardise=False), adam_lr=1e-5, sgd_lr=1e-10),
+    ]
+    header = ["Adult", "Method", "Settings", "Residual", "Over ours", "Our objective minus its"]
+    publish("convex-cooper", table(header, rows))
 
 
-def against_cooper(units, data, first_lr):
-    """Both rates move by factors of two until no neighbour is better. `first_lr` is where SGD's begins."""
+def against_cooper(units, data, adam_lr, sgd_lr):
+    """From the given rates on, both move by factors of two until no neighbour is better."""
     our, columns = ours(lambda: problems.fair(*data)), problems.fair(*data)[1].tensors
 
-    def residual(method, batch_size, rates, seed):
+    def measured(method, batch_size, rates, seed):
         found = peers.cooper_fair(columns, our.seconds, method, *rates, batch_size, seed)
-        value = measures(problems.fair(*data), *found[:2])[0]
-        return value if math.isfinite(value) else math.inf
+        residual, objective = measures(problems.fair(*data), *found[:2])
+        return residual if math.isfinite(residual) else math.inf, objective
 
-    yield [f"{units}, after {our.seconds:.1f} s", "`solve`", "", f"{our.residual:.1e}", "1"]
-    for method, batch_size, best in (
-        ("adam", None, (0.04, 0.003)),
-        (0.9, None, (first_lr, 0.1)),
-        ("adam", 1024, (0.01, 0.003)),
-    ):
+    yield [f"{units}, after {our.seconds:.1f} s", "`solve`", "", f"{our.residual:.1e}", "1", ""]
+    starts = {("adam", None): (adam_lr, 0.003), (0.9, None): (sgd_lr, 0.1), ("adam", 1024): (adam_lr, 0.003)}
+    for (method, batch_size), best in starts.items():
         tried = {}
-        while new := [r for r in _around(best) if r not in tried]:
-            tried |= {rates: residual(method, batch_size, rates, seed=100) for rates in new}
+        while new := [rates for rates in _around(best) if rates not in tried]:
+            tried |= {rates: measured(method, batch_size, rates, seed=100)[0] for rates in new}
             best = min(tried, key=tried.get)
-        values = [residual(method, batch_size, best, seed) for seed in range(3)]
+        residuals, objectives = zip(*(measured(method, batch_size, best, seed) for seed in range(3)))
         name = "Adam" if method == "adam" else f"Nesterov's momentum {method}"
         name += ", full batches" if batch_size is None else f", batches of {batch_size:,} and falling rates"
-        ratio = f"**{statistics.median(values) / our.residual:.2g}**"
-        yield ["", f"Cooper, {name}", "lr {:g}, dual lr {:g}".format(*best), spread(values, ".1e"), ratio]
+        ratio, gap = statistics.median(residuals) / our.residual, our.objective - statistics.median(objectives)
+        rates = "lr {:g}, dual lr {:g}".format(*best)
+        yield ["", f"Cooper, {name}", rates, spread(residuals, ".1e"), f"**{ratio:.2g}**", f"{gap:.0e}"]
 
 
 def _around(rates):

@@ -22,7 +22,8 @@ TASKS = {
     "fashion-3000": GanConfig(data="fashion-mnist", image_size=14, evaluations=150_000),
     "digits": GanConfig(data="digits", evaluations=150_000),
     "ring": GanConfig(data="ring", batch_size=128, evaluations=400_000),
-    "dcgan": GanConfig(data="fashion-mnist", model="dcgan", hidden=64, evaluations=100_000),
+    # Only for the time of a step.
+    "dcgan": GanConfig(data="fashion-mnist", model="dcgan", hidden=64, dense_layer=False),
 }
 # Averages that weight step j by j^power. Ours has 20; other optimizers take whichever of these tunes best.
 POWERS = (5, 20, 80)

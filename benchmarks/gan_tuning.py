@@ -53,8 +53,6 @@ def _start_and_moves(trials, task, name):
     start, moves = SEARCHES[name]
     if task == "ring" and start["method"] == "adam":
         start = start | {"lr": 1e-3, "beta1": 0.5} | ({"penalty": 0.5 / 16} if name == PENALISED else {})
-    if task == "dcgan" and start["method"] == "adam":  # whose runs are too long for the whole grid
-        return start | {"lr": 4e-3, "ratio": 1.0}, _RATES
     return start, moves
 
 
@@ -68,9 +66,7 @@ def tuned(trials, task, name):
     if name == IN_FIT:
         return {"task": task, "kind": "fit", "method": "vrhalpern-soap", "lr": _best(trials, task, OURS)["lr"]}, 20
     if name == OLDER:  # at the rates that its configs had
-        return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 4e-3 if task == "dcgan" else 2e-3}, 20
-    if name == OURS and task == "dcgan":  # the defaults, untuned
-        return SEARCHES[OURS][0] | {"task": task}, 20
+        return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 2e-3}, 20
     settings = _best(trials, task, name)
     results = trials.over(settings, TUNING_SEEDS)
     return settings, min(_powers(results[0]), key=lambda power: sum(badness(result, power) for result in results))

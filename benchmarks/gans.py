@@ -1,6 +1,6 @@
 """VRHalpernSOAP against tuned baselines on GANs, with averaged weights on both sides.
 
-python benchmarks/gans.py [evaluations] [seconds] [longer] [ablations] [dcgan] [picture]
+python benchmarks/gans.py [evaluations] [seconds] [longer] [ablations] [picture]
 """
 
 import statistics
@@ -160,13 +160,6 @@ def ablations(trials):
     publish("gan-ablations", table(["Variant", TITLES[SMALL[0]], "Over ours", TITLES[SMALL[1]], "Over ours"], rows))
 
 
-def dcgan(trials):
-    names = (OURS, ADAM, OLDER)
-    publish(
-        "gan-dcgan", image_table(trials, "dcgan", run_all(trials, ["dcgan"], names, seeds=REPORTED_SEEDS[:3]), names)
-    )
-
-
 def picture(trials):
     """Samples from the first seed, of ours and of the best baseline at a constant rate."""
 
@@ -185,7 +178,7 @@ def picture(trials):
 
 def main(parts=()):
     trials = Trials("gans", trial)
-    for part in evaluations, longer, seconds, ablations, dcgan, picture:
+    for part in evaluations, longer, seconds, ablations, picture:
         if part.__name__ in parts or not parts:
             part(trials)
 

@@ -5,15 +5,12 @@ import statistics
 import time
 import warnings
 
-import torch
 from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, side_by_side, spread, table
 
 from torch_vrhalpern import fit
-from torch_vrhalpern._runtime.vectors import copy_into, move_toward
-from torch_vrhalpern.optim._parts.schedules import trailing_rate
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, load_data
 from torch_vrhalpern.recipes._samples import Samples
-from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack
+from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack, by_pgd
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
 STARTS = {
@@ -44,25 +41,17 @@ def foolbox_accuracy(model, inputs, labels):
 def trial(method, lr, seed, beta1=None):
     config = RobustConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1), **SETTINGS)
     game, optimizers, loader = set_up(config, data())
-    weights = list(game.parameters())
-    average = [w.detach().clone() for w in weights]
-
-    @torch.no_grad()
-    def on_step(step):
-        move_toward(average, weights, trailing_rate(step))
-
     start = time.process_time()
-    fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=on_step, progress=False)
-    seconds = time.process_time() - start
-    if method != "vrhalpern-adam":  # whose parameters hold that average already
-        with torch.no_grad():
-            copy_into(weights, average)
+    fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=game.update_average, progress=False)
+    seconds, model = time.process_time() - start, game.trained()
     # Tuning looks at other test images than those reported.
     rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED, None)
     inputs, labels = data().test_inputs[rows], data().test_labels[rows]
-    result = accuracy_under_attack(game, Samples(inputs), labels) | {"seconds": seconds}
+    result = accuracy_under_attack(model, Samples(inputs), labels, by_pgd(model, 0.1, "linf", 20)) | {
+        "seconds": seconds
+    }
     if seed in REPORTED_SEEDS:
-        result["foolbox"] = foolbox_accuracy(game.model, inputs, labels)
+        result["foolbox"] = foolbox_accuracy(model, inputs, labels)
     return result
 
 

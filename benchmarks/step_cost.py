@@ -41,7 +41,7 @@ OTHERS = {
 
 
 def shapes():
-    gan = Gan(GanConfig(model="dcgan", hidden=256, latent=100), (3, 32, 32))
+    gan = Gan(GanConfig(model="dcgan", hidden=256, latent=100, format=1), (3, 32, 32))
     models = {
         "MLP": mlp(784, 256, 256, 10),
         "DCGAN": torch.nn.ModuleList([gan.generator, gan.critic]),
@@ -146,7 +146,10 @@ def timed(function):
 
 def fit():
     images = torch.rand(64 * 32, 1, 28, 28) * 2 - 1
-    game, loader = Gan(GanConfig(model="dcgan"), images.shape[1:]), DataLoader(TensorDataset(images), 64, shuffle=True)
+    game, loader = (
+        Gan(GanConfig(model="dcgan", format=1), images.shape[1:]),
+        DataLoader(TensorDataset(images), 64, shuffle=True),
+    )
     optimizer = vh.VRHalpernAdam(game.param_groups(), 1e-4)
     vh.fit(game, optimizer, loader, 1, progress=False)
     player_loss, losses, calls = game.player_loss, game.losses, []

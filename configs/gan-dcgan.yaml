@@ -3,6 +3,4 @@ format: 2
 data: fashion-mnist
 model: dcgan
 hidden: 64              # 16 and 32 channels
-evaluations: 187200     # three epochs
-optimizer:
-  lr: 4e-3
+evaluations: 1e5

@@ -3,19 +3,22 @@
 format: 2
 seed: 0
 
-data: digits            # ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files, a .npy or a .npz
+data: digits            # ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files, an array or a table
 image_size: null        # crop and resize to this square; null keeps the size (32 for a folder of images)
 
 model: mlp              # or dcgan
 hidden: 128
 latent: null            # 32, or the size of a sample if that is smaller
-loss: non-saturating    # or hinge, wgan-gp
+loss: null              # non-saturating, or for a dcgan relativistic; also hinge, wgan-gp
 gradient_penalty: 10    # for wgan-gp
 spectral_norm: false    # on the critic
+r1_r2: null             # the weight of the R1 + R2 penalty: 0, or for a dcgan 0.5
+augment: 0              # the share of images that the critic sees changed
+conditional: false
 
 evaluations: 4e5        # the budget, in gradient evaluations of single samples
 batch_size: 64
-critic_lr_ratio: null   # 0.4; for other optimizers 1, or 0.25 on under 5,000 images
+critic_lr_ratio: null   # 0.4; --help gives those of the other optimizers
 
 optimizer:
   name: vrhalpern-soap  # or vrhalpern-adam, adam, alternating-adam, extra-adam, optimistic-adam

@@ -11,6 +11,8 @@ norm: linf              # or l2
 epsilon: null           # 0.1 for linf and 0.5 for l2, with pixels from 0 to 1
 attack_steps: 3         # of PGD in training
 test_attack_steps: 20
+loss: pgd               # or trades
+awp: 0                  # weight perturbation, such as 0.005
 
 evaluations: null       # 2e5; each one includes an attack
 batch_size: 64

@@ -14,6 +14,7 @@ CHANGED_DEFAULTS = [
     for name, argument in [
         ("OptimizerConfig", "name"),
         ("GanConfig", "format"),
+        ("GanConfig", "loss"),
         ("RobustConfig", "format"),
         ("VRHalpernAdam", "variance_reduction"),
     ]

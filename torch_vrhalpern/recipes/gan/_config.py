@@ -13,7 +13,8 @@ class GanConfig(TrainingConfig):
 
     Args:
         model: The networks are an mlp, or for images a convolutional dcgan.
-        loss: The loss is non-saturating, relativistic, hinge or wgan-gp.
+        loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is relativistic for a dcgan,
+            and non-saturating for an mlp or in format 1.
         latent: The generator's noise has this size. By default it is 32, or the size of a sample if that is smaller.
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
@@ -27,7 +28,7 @@ class GanConfig(TrainingConfig):
     """
 
     model: Literal["mlp", "dcgan"] = "mlp"
-    loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] = "non-saturating"
+    loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] | None = None
     latent: int | None = None
     spectral_norm: bool = False
     gradient_penalty: float = 10.0
@@ -52,4 +53,8 @@ class GanConfig(TrainingConfig):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         is_new_dcgan = self.model == "dcgan" and format > 1
-        return super()._defaults(format) | {"dense_layer": is_new_dcgan, "r1_r2": 0.5 if is_new_dcgan else 0.0}
+        return super()._defaults(format) | {
+            "loss": "relativistic" if is_new_dcgan else "non-saturating",
+            "dense_layer": is_new_dcgan,
+            "r1_r2": 0.5 if is_new_dcgan else 0.0,
+        }
