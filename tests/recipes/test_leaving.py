@@ -14,6 +14,7 @@ import torch
 from helpers import ROOT, curves
 from PIL import Image
 from sklearn.datasets import load_digits
+from sklearn.neighbors import KNeighborsClassifier
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import load_data, load_model, sample
@@ -36,7 +37,7 @@ def runs(tmp_path_factory):
         csv.writer(file).writerows([["@size", "shape", "kind"], *rows])
     images, table = ["--data", root / "d.npz", "--hidden", 16], ["--data", root / "t.csv", "--label", "kind"]
     commands = {
-        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 10_000],
+        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000],
         "gan": ["gan", *images, "--evaluations", 500],
         "table": ["gan", *table, "--conditional", "--hidden", 32, "--evaluations", 20_000],
         "cnn": ["robust", *images, "--model", "cnn", "--evaluations", 4000, "--epsilon", 0.2],
@@ -94,13 +95,18 @@ def test_exported_models_run_alone_at_any_batch_size(runs):
     assert main("export", runs / "gan", "--out", "gan.pt2") == 1
 
 
-def test_a_conditional_generator_draws_the_class_that_it_is_asked_for(runs):
+def test_a_loaded_classifier_takes_the_datas_own_units(runs):
     classifier, data = load_model(runs / "cnn"), load_data(runs / "d.npz")
     assert (classifier(data.inputs).argmax(1) == data.labels).float().mean() > 0.85
+
+
+def test_a_conditional_generator_draws_the_class_that_it_is_asked_for(runs):
+    data = load_data(runs / "d.npz")
+    judge = KNeighborsClassifier().fit(data.inputs.flatten(1).numpy(), data.labels.numpy())
     for number, name in enumerate(NAMES):
         samples = sample(runs / "dcgan", 200, label=name)
         assert 100 <= samples.min() < samples.max() <= 260
-        assert (classifier(samples).argmax(1) == number).float().mean() > 0.75
+        assert (judge.predict(samples.flatten(1).numpy()) == number).mean() > 0.9
 
 
 def test_samples_of_a_table_have_its_columns_and_stay_text(runs):
