@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}  # by the value of --decimal
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _UNITS = "$€£¥₹%"
 _UNIT = re.compile(f"[{_UNITS}]")

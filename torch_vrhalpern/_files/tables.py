@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._runtime import checks
-from .cells import NumberReader, is_number, looks_numeric
+from .cells import DECIMAL_MARKS, NumberReader, is_number, looks_numeric
 from .grid import Grid, Row, read_grid
 from .reading import Column, Options, Reading, Split, check_size
 from .table_columns import Cells, is_missing
@@ -141,7 +141,7 @@ class _Table:
             inputs = [self._number_of("an input of the model", column.name) for column in known]
         if not inputs:
             raise ValueError(f"no column is left as an input; it has {listed(self._names)}. Check the separator.")
-        decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
+        decimal = DECIMAL_MARKS[options.decimal]
         numbers = (row.cells[n] for row in self._rows for n in inputs if is_number(row.cells[n]))
         reader = NumberReader(numbers, grid.delimiter, decimal)
         rows = self._complete_rows(inputs, list(special.values()))

@@ -32,6 +32,11 @@ def sign(group: Group) -> float:
     return -1.0 if group.get("maximize") else 1.0
 
 
+def is_separable(prox: Prox | None) -> bool:
+    """Whether a resolvent acts entry by entry, and so takes a tensor of steps. Having none counts."""
+    return prox is None or getattr(prox, "separable", False)
+
+
 def dense_gradient(param: Tensor) -> Tensor:
     """A missing gradient counts as zero."""
     if param.grad is None:

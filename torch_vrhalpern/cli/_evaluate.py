@@ -5,13 +5,13 @@ import json
 import sys
 
 from ..recipes import GanConfig, _config_file, _evaluation
-from ..recipes._config import DataSettings
+from ..recipes._config import DATA_SETTINGS, DataSettings
 from ..recipes._saved_run import SavedRun
 from . import _scores
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = _config_file.overrides_in(DataSettings, args.settings, _evaluation.READING)
+    settings = _config_file.overrides_in(DataSettings, args.settings, DATA_SETTINGS)
     saved, account = SavedRun(args.run), sys.stderr if args.json else sys.stdout
     attack = args.epsilon or [], args.norm, args.steps, args.autoattack, args.count
     if isinstance(saved.config, GanConfig) and any(attack):

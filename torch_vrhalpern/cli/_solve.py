@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from .._files.cells import DECIMAL_MARKS
 from .._files.payoffs import Table, read_matrix
 from .._files.text import listed, printable
 from ..problems import MatrixGame, solve
@@ -23,7 +24,7 @@ def _account(path: Path, table: Table) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
+    decimal = DECIMAL_MARKS[args.decimal]
     table = read_matrix(args.file, args.labels, decimal, args.sheet, args.pairs)
     report, converged = _solved(args.file, table, args.tol, args.max_epochs, args.minimiser, args.json)
     print(report)

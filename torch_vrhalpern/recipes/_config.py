@@ -96,6 +96,9 @@ class DataSettings:
         checks.one_of("layout", self.layout, (None, "classes", "splits", "flat"))
 
 
+DATA_SETTINGS = [each.name for each in dataclasses.fields(DataSettings)]
+
+
 @dataclass
 class TrainingConfig(DataSettings, Versioned):
     """What both trainers have.

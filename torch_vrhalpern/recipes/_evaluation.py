@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._files.text import listed
 from .._runtime import checks
-from ._config import DataSettings
+from ._config import DATA_SETTINGS
 from ._data import Data, in_units
 from ._loading import data_for
 from ._output import found_again, with_classes_as_text
-from ._samples import Samples
+from ._samples import Samples, shuffled
 from ._saved_run import SavedRun
 from .gan._copying import Nearness
 from .gan._samples import generator_of
@@ -24,7 +24,6 @@ from .robust._config import RobustConfig, default_epsilon
 from .robust._scores import accuracy_by_group, accuracy_under_attack, by_autoattack, by_pgd
 from .robust._trainer import with_test_split
 
-READING = [field.name for field in dataclasses.fields(DataSettings)]
 _TABLES_SETTINGS = ("label", "group", "missing")  # which another table is likely to share
 
 
@@ -33,7 +32,9 @@ def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any],
     config, shape = found_again(saved.config, saved.record), saved.metadata.get("shape", ())
     if source is not None:
         is_alike = Path(source).suffix.lower() == Path(config.data).suffix.lower() or bool(saved.columns)
-        kept = {name: getattr(config, name) if is_alike and name in _TABLES_SETTINGS else None for name in READING}
+        kept = {
+            name: getattr(config, name) if is_alike and name in _TABLES_SETTINGS else None for name in DATA_SETTINGS
+        }
         size = shape[1] if len(shape) == 3 and shape[1] == shape[2] else config.image_size
         config = dataclasses.replace(config, data=source, image_size=size, **kept)  # type: ignore[arg-type]
     data = data_for(dataclasses.replace(config, **settings), progress, saved.columns or None)
@@ -111,7 +112,7 @@ def score_classifier(
     if autoattack and not data.is_images:
         raise ValueError("AutoAttack is for images, and these samples are vectors. Leave --autoattack out.")
     checks.count("count", len(data.test) if count is None else count)
-    rows = torch.randperm(len(data.test), generator=torch.Generator().manual_seed(0))[:count].sort().values
+    rows = shuffled(len(data.test))[:count].sort().values
     model, samples = classifier.network, data.test.part(rows)
     labels = _models_labels(saved, data, classifier.classes)[rows]
     groups = None if data.test_groups is None else data.test_groups[rows]

@@ -14,7 +14,7 @@ from .._files.reading import Column, Options, Reading, Split
 from .._files.tables import read_table
 from .._runtime import checks
 from ._assembly import assemble
-from ._config import DataSettings, TrainingConfig
+from ._config import DATA_SETTINGS, DataSettings, TrainingConfig
 from ._data import RING_SIGMA, Data, ring_centres
 
 _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
@@ -62,7 +62,7 @@ def _load(
 ) -> Data:
     if image_size is not None:
         checks.count("image_size", image_size)
-    given = {field.name: getattr(settings, field.name) for field in dataclasses.fields(DataSettings)}
+    given = {name: getattr(settings, name) for name in DATA_SETTINGS}
     options, path = Options(image_size=image_size, progress=progress, **given), Path(source).expanduser()
     if source in NAMES:
         kind, read = "a data set by name", lambda: _by_name(source, Path(data_dir).expanduser(), options)

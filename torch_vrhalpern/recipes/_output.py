@@ -17,7 +17,7 @@ from ..game import GameModule
 from ..training import CheckpointError, FitResult, _folder, fit
 from ..training._run_state import on_first_rank
 from . import _config_file, _pictures
-from ._config import AnyTraining, DataSettings, TrainingConfig
+from ._config import DATA_SETTINGS, AnyTraining, TrainingConfig
 from ._data import Data, describe
 from ._loading import NAMES, data_for
 from ._own_files import CONFIG, DATA, METRICS, OwnFiles
@@ -25,7 +25,6 @@ from ._own_files import CONFIG, DATA, METRICS, OwnFiles
 _OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png")
 _REPORTS = 12  # of the scores, in a run
 _MAY_CHANGE = {"format", "evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
-_READING = {field.name for field in dataclasses.fields(DataSettings)}  # judged by the data that comes of them
 _AS_TEXT = "The classes are sorted as text, as they were when this run began."
 
 
@@ -111,7 +110,8 @@ class Output(contextlib.ExitStack):
                 f"{record['fingerprint'][:8]}, and {self._record['path']} now has {self._record['fingerprint'][:8]}. "
                 "Resume it on its own data, or choose another folder."
             )
-        free = _MAY_CHANGE | _READING | ({"data"} if record is not None else set())
+        # How the data is read is judged by the data that comes of it.
+        free = _MAY_CHANGE | set(DATA_SETTINGS) | ({"data"} if record is not None else set())
         for key, value in _config_file.flatten(self.config).items():
             if saved[key] != value and key not in free:
                 raise CheckpointError(

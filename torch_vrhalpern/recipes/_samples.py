@@ -58,6 +58,11 @@ class Samples:
         return DataLoader(_Batches(self, columns, prepare or _unchanged), collate_fn=_unchanged, **options)
 
 
+def shuffled(size: int, seed: int = 0) -> Tensor:
+    """Row numbers in a fixed random order. The run's own random numbers are left alone."""
+    return torch.randperm(size, generator=torch.Generator().manual_seed(seed))
+
+
 def _unchanged(batch: Any) -> Any:
     return batch
 

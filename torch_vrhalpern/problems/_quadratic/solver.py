@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-from ..._runtime.vectors import Prox
+from ..._runtime.vectors import Prox, is_separable
 from ...game import GameModule
 from ...optim import _schedules
 from .._affine import QuadraticSaddle
@@ -72,7 +72,7 @@ def _halpern(search: _Search, steps: Tensor) -> Iterator[Sequence[Tensor]]:
     """The extragradient step with Halpern's anchor, which is restarted when the residual has fallen."""
     problem, columns = search.problem, [len(search.problem.p)]
     own_steps = [
-        part if _is_separable(prox) else float(part[0])
+        part if is_separable(prox) else float(part[0])
         for part, prox in zip(steps.tensor_split(columns), search.resolvents)
     ]
 
@@ -97,12 +97,8 @@ def _halpern(search: _Search, steps: Tensor) -> Iterator[Sequence[Tensor]]:
         last = residual
 
 
-def _is_separable(prox: Prox | None) -> bool:
-    return prox is None or getattr(prox, "separable", False)
-
-
 def _iterate(search: _Search, until_epochs: float) -> None:
-    uniform = not _is_separable(search.resolvents[0]), not _is_separable(search.resolvents[1])
+    uniform = not is_separable(search.resolvents[0]), not is_separable(search.resolvents[1])
     units = scaling.equilibrate(search.problem, uniform)
     search.epochs += scaling.ROUNDS
     for number, players in enumerate(_halpern(search, _step_sizes(search, units)), 1):

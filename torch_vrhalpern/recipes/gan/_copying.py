@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import _pictures
 from .._data import Data
 from .._pieces import piece_size
+from .._samples import shuffled
 
 _COMPARED = 500
 
@@ -41,7 +42,7 @@ class Nearness:
     def scores(self, samples: Tensor) -> dict[str, float]:
         """The median distance of the samples, and that of real ones: test samples, or else each from the others."""
         real = self._data.test or self._data.train
-        rows = torch.randperm(len(real), generator=torch.Generator().manual_seed(0))[: self.count]
+        rows = shuffled(len(real))[: self.count]
         of_real, _ = self.nearest(real[rows], rows if self._data.test is None else None)
         return {"samples": float(self.nearest(samples)[0].median()), "real": float(of_real.median())}
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._data import Data
 from .._layers import mlp
-from .._samples import Samples
+from .._samples import Samples, shuffled
 
 _FEATURES = 64
 _BATCH_SIZE = 64
@@ -30,14 +30,10 @@ def _convolutional(shape: Sequence[int], classes: int) -> nn.Sequential:
     )
 
 
-def _shuffled(size: int) -> Tensor:
-    return torch.randperm(size, generator=torch.Generator().manual_seed(0))
-
-
 def _clusters(images: Samples) -> Tensor:
     """Stand-ins for labels: k-means on thumbnails."""
     thumbnails = torch.cat([nn.functional.adaptive_avg_pool2d(piece, 8).flatten(1) for piece in images.pieces()])
-    centres = thumbnails[_shuffled(len(images))[:_CLUSTERS]]
+    centres = thumbnails[shuffled(len(images))[:_CLUSTERS]]
     for _ in range(20):
         nearest = torch.cdist(thumbnails, centres).argmin(1)
         for cluster in nearest.unique():
@@ -53,7 +49,7 @@ class FeatureNetwork:
         self._mean = 0.5 if data.is_images else inputs[:].mean(0)
         self._spread = 0.5 if data.is_images else inputs[:].var(0).mean().sqrt().clamp(min=1e-12)
         if labels is None:
-            inputs = inputs.part(_shuffled(len(inputs))[:_MOST_CLUSTERED].sort().values)
+            inputs = inputs.part(shuffled(len(inputs))[:_MOST_CLUSTERED].sort().values)
             labels = _clusters(inputs)
         classes = max(data.classes, int(labels.max()) + 1)
         with torch.random.fork_rng(devices=[]):

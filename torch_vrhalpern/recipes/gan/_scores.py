@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data import RING_SIGMA, Data, ring_centres
-from .._samples import Samples
+from .._samples import Samples, shuffled
 from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
 
@@ -31,12 +31,8 @@ def ring_scores(points: Tensor) -> dict[str, float]:
     return {"modes": modes, "within_3_sigma": float(close.float().mean())}
 
 
-def _shuffled(size: int, seed: int = 0) -> Tensor:
-    return torch.randperm(size, generator=torch.Generator().manual_seed(seed))
-
-
 def _random_pieces(samples: Samples, most: int) -> Iterator[Tensor]:
-    return samples.pieces(_shuffled(len(samples))[:most])
+    return samples.pieces(shuffled(len(samples))[:most])
 
 
 def _rows(description: Description, rows: Tensor) -> Description:
@@ -89,7 +85,7 @@ class Scorer:
             return {}
         results = []
         for seed in range(_HALVINGS):
-            first, second = _shuffled(size, seed).chunk(2)
+            first, second = shuffled(size, seed).chunk(2)
             results.append(self._compare_real(_rows(self._reference, first), _rows(self._reference, second)))
         return {name: statistics.mean(result[name] for result in results) for name in results[0]}
 

@@ -16,6 +16,7 @@ from .._data import Data
 from .._layers import check_parameters
 from .._optimizers import build_optimizers
 from .._output import Output, as_resumed, device_of
+from .._samples import shuffled
 from . import _models
 from ._config import RobustConfig
 from ._games import AdversarialTraining
@@ -38,7 +39,7 @@ def with_test_split(data: Data) -> Data:
         )
     if data.test_labels is not None:
         return data
-    order = torch.randperm(len(data.train), generator=torch.Generator().manual_seed(0))
+    order = shuffled(len(data.train))
     test, train = order.tensor_split([max(1, len(order) // 5)])
     unused = "" if data.test is None else f", since the {len(data.test):,} test samples have no labels"
     return dataclasses.replace(

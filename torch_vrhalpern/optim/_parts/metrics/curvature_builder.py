@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._runtime.vectors import is_separable
 from ..._core.flat import Flat, Player
 from ..._core.jacobian import Jacobian
 from .curvature import Metric, PlayerMetric
@@ -141,7 +142,7 @@ class Builder:
         known = diagonal > 0
         diagonal = diagonal.where(known, diagonal[known].mean() if known.any() else 1.0)
         for piece in player.pieces:
-            if piece.is_constrained and not getattr(piece.group["prox"], "separable", False):
+            if piece.is_constrained and not is_separable(piece.group["prox"]):
                 diagonal[player.within(piece)] = diagonal[player.within(piece)].mean()
         return diagonal.sqrt()
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.func import vjp, vmap
 
 from .... import prox as resolvents
+from ...._runtime.vectors import is_separable
 from ..._core.flat import Flat, Piece, Player
 from ..._core.oracle import Oracle
 from ..updates import resolve
@@ -82,7 +83,7 @@ class _Dual:
 
     def _resolve(self, piece: Piece, entries: Tensor) -> Tensor:
         param, steps = self._oracle.space.params[piece.number], self._steps[self._player.within(piece)]
-        step = steps.view(param.shape).to(param.device) if _is_separable(piece) else float(steps[0])
+        step = steps.view(param.shape).to(param.device) if is_separable(piece.group["prox"]) else float(steps[0])
         resolved = resolve(self._oracle, piece.group, piece.number, entries.view(param.shape).to(param.device), step)
         return resolved.reshape(-1).to(entries)
 
@@ -100,7 +101,7 @@ class _Dual:
         """The derivative of one parameter's J_D, which is symmetric, times `columns`."""
         if type(piece.group["prox"]).__module__ == resolvents.__name__:
             pull_back = vjp(lambda entries: self._resolve(piece, entries), argument)[1]
-            if _is_separable(piece):
+            if is_separable(piece.group["prox"]):
                 return pull_back(torch.ones_like(point))[0][:, None] * columns
             return vmap(pull_back, in_dims=1, out_dims=1)(columns)[0]
 
@@ -110,7 +111,7 @@ class _Dual:
             length /= float(column.abs().max()) or 1.0
             return (self._resolve(piece, argument + length * column) - point) / length
 
-        if _is_separable(piece):
+        if is_separable(piece.group["prox"]):
             return difference(torch.ones_like(point))[:, None] * columns
         return torch.stack([difference(column) for column in columns.t()], 1)
 
@@ -131,7 +132,3 @@ class _Dual:
                 high = length
             length = (low + high) / 2 if low else high / 4
         return None
-
-
-def _is_separable(piece: Piece) -> bool:
-    return getattr(piece.group["prox"], "separable", False)

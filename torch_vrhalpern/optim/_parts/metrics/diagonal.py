@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from ...._runtime.vectors import Vector, copy_into, in_dtypes_of, wide_copy, wide_dtype
+from ...._runtime.vectors import Vector, copy_into, in_dtypes_of, is_separable, wide_copy, wide_dtype
 from ..._core.blocks import Block
 from ..._core.oracle import Oracle
 from ..updates import resolve
@@ -86,7 +86,7 @@ class DiagonalBlock:
         self.mapping = []
         for index, (each, old) in enumerate(zip(operands, self._stored["point"]), self.block.span.start):
             pull_and_shrink(each, scalars)
-            if getattr(group["prox"], "separable", False):
+            if is_separable(group["prox"]):
                 adam_step(each, each.gradient, group["betas"][1], scalars)
                 step = length / (each.moment.sqrt() + scalars.eps)
                 resolved = resolve(self._oracle, group, index, each.point, step)
