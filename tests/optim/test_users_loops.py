@@ -107,6 +107,20 @@ def test_loaded_weights_are_not_dragged_back(name):
             torch.testing.assert_close(flat(loop.model), loaded, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("edit", [torch.neg, lambda w: w.flip(0), lambda w: w.flip(1), lambda w: w.T])
+@pytest.mark.parametrize("name", ["VRHalpernAdam", "VRHalpernSOAP"])
+def test_an_edit_that_only_reorders_or_negates_replaces_the_average_too(name, edit):
+    torch.manual_seed(0)
+    weight = nn.Parameter(torch.randn(40, 40))
+    optimizer = make(name, [weight])
+    for _ in range(5):
+        optimizer.step(lambda: weight.square().sum().backward())
+    edited = edit(weight.detach()).contiguous()
+    weight.data.copy_(edited)
+    with optimizer.averaged():
+        assert torch.equal(weight, edited)
+
+
 def clipped(loop, steps):
     for _ in range(steps):
         loop.step()

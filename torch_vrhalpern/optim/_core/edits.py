@@ -13,6 +13,7 @@ from .reports import Reporting
 from .space import Space
 
 _SAME_WIDTH = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_ENTRIES = 16  # about so many are in a fingerprint
 _FAR = 1.5  # an edit that takes a parameter so many times further from its anchor has replaced it
 
 
@@ -21,13 +22,17 @@ class Edits(NamedTuple):
     replaced: list[Tensor]
 
 
-def _checksums(params: list[Tensor]) -> list[int]:
-    """Sums of the bits, which neither the device nor the order of summing changes."""
-    bits = [param.detach().view(_SAME_WIDTH[param.element_size()]) for param in params]
-    sums = [each.sum(dtype=each.dtype) for each in bits]
-    if all(each.is_cpu for each in sums):
-        return list(map(int, sums))
-    return torch.stack([each.to(sums[0].device, torch.int64) for each in sums]).tolist()
+def _fingerprints(params: list[Tensor]) -> list[list[int]]:
+    """For each, the sum of its bits, which neither the device nor the order of summing changes, and some entries.
+
+    The entries show what the sum cannot: a new order of the rows or columns, or new signs.
+    """
+    bits = [param.view(_SAME_WIDTH[param.element_size()]).flatten() for param in params]
+    parts = [(each.sum(dtype=each.dtype), each[:: (each.numel() // _ENTRIES) | 1]) for each in bits]
+    if all(each.is_cpu for each in bits):
+        return [[int(total), *entries.tolist()] for total, entries in parts]
+    rows = [torch.cat([total[None], entries]).to(bits[0].device, torch.int64) for total, entries in parts]
+    return [row.tolist() for row in torch.cat(rows).cpu().split(list(map(len, rows)))]
 
 
 def _distances(params: list[Tensor], anchors: Mapping[Tensor, Tensor]) -> list[float]:
@@ -39,19 +44,19 @@ class EditWatch:
     after each step from the loading of others."""
 
     def __init__(self) -> None:
-        self._checksums: dict[Tensor, int] = {}
+        self._fingerprints: dict[Tensor, list[int]] = {}
         self._distances: dict[Tensor, float] = {}
 
     def note(self, anchors: Mapping[Tensor, Tensor], with_distances: bool) -> None:
         """After a step. `anchors` maps each parameter to the point that it is pulled toward, or averaged into."""
         params = list(anchors)
-        self._checksums.update(zip(params, _checksums(params)))
+        self._fingerprints.update(zip(params, _fingerprints(params)))
         if with_distances:
             self._distances.update(zip(params, _distances(params, anchors)))
 
     def find(self, anchors: Mapping[Tensor, Tensor]) -> Edits:
-        known = [param for param in anchors if param in self._checksums]
-        changed = [param for param, now in zip(known, _checksums(known)) if now != self._checksums[param]]
+        known = [param for param in anchors if param in self._fingerprints]
+        changed = [param for param, now in zip(known, _fingerprints(known)) if now != self._fingerprints[param]]
         distances = zip(changed, _distances(changed, anchors))
         return Edits(changed, [param for param, now in distances if now > _FAR * self._distances.get(param, -1.0)])
 
