@@ -11,6 +11,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+import yaml
 from helpers import ROOT, curves
 from PIL import Image
 from sklearn.datasets import load_digits
@@ -190,3 +191,16 @@ def test_compare_gives_a_table_a_picture_and_both_runs(recipe, score, runs, caps
         assert float(table[score][name]) == own.get("averaged", own)[score] and curves(f"both/{name}")[f"score/{score}"]
         assert torch.load(f"both/{name}/checkpoint.pt")["setup"]["optimizer"].startswith(optimizer)
     assert Path("both/comparison.png").exists() and main(*command) == 1
+
+
+def test_compare_gives_adam_settings_for_the_data_unless_you_choose(capsys):
+    def adams_settings(*flags):
+        assert main("compare", "gan", "--data", "ring", "--hidden", 4, "--evaluations", 64, "--overwrite", *flags) == 0
+        (config,) = Path("runs").glob("*/adam/config.yaml")
+        settings = yaml.safe_load(config.read_text())
+        return settings["optimizer"]["lr"], settings["optimizer"]["beta1"], settings["critic_lr_ratio"]
+
+    assert main("compare", "gan", "--adam_lr", 0) == 1 and "adam_lr" in capsys.readouterr().err
+    assert not list(Path().glob("runs/*/ours"))
+    assert adams_settings() == (1e-3, 0.5, 1.0)
+    assert adams_settings("--adam_lr", 0.02, "--critic_lr_ratio", 3) == (0.02, 0.5, 3.0)

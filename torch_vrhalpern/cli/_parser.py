@@ -71,7 +71,7 @@ def _compare(commands: Any) -> None:
     for name, about in ("gan", "Compare them on a GAN."), ("robust", "Compare them on a robust classifier."):
         parser = _with_config(kinds, name, about, folder=f"compare-{name}")
         parser.add_argument(
-            "--adam_lr", "--adam-lr", type=float, help="Give Adam this learning rate, and not the recipe's."
+            "--adam_lr", "--adam-lr", type=float, help="Give Adam this learning rate, and not our choice."
         )
 
 

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from PIL import Image
 
+from .._runtime import checks
 from ..training import _folder
 from . import _pictures
 from ._config import OptimizerConfig
 from ._own_files import OwnFiles
+from ._saved_run import SavedRun
 from .gan._config import GanConfig
 from .gan._trainer import train_gan
 from .robust._config import RobustConfig
@@ -30,17 +32,17 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
     """Train in the subfolders ours and adam, and write the table and the picture beside them."""
     if config.model == "worst-group":
         raise ValueError("The worst-group model has a solver of its own, and Adam cannot keep its constraint.")
+    if adam_lr is not None:
+        checks.positive("adam_lr", adam_lr, 1e-3)
     is_gan = isinstance(config, GanConfig)
     trainer: Callable[..., dict[str, Any]] = train_gan if is_gan else train_robust
-    adam = dataclasses.replace(config, optimizer=OptimizerConfig("alternating-adam" if is_gan else "adam", adam_lr))
-    if isinstance(adam, RobustConfig):
-        adam.average = True  # as ours is
     with _folder.locked(folder):
         files = OwnFiles(folder, (TABLE, PICTURE), holds_a_run=False)
         if not overwrite and (files.paths or any(_folder.holds_a_run(folder / name) for name in ("ours", "adam"))):
             raise FileExistsError(f"{folder} already holds a comparison. Choose another folder, or pass --overwrite.")
         columns: Columns = {}
-        for name, each in ("ours", config), ("adam", adam):
+        for name in "ours", "adam":
+            each = config if name == "ours" else _with_adam(config, SavedRun(folder / "ours").record or {}, adam_lr)
             print(f"\nTraining with {each.optimizer.name} in {folder / name}.", flush=True)
             start = time.perf_counter()
             metrics = trainer(each, folder / name, overwrite=overwrite)
@@ -52,6 +54,20 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
         files.write(TABLE, _table(columns))
         files.write(PICTURE, _picture(folder, columns, "samples.png" if is_gan else "attacks.png"))
     return columns
+
+
+def _with_adam(config: GanConfig | RobustConfig, record: dict[str, Any], lr: float | None) -> GanConfig | RobustConfig:
+    """The same recipe, with settings that were best or nearly so for Adam in the benchmark most like the data."""
+    if isinstance(config, RobustConfig):
+        return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
+    if len(record["shape"]) == 1:
+        tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
+    elif config.model == "dcgan":
+        tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
+    else:
+        tuned_lr, critics_share, beta1 = 2e-3, 0.5 if record["samples"] < 5000 else 2.0, 0.0
+    optimizer = OptimizerConfig("alternating-adam", lr or tuned_lr, beta1)
+    return dataclasses.replace(config, optimizer=optimizer, critic_lr_ratio=config.critic_lr_ratio or critics_share)
 
 
 def _column(metrics: dict[str, Any]) -> dict[str, float]:
