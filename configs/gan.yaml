@@ -12,7 +12,7 @@ latent: null            # 32, or the size of a sample if that is smaller
 loss: null              # non-saturating, or for a dcgan relativistic; also hinge, wgan-gp
 gradient_penalty: 10    # for wgan-gp
 spectral_norm: false    # on the critic
-r1_r2: null             # the weight of the R1 + R2 penalty: 0, or for a dcgan 0.5
+r1_r2: null             # the weight of the R1 + R2 penalty: 0, or for a dcgan 0.5 and more, by the images' size
 augment: 0              # the share of images that the critic sees changed
 conditional: false
 

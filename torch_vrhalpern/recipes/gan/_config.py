@@ -1,5 +1,7 @@
 """The settings of the GAN trainer."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -21,8 +23,9 @@ class GanConfig(TrainingConfig):
         critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
             vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000 images.
         dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on, except in format 1.
-        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0.5 for a
-            dcgan, and 0 for an mlp or in format 1.
+        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
+            mlp or in format 1. For a dcgan it is 0.5, times the pixels over 28 x 28 in larger images, and times 10 in
+            colour. Raise it if some kinds of sample crowd out the others.
         augment: The critic sees about this share of the images recoloured, shifted or partly covered.
         conditional: The generator learns to draw each class on demand. The data needs labels.
     """
@@ -46,7 +49,8 @@ class GanConfig(TrainingConfig):
             checks.count("latent", self.latent)
             checks.at_most("latent", self.latent, 100_000)
         checks.non_negative("gradient_penalty", self.gradient_penalty)
-        checks.non_negative("r1_r2", self.r1_r2)
+        if self.r1_r2 is not None:
+            checks.non_negative("r1_r2", self.r1_r2)
         checks.fraction("augment", self.augment, one=True)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
@@ -56,5 +60,12 @@ class GanConfig(TrainingConfig):
         return super()._defaults(format) | {
             "loss": "relativistic" if is_new_dcgan else "non-saturating",
             "dense_layer": is_new_dcgan,
-            "r1_r2": 0.5 if is_new_dcgan else 0.0,
+            "r1_r2": None if is_new_dcgan else 0.0,  # None waits for the images' size
         }
+
+
+def penalty_weight(config: GanConfig, shape: Sequence[int]) -> float:
+    """Of R1 + R2. The same critic on an enlarged image has a smaller squared slope, in proportion to the pixels."""
+    if config.r1_r2 is not None:
+        return config.r1_r2
+    return 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 else 1)

@@ -17,7 +17,7 @@ from .._data import in_units
 from .._samples import Samples
 from . import _models
 from ._augmentation import augmented
-from ._config import GanConfig
+from ._config import GanConfig, penalty_weight
 from ._generator import Generator, with_classes
 
 
@@ -48,6 +48,7 @@ class Gan(GameModule):
         super().__init__()
         self.sample_shape, self._columns = tuple(shape), columns
         self.config, self.latent = config, config.latent or min(32, math.prod(shape))
+        self.r1_r2 = penalty_weight(config, shape)
         self._class_counts = list(class_counts) if config.conditional else []
         classes, dense = len(self._class_counts), bool(config.dense_layer)
         self.generator = _models.generator(config.model, shape, self.latent + classes, config.hidden, dense)
@@ -107,7 +108,7 @@ class Gan(GameModule):
 
     def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _Judged:
         inputs = torch.cat([self._seen(real), fake])
-        if self.config.r1_r2:
+        if self.r1_r2:
             inputs.requires_grad_()
         return _Judged(inputs, *self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2))
 
@@ -126,9 +127,9 @@ class Gan(GameModule):
             loss = relu(1 - on_real) + relu(1 + on_fake)
         else:
             loss = on_fake - on_real + self.config.gradient_penalty * self._slope_penalty(inputs, labels)
-        if self.config.r1_r2:
+        if self.r1_r2:
             (slopes,) = torch.autograd.grad(on_real.sum() + on_fake.sum(), inputs, create_graph=True)
-            loss = loss + self.config.r1_r2 * slopes.square().flatten(1).sum(1).view(2, -1).mean(0)
+            loss = loss + self.r1_r2 * slopes.square().flatten(1).sum(1).view(2, -1).mean(0)
         return loss
 
     def _slope_penalty(self, inputs: Tensor, labels: Tensor | None) -> Tensor:

@@ -49,7 +49,7 @@ def _groups(game: Gan, config: GanConfig, data: Data) -> list[Group]:
         return game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": config.critic_lr_ratio})
     lr = config.optimizer.lr or DEFAULT_LR
     # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
-    usual = 0.5 if config.r1_r2 else 0.25 if data.is_images and len(data.train) < 5000 else 1.0
+    usual = 0.5 if game.r1_r2 else 0.25 if data.is_images and len(data.train) < 5000 else 1.0
     ratio = config.critic_lr_ratio or usual
     return game.param_groups(generator={"lr": lr}, critic={"lr": lr * ratio})
 
