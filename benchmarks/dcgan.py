@@ -1,6 +1,6 @@
 """The DCGAN recipe at 28x28: ours, Adam with the same recipe, and the recipe of format 1.
 
-Name the data sets to run, or none for both: fashion, fashion-3000.
+python benchmarks/dcgan.py [fashion] [fashion-3000] [fashion-300] [plain]
 """
 
 import dataclasses
@@ -19,11 +19,19 @@ from torch_vrhalpern.recipes.gan._scores import Scorer
 from torch_vrhalpern.recipes.gan._trainer import set_up
 
 SETTINGS = {"data": "fashion-mnist", "model": "dcgan", "hidden": 64, "evaluations": 100_000}
-OURS, ADAM, OLDER = "The defaults", "Alternating Adam, the same recipe", "The recipe of format 1"
-METHODS = {
-    OURS: {},
-    ADAM: {"name": "alternating-adam", "lr": 4e-3, "critic_lr_ratio": 0.5},
-    OLDER: {"format": 1, "lr": 4e-3},
+SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "critic_lr_ratio": 0.4}
+ADAM = {"name": "alternating-adam", "lr": 4e-3, "critic_lr_ratio": 0.5}
+RECIPES = {
+    "The defaults": {},
+    "Alternating Adam, the same recipe": ADAM,
+    "The recipe of format 1": {"format": 1, "lr": 4e-3},
+}
+# Each table's data and methods. Ours comes first, and a method that names both its rates has them tuned.
+TABLES = {
+    "fashion": ("fashion", RECIPES),
+    "fashion-3000": ("fashion-3000", RECIPES | {"`VRHalpernSOAP`, tuned as Adam is": SOAP}),
+    "fashion-300": ("fashion-300", {"With `augment` 0.3": {"augment": 0.3}, "Without": {"augment": 0.0}}),
+    "plain": ("fashion", {"`VRHalpernSOAP`": {"format": 1} | SOAP, "Alternating Adam": {"format": 1} | ADAM}),
 }
 
 
@@ -31,13 +39,13 @@ METHODS = {
 def data_of(task):
     if task == "fashion":
         return load_data(SETTINGS["data"])
-    whole = data_of("fashion")
-    return dataclasses.replace(whole, train=whole.train.part(torch.arange(3000)), labels=whole.labels[:3000])
+    whole, count = data_of("fashion"), int(task.removeprefix("fashion-"))
+    return dataclasses.replace(whole, train=whole.train.part(torch.arange(count)), labels=whole.labels[:count])
 
 
 @functools.cache
 def scorer():
-    """Both sets' GANs are scored against the whole set, so that learning 3,000 images by heart does not pay."""
+    """Every GAN is scored against the whole set, so that learning a few images by heart does not pay."""
     return Scorer(data_of("fashion"))
 
 
@@ -54,43 +62,39 @@ def trial(task, seed, name=None, lr=None, **options):
     return scores | nearness.scores(samples) | {"seconds": seconds}
 
 
-def run(trials, task):
+def median(results, key):
+    return statistics.median(result[key] for result in results)
+
+
+def rows_of(trials, task, methods):
     def reported(method):
-        settings = {"task": task} | METHODS[method]
-        if method == ADAM:
+        label, settings = method, {"task": task} | methods[method]
+        if "critic_lr_ratio" in settings:
             moves = dict.fromkeys(("lr", "critic_lr_ratio"), halved_and_doubled)
             settings = trials.search(settings, moves, lambda result: result["frechet_distance"], finalists=1)
-        return settings, trials.over(settings, REPORTED_SEEDS[:3])
+            label += f", at lr {settings['lr']:g} and a critic's share of {settings['critic_lr_ratio']:g}"
+        return label, trials.over(settings, REPORTED_SEEDS[:3])
 
-    def median(results, key):
-        return statistics.median(result[key] for result in results)
+    found = list(side_by_side(reported, methods).values())
+    ours = median(found[0][1], "frechet_distance")
+    for label, results in found:
+        yield [
+            label,
+            spread(result["frechet_distance"] for result in results),
+            f"**{ours / median(results, 'frechet_distance'):.2f}**",
+            f"{median(results, 'precision'):.2f}",
+            f"{median(results, 'recall'):.2f}",
+            f"{median(results, 'samples') / median(results, 'real'):.2f}",
+            f"{median(results, 'seconds'):.0f}",
+        ]
 
-    found, rows = side_by_side(reported, METHODS), []
-    for method, (settings, results) in found.items():
-        rates = (
-            f", at lr {settings['lr']:g} and a critic's share of {settings['critic_lr_ratio']:g}"
-            if method == ADAM
-            else ""
-        )
-        distance = spread(result["frechet_distance"] for result in results)
-        ratio = median(found[OURS][1], "frechet_distance") / median(results, "frechet_distance")
-        others = [f"{median(results, key):.2f}" for key in ("precision", "recall")]
-        nearest = median(results, "samples") / median(results, "real")
-        rows.append(
-            [
-                method + rates,
-                distance,
-                f"**{ratio:.2f}**",
-                *others,
-                f"{nearest:.2f}",
-                f"{median(results, 'seconds'):.0f}",
-            ]
-        )
+
+def main(names=()):
+    trials = Trials("dcgan", trial)
     header = ["Method", "Distance", "Ours over it", "Precision", "Recall", "Nearness", "Seconds"]
-    publish(f"dcgan-{task}", table(header, rows))
+    for name in names or TABLES:
+        publish(f"dcgan-{name}", table(header, list(rows_of(trials, *TABLES[name]))))
 
 
 if __name__ == "__main__":
-    trials = Trials("dcgan", trial)
-    for task in sys.argv[1:] or ("fashion", "fashion-3000"):
-        run(trials, task)
+    main(sys.argv[1:])

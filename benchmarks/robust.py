@@ -1,7 +1,11 @@
-"""Adversarial training of an MLP on Fashion-MNIST, at equal forward and backward passes, checked with foolbox."""
+"""Adversarial training on Fashion-MNIST, at equal forward and backward passes.
+
+python benchmarks/robust.py [cnn] [mlp]
+"""
 
 import functools
 import statistics
+import sys
 import time
 import warnings
 
@@ -10,17 +14,32 @@ from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, s
 from torch_vrhalpern import fit
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, load_data
 from torch_vrhalpern.recipes._samples import Samples
-from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack, by_pgd
+from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack, by_autoattack, by_pgd
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
-STARTS = {
-    "vrhalpern-soap": {"lr": 3e-3, "beta1": 0.9},
-    "vrhalpern-adam": {"lr": 4e-3},
-    "adam": {"lr": 2e-3, "beta1": 0.9},
+EPSILON, TESTED, AUTOATTACKED = 0.1, 4000, 1000
+SETTINGS = {"data": "fashion-mnist", "epsilon": EPSILON, "batch_size": 128}
+HIDDEN, PASSES = {"mlp": 128, "cnn": 64}, {"mlp": 960_000, "cnn": 800_000}
+SEEDS = {"mlp": REPORTED_SEEDS, "cnn": REPORTED_SEEDS[:3]}
+SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "beta1": 0.9}
+ADAM = {"name": "adam", "lr": 2e-3, "beta1": 0.9}
+# A method that names its rate has it tuned, from there.
+METHODS = {
+    "cnn": {
+        "The defaults": {},
+        "The recipe of format 1": {"format": 1},
+        "Adam": ADAM,
+        "SGD with Nesterov's momentum": {"name": "sgd", "lr": 0.1, "beta1": 0.9},
+        "The defaults with TRADES": {"loss": "trades"},
+        "The defaults with `awp` 0.005": {"awp": 0.005},
+    },
+    "mlp": {
+        "The defaults": {},
+        "`VRHalpernSOAP`": SOAP,
+        "`VRHalpernAdam`": {"name": "vrhalpern-adam", "lr": 4e-3},
+        "Adam": ADAM,
+    },
 }
-# Every evaluation, the second of a pair too, runs the same 3-step attack: equal evaluations are equal passes.
-SETTINGS = {"data": "fashion-mnist", "epsilon": 0.1, "batch_size": 128, "evaluations": 240_000}
-TESTED = 4000
 
 
 @functools.cache
@@ -28,55 +47,84 @@ def data():
     return load_data(SETTINGS["data"])
 
 
-def foolbox_accuracy(model, inputs, labels):
+def passes_in_an_evaluation(config):
+    """Counted on one sample. A forward pass and a backward pass are half a pass each."""
+    game, halves = set_up(config, data())[0], []
+
+    def count(module, inputs, scores):
+        halves.append(len(scores))
+        if scores.requires_grad:
+            scores.register_hook(lambda gradient: halves.append(len(gradient)))
+
+    game.model.register_forward_hook(count)
+    game.losses((data().train[:1], data().labels[:1]))["classifier"].sum().backward()
+    return sum(halves) / 2
+
+
+def trained(seed, model, name=None, lr=None, beta1=None, **options):
+    """The averaged model, and the seconds that its training took."""
+    optimizer = OptimizerConfig(name, lr, beta1)
+    config = RobustConfig(seed=seed, model=model, hidden=HIDDEN[model], optimizer=optimizer, **SETTINGS, **options)
+    evaluations = int(PASSES[model] / passes_in_an_evaluation(config))
+    game, optimizers, loader = set_up(config, data())
+    start = time.process_time()
+    fit(game, optimizers, loader, None, max_evaluations=evaluations, on_step=game.update_average, progress=False)
+    return game.trained(), time.process_time() - start
+
+
+def accuracy(model, attack, rows):
+    return accuracy_under_attack(model, Samples(data().test_inputs[rows]), data().test_labels[rows], attack)
+
+
+def by_foolbox(model):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import foolbox
 
-    attack = foolbox.attacks.LinfPGD(steps=20, rel_stepsize=0.125)
-    fooled = attack(foolbox.PyTorchModel(model.eval(), (0, 1), "cpu"), inputs, labels, epsilons=0.1)[2]
-    return 1 - float(fooled.float().mean())
+    attack, wrapped = foolbox.attacks.LinfPGD(steps=20, rel_stepsize=0.125), foolbox.PyTorchModel(model, (0, 1), "cpu")
+    return lambda inputs, labels: attack(wrapped, inputs, labels, epsilons=EPSILON)[1]
 
 
-def trial(method, lr, seed, beta1=None):
-    config = RobustConfig(seed=seed, optimizer=OptimizerConfig(method, lr, beta1), **SETTINGS)
-    game, optimizers, loader = set_up(config, data())
-    start = time.process_time()
-    fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=game.update_average, progress=False)
-    seconds, model = time.process_time() - start, game.trained()
+def trial(seed, **settings):
+    model, seconds = trained(seed, **settings)
+    ours = by_pgd(model, EPSILON, "linf", 20)
     # Tuning looks at other test images than those reported.
     rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED, None)
-    inputs, labels = data().test_inputs[rows], data().test_labels[rows]
-    result = accuracy_under_attack(model, Samples(inputs), labels, by_pgd(model, 0.1, "linf", 20)) | {
-        "seconds": seconds
-    }
-    if seed in REPORTED_SEEDS:
-        result["foolbox"] = foolbox_accuracy(model, inputs, labels)
+    result = accuracy(model, ours, rows) | {"seconds": seconds}
+    if settings["model"] == "mlp" and seed in REPORTED_SEEDS:
+        result["foolbox"] = accuracy(model, by_foolbox(model), rows)["robust_accuracy"]
+    if settings["model"] == "cnn" and seed == REPORTED_SEEDS[0]:
+        for name, attack in ("pgd", ours), ("autoattack", by_autoattack(model, EPSILON, "linf", data().classes)):
+            result[name] = accuracy(model, attack, slice(AUTOATTACKED))["robust_accuracy"]
     return result
 
 
-def main():
-    trials = Trials("robust", trial)
-
-    def tuned(method):
-        start, moves = {"method": method} | STARTS[method], {"lr": halved_and_doubled}
-        if "beta1" in start:
+def row(trials, model, method):
+    label, settings = method, {"model": model} | METHODS[model][method]
+    if "lr" in settings:
+        moves = {"lr": halved_and_doubled}
+        if "beta1" in settings:
             moves["beta1"] = among(0.0, 0.9)
-        return trials.search(start, moves, lambda result: -result["robust_accuracy"])
+        settings = trials.search(settings, moves, lambda result: -result["robust_accuracy"])
+        label += ", at " + " and ".join(f"{name} {settings[name]:g}" for name in moves)
+    results = trials.over(settings, SEEDS[model])
 
-    def row(label, settings):
-        results = trials.over(settings, REPORTED_SEEDS)
-        cells = [
-            spread((100 * r[key] for r in results), ".1f") for key in ("clean_accuracy", "robust_accuracy", "foolbox")
-        ]
-        seconds = f"{statistics.median(r['seconds'] for r in results):.0f}"
-        return [label, f"{settings['lr']:g}", settings.get("beta1", ""), *cells, seconds]
+    def percent(key):
+        return spread((100 * result[key] for result in results), ".1f")
 
-    header = ["Method", "lr", "beta1", "Clean, %", "Our PGD, %", "foolbox PGD, %", "Seconds"]
-    chosen = side_by_side(tuned, STARTS)
-    chosen["vrhalpern-soap, default lr"] = {"method": "vrhalpern-soap"} | STARTS["vrhalpern-soap"]
-    publish("robust", table(header, [row(label, settings) for label, settings in chosen.items()]))
+    first = results[0]
+    check = percent("foolbox") if model == "mlp" else f"{100 * first['autoattack']:.1f} ({100 * first['pgd']:.1f})"
+    seconds = statistics.median(result["seconds"] for result in results)
+    return [label, percent("clean_accuracy"), percent("robust_accuracy"), check, f"{seconds:.0f}"]
+
+
+def main(models=()):
+    trials = Trials("robust", trial)
+    for model in models or METHODS:
+        check = "Under foolbox's PGD, %" if model == "mlp" else "Under AutoAttack (and PGD), %"
+        rows = side_by_side(functools.partial(row, trials, model), METHODS[model]).values()
+        publish(f"robust-{model}", table(["Method", "Clean, %", "Under PGD, %", check, "Seconds"], rows))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

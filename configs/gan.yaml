@@ -13,7 +13,7 @@ loss: null              # non-saturating, or for a dcgan relativistic; also hing
 gradient_penalty: 10    # for wgan-gp
 spectral_norm: false    # on the critic
 r1_r2: null             # the weight of the R1 + R2 penalty: 0, or for a dcgan 0.5 and more, by the images' size
-augment: 0              # the share of images that the critic sees changed
+augment: null           # the share of images that the critic sees changed: 0, or for a dcgan on few images 0.3
 conditional: false
 
 evaluations: 4e5        # the budget, in gradient evaluations of single samples

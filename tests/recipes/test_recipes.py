@@ -202,3 +202,13 @@ def test_an_attack_in_float16_survives_a_gradient_whose_norm_is_beyond_it():
     x = torch.full((1, 10_000), 1e-3).half()
     attacked = pgd(model, x, torch.zeros(1).long(), 0.05, norm="l2", bounds=(-1, 1))
     assert attacked.dtype == torch.float16 and (attacked - x).float().mean() == pytest.approx(5e-4, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "count", "share"),
+    [({}, 999, 0.3), ({}, 1000, 0), ({"augment": 0}, 999, 0), ({"format": 1}, 999, 0), ({"model": "mlp"}, 999, 0)],
+)
+def test_only_a_new_dcgan_on_few_images_augments_by_default(options, count, share):
+    np.save("few.npy", np.random.default_rng(0).random((count, 8, 8)))
+    game, _, _ = set_up(GanConfig(**{"model": "dcgan", "hidden": 4} | options), load_data("few.npy"))
+    assert game.config.augment == share

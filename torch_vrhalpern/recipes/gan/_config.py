@@ -26,7 +26,8 @@ class GanConfig(TrainingConfig):
         r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
             mlp or in format 1. For a dcgan it is 0.5, times the pixels over 28 x 28 in larger images, and times 10 in
             colour. Raise it if some kinds of sample crowd out the others.
-        augment: The critic sees about this share of the images recoloured, shifted or partly covered.
+        augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
+            0.3 for a dcgan on under 1,000 images, except in format 1, and else 0.
         conditional: The generator learns to draw each class on demand. The data needs labels.
     """
 
@@ -38,7 +39,7 @@ class GanConfig(TrainingConfig):
     critic_lr_ratio: float | None = None
     dense_layer: bool | None = None
     r1_r2: float | None = None
-    augment: float = 0.0
+    augment: float | None = None
     conditional: bool = False
 
     def __post_init__(self) -> None:
@@ -51,7 +52,8 @@ class GanConfig(TrainingConfig):
         checks.non_negative("gradient_penalty", self.gradient_penalty)
         if self.r1_r2 is not None:
             checks.non_negative("r1_r2", self.r1_r2)
-        checks.fraction("augment", self.augment, one=True)
+        if self.augment is not None:
+            checks.fraction("augment", self.augment, one=True)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
@@ -60,7 +62,8 @@ class GanConfig(TrainingConfig):
         return super()._defaults(format) | {
             "loss": "relativistic" if is_new_dcgan else "non-saturating",
             "dense_layer": is_new_dcgan,
-            "r1_r2": None if is_new_dcgan else 0.0,  # None waits for the images' size
+            "r1_r2": None if is_new_dcgan else 0.0,  # None waits for the data
+            "augment": None if is_new_dcgan else 0.0,
         }
 
 

@@ -33,6 +33,8 @@ def set_up(config: GanConfig, data: Data) -> tuple[Gan, list[Optimizer], DataLoa
         raise ValueError(f"A conditional GAN needs labels, and {config.data} has none. Give some, or leave it out.")
     if config.augment and not data.is_images:
         raise ValueError(f"augment is for images, and {config.data} holds vectors. Leave it out.")
+    if config.augment is None:
+        config = dataclasses.replace(config, augment=0.3 if len(data.train) < 1000 else 0.0)
     labels = [data.labels] if config.conditional and data.labels is not None else []
     counts = labels[0].bincount(minlength=data.classes).tolist() if labels else []
     check_parameters(lambda: Gan(dataclasses.replace(config, spectral_norm=False), data.train.shape, counts))
