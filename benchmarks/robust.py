@@ -11,7 +11,7 @@ import warnings
 
 from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, side_by_side, spread, table
 
-from torch_vrhalpern import fit
+from torch_vrhalpern import NonFiniteError, fit
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, load_data
 from torch_vrhalpern.recipes._samples import Samples
 from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack, by_autoattack, by_pgd
@@ -86,7 +86,10 @@ def by_foolbox(model):
 
 
 def trial(seed, **settings):
-    model, seconds = trained(seed, **settings)
+    try:
+        model, seconds = trained(seed, **settings)
+    except NonFiniteError:
+        return {"clean_accuracy": 0.0, "robust_accuracy": 0.0, "seconds": 0.0}
     ours = by_pgd(model, EPSILON, "linf", 20)
     # Tuning looks at other test images than those reported.
     rows = slice(TESTED) if seed in REPORTED_SEEDS else slice(-TESTED, None)
