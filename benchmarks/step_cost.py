@@ -3,6 +3,7 @@
 python benchmarks/step_cost.py [steps] [compiled] [scaling] [fit]
 """
 
+import gc
 import itertools
 import statistics
 import sys
@@ -103,14 +104,24 @@ def race(builders, shapes, rounds):
 
 
 def steps():
-    columns, header = [], ["Step time over Adam's"]
-    for (name, sizes), rounds in zip(shapes().items(), (20, 4, 1)):
-        ratios, seconds, subjects = race(ADAM | MAIN | OTHERS, sizes, rounds)
-        header.append(f"{name} ({sum(s.numel() for s in sizes) / 1e6:.2g}M; Adam {seconds * 1e3:.2g} ms)")
-        columns.append([f"{ratio:.2f}" for ratio in ratios.values()])
-        if name == "DCGAN":
-            memory = ["{:.0f}, {:.1f}".format(*subject.buffers()) for subject in subjects.values()]
-    publish("step-cost", table([*header, "Buffers: stored, peak"], zip((f"`{n}`" for n in ratios), *columns, memory)))
+    rows, header = {name: [f"`{name}`"] for name in ADAM | MAIN | OTHERS}, ["Step time over Adam's"]
+    memory = {}
+    for (model, sizes), rounds in zip(shapes().items(), (20, 4, 1)):
+        adams_seconds = []
+        for name, build in (ADAM | MAIN | OTHERS).items():
+            # A step with a closure looks at the gradients of our other live optimizers, so only one lives at a time.
+            gc.collect()
+            ratios, seconds, subjects = race(ADAM | {name: build}, sizes, rounds)
+            rows[name].append(f"{ratios[name]:.2f}")
+            adams_seconds.append(seconds)
+            if model == "DCGAN":
+                memory[name] = "{:.0f}, {:.1f}".format(*subjects[name].buffers())
+            del subjects
+        millions, milliseconds = sum(s.numel() for s in sizes) / 1e6, statistics.median(adams_seconds) * 1e3
+        header.append(f"{model} ({millions:.2g}M; Adam {milliseconds:.2g} ms)")
+    publish(
+        "step-cost", table([*header, "Buffers: stored, peak"], [[*row, memory[name]] for name, row in rows.items()])
+    )
 
 
 def compiled():
