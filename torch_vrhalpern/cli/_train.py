@@ -40,10 +40,8 @@ def note_old_defaults(config: TrainingConfig) -> None:
 
 
 def _summary(config: Any, metrics: dict[str, Any]) -> str:
-    # The worst-group solver makes full passes of its own, so the loader's epochs would say little.
-    epochs = "" if config.model == "worst-group" else f", {metrics['epochs']:,} epoch{'s' * (metrics['epochs'] != 1)}"
     lines = [
-        f"\nTrained for {metrics['steps']:,} steps{epochs} and "
+        f"\nTrained for {metrics['steps']:,} steps, {metrics['epochs']:,} epochs and "
         f"{metrics['sample_evaluations']:,} evaluations, to a residual of {metrics['residual']:.3g}."
     ]
     if "averaged" in metrics:
