@@ -85,6 +85,12 @@ def by_foolbox(model):
     return lambda inputs, labels: attack(wrapped, inputs, labels, epsilons=EPSILON)[1]
 
 
+def autoattacked_seeds(settings):
+    """AutoAttack is slow, so only the closest contest gets it on every seed: the defaults against Adam."""
+    is_contested = settings == {"model": "cnn"} or settings.get("name") == "adam"
+    return SEEDS["cnn"] if is_contested else SEEDS["cnn"][:1]
+
+
 def trial(seed, **settings):
     try:
         model, seconds = trained(seed, **settings)
@@ -96,7 +102,7 @@ def trial(seed, **settings):
     result = accuracy(model, ours, rows) | {"seconds": seconds}
     if settings["model"] == "mlp" and seed in REPORTED_SEEDS:
         result["foolbox"] = accuracy(model, by_foolbox(model), rows)["robust_accuracy"]
-    if settings["model"] == "cnn" and seed == REPORTED_SEEDS[0]:
+    if settings["model"] == "cnn" and seed in autoattacked_seeds(settings):
         for name, attack in ("pgd", ours), ("autoattack", by_autoattack(model, EPSILON, "linf", data().classes)):
             result[name] = accuracy(model, attack, slice(AUTOATTACKED))["robust_accuracy"]
     return result
@@ -115,8 +121,11 @@ def row(trials, model, method):
     def percent(key):
         return spread((100 * result[key] for result in results), ".1f")
 
-    first = results[0]
-    check = percent("foolbox") if model == "mlp" else f"{100 * first['autoattack']:.1f} ({100 * first['pgd']:.1f})"
+    if model == "mlp":
+        check = percent("foolbox")
+    else:
+        checked = [result for result in results if "autoattack" in result]
+        check = ", ".join(f"{100 * result['autoattack']:.1f} ({100 * result['pgd']:.1f})" for result in checked)
     seconds = statistics.median(result["seconds"] for result in results)
     return [label, percent("clean_accuracy"), percent("robust_accuracy"), check, f"{seconds:.0f}"]
 
@@ -124,7 +133,7 @@ def row(trials, model, method):
 def main(models=()):
     trials = Trials("robust", trial)
     for model in models or METHODS:
-        check = "Under foolbox's PGD, %" if model == "mlp" else "Under AutoAttack (and PGD), %"
+        check = "Under foolbox's PGD, %" if model == "mlp" else "Under AutoAttack (and PGD) by seed, %"
         rows = side_by_side(functools.partial(row, trials, model), METHODS[model]).values()
         publish(f"robust-{model}", table(["Method", "Clean, %", "Under PGD, %", check, "Seconds"], rows))
 
