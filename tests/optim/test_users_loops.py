@@ -121,6 +121,21 @@ def test_an_edit_that_only_reorders_or_negates_replaces_the_average_too(name, ed
         assert torch.equal(weight, edited)
 
 
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_new_memory_format_is_no_edit_and_hides_none(is_edited):
+    torch.manual_seed(0)
+    layer = nn.Conv2d(5, 6, 3, bias=False)
+    optimizer = make("VRHalpernSOAP", layer.parameters())
+    for _ in range(30):
+        optimizer.step(lambda: layer.weight.square().sum().backward())
+    layer.to(memory_format=torch.channels_last)
+    if is_edited:
+        layer.weight.data.copy_(layer.weight.detach().flip(1))
+    weight = layer.weight.detach().clone()
+    with optimizer.averaged():
+        assert torch.equal(layer.weight, weight) == is_edited
+
+
 def clipped(loop, steps):
     for _ in range(steps):
         loop.step()

@@ -22,13 +22,21 @@ class Edits(NamedTuple):
     replaced: list[Tensor]
 
 
+def _some_entries(tensor: Tensor) -> Tensor:
+    """The same ones in any memory format, and without a copy of the rest."""
+    stride = (tensor.numel() // _ENTRIES) | 1
+    if tensor.is_contiguous():
+        return tensor.view(-1)[::stride]
+    return tensor.take(torch.arange(0, tensor.numel(), stride, device=tensor.device))
+
+
 def _fingerprints(params: list[Tensor]) -> list[list[int]]:
     """For each, the sum of its bits, which neither the device nor the order of summing changes, and some entries.
 
     The entries show what the sum cannot: a new order of the rows or columns, or new signs.
     """
-    bits = [param.view(_SAME_WIDTH[param.element_size()]).flatten() for param in params]
-    parts = [(each.sum(dtype=each.dtype), each[:: (each.numel() // _ENTRIES) | 1]) for each in bits]
+    bits = [param.view(_SAME_WIDTH[param.element_size()]) for param in params]
+    parts = [(each.sum(dtype=each.dtype), _some_entries(each)) for each in bits]
     if all(each.is_cpu for each in bits):
         return [[int(total), *entries.tolist()] for total, entries in parts]
     rows = [torch.cat([total[None], entries]).to(bits[0].device, torch.int64) for total, entries in parts]
