@@ -48,3 +48,9 @@ def test_a_missed_tolerance_is_said_and_the_bar_agrees_with_the_summary(capsys):
     assert last.startswith("100%") and "lower is better" in summary and "higher is better" in summary
     for part in f"{metrics['epochs']} epochs", f"{metrics['residual']:.3g}":
         assert part in last and part in summary
+
+
+def test_one_epoch_is_singular_in_the_bar_and_the_summary(capsys):
+    assert cli.main(["train", "robust", "--epochs", "1", "--hidden", "4"]) == 0
+    summary, bar = capsys.readouterr()
+    assert "1 epoch and" in summary and "1 epoch, residual" in bar

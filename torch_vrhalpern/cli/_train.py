@@ -9,6 +9,7 @@ from typing import Any
 import torch.distributed as dist
 
 from .._runtime import ranks
+from .._runtime.words import counted
 from ..recipes import _config_file, train_gan, train_robust
 from ..recipes._config import FORMAT_VERSION, TrainingConfig
 from ..recipes._own_files import CONFIG
@@ -41,7 +42,7 @@ def note_old_defaults(config: TrainingConfig) -> None:
 
 def _summary(config: Any, metrics: dict[str, Any]) -> str:
     lines = [
-        f"\nTrained for {metrics['steps']:,} steps, {metrics['epochs']:,} epochs and "
+        f"\nTrained for {counted(metrics['steps'], 'step')}, {counted(metrics['epochs'], 'epoch')} and "
         f"{metrics['sample_evaluations']:,} evaluations, to a residual of {metrics['residual']:.3g}."
     ]
     if "averaged" in metrics:

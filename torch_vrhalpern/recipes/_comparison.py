@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import json
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,8 +17,7 @@ from .._runtime import checks
 from ..training import _folder
 from . import _pictures
 from ._config import OptimizerConfig
-from ._own_files import OwnFiles
-from ._saved_run import SavedRun
+from ._own_files import DATA, OwnFiles
 from .gan._config import GanConfig
 from .gan._trainer import train_gan
 from .robust._config import RobustConfig
@@ -42,7 +42,7 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
             raise FileExistsError(f"{folder} already holds a comparison. Choose another folder, or pass --overwrite.")
         columns: Columns = {}
         for name in "ours", "adam":
-            each = config if name == "ours" else _with_adam(config, SavedRun(folder / "ours").record or {}, adam_lr)
+            each = config if name == "ours" else _with_adam(config, folder / "ours", adam_lr)
             print(f"\nTraining with {each.optimizer.name} in {folder / name}.", flush=True)
             start = time.perf_counter()
             metrics = trainer(each, folder / name, overwrite=overwrite)
@@ -56,10 +56,11 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
     return columns
 
 
-def _with_adam(config: GanConfig | RobustConfig, record: dict[str, Any], lr: float | None) -> GanConfig | RobustConfig:
+def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None) -> GanConfig | RobustConfig:
     """The same recipe, with settings that were best or nearly so for Adam in the benchmark most like the data."""
     if isinstance(config, RobustConfig):
         return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
+    record = json.loads((our_run / DATA).read_bytes())
     if len(record["shape"]) == 1:
         tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
     elif config.model == "dcgan":

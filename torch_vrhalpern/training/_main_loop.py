@@ -11,6 +11,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._runtime import ranks
 from .._runtime.replay import Replay
+from .._runtime.words import counted
 from ..optim import NonFiniteError
 from ._logger import TensorBoardLogger
 from ._run_state import RunState
@@ -124,7 +125,7 @@ class Loop:
                 self._call(self.on_report)
             if stepper.residual is not None and stepper.steps % 10 == 1:
                 kind = "residual" if stepper.exact else "estimated residual"
-                bar.set_postfix_str(f"{self.data.epoch} epochs, {kind} {stepper.residual:.3g}", refresh=False)
+                bar.set_postfix_str(f"{self._epochs_done()}, {kind} {stepper.residual:.3g}", refresh=False)
             bar.update((min(stepper.samples, self.budget) if self.budget < math.inf else stepper.steps) - bar.n)
             if stopping or stepper.steps % self.save_every == 0:
                 run.save()
@@ -157,7 +158,10 @@ class Loop:
         """Show what the result says, also if the run has met its tolerance early."""
         bar.n = bar.total = self.stepper.samples if self.budget < math.inf else self.stepper.steps
         residual = "" if self.run.residual is None else f", residual {self.run.residual:.3g}"
-        bar.set_postfix_str(f"{self.data.epoch} epochs{residual}", refresh=False)
+        bar.set_postfix_str(f"{self._epochs_done()}{residual}", refresh=False)
+
+    def _epochs_done(self) -> str:
+        return counted(self.data.epoch, "epoch")
 
     def _measure(self) -> None:
         if self.run.residual_step != self.stepper.steps and (residual := self.stepper.measure()) is not None:
