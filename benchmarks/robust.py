@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 
+import torch
 from common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, side_by_side, spread, table
 
 from torch_vrhalpern import NonFiniteError, fit
@@ -23,13 +24,19 @@ HIDDEN, PASSES = {"mlp": 128, "cnn": 64}, {"mlp": 960_000, "cnn": 800_000}
 SEEDS = {"mlp": REPORTED_SEEDS, "cnn": REPORTED_SEEDS[:3]}
 SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "beta1": 0.9}
 ADAM = {"name": "adam", "lr": 2e-3, "beta1": 0.9}
-# A method that names its rate has it tuned, from there.
+MOVES = {
+    "lr": halved_and_doubled,
+    "beta1": among(0.0, 0.9),
+    "warm_up": lambda steps: [100] if steps == 0 else [0 if steps == 100 else steps // 2, 2 * steps],
+}
+# Whichever of those a method names is tuned, from there.
 METHODS = {
     "cnn": {
         "The defaults": {},
+        "`VRHalpernSOAP`": SOAP | {"warm_up": 0},
         "The recipe of format 1": {"format": 1},
-        "Adam": ADAM,
-        "SGD with Nesterov's momentum": {"name": "sgd", "lr": 0.1, "beta1": 0.9},
+        "Adam": ADAM | {"lr": 4e-3, "warm_up": 0},
+        "SGD with Nesterov's momentum": {"name": "sgd", "lr": 0.1, "beta1": 0.9, "warm_up": 200},
         "The defaults with TRADES": {"loss": "trades"},
         "The defaults with `awp` 0.005": {"awp": 0.005},
     },
@@ -61,14 +68,20 @@ def passes_in_an_evaluation(config):
     return sum(halves) / 2
 
 
-def trained(seed, model, name=None, lr=None, beta1=None, **options):
-    """The averaged model, and the seconds that its training took."""
+def trained(seed, model, name=None, lr=None, beta1=None, warm_up=0, **options):
+    """The averaged model, and the seconds that its training took. The rate rises for the first `warm_up` steps."""
     optimizer = OptimizerConfig(name, lr, beta1)
     config = RobustConfig(seed=seed, model=model, hidden=HIDDEN[model], optimizer=optimizer, **SETTINGS, **options)
     evaluations = int(PASSES[model] / passes_in_an_evaluation(config))
     game, optimizers, loader = set_up(config, data())
+    rising = torch.optim.lr_scheduler.LambdaLR(optimizers[0], lambda step: min(1.0, (step + 1) / (warm_up + 1)))
+
+    def after_step(steps):
+        game.update_average(steps)
+        rising.step()
+
     start = time.process_time()
-    fit(game, optimizers, loader, None, max_evaluations=evaluations, on_step=game.update_average, progress=False)
+    fit(game, optimizers, loader, None, max_evaluations=evaluations, on_step=after_step, progress=False)
     return game.trained(), time.process_time() - start
 
 
@@ -86,8 +99,8 @@ def by_foolbox(model):
 
 
 def autoattacked_seeds(settings):
-    """AutoAttack is slow, so only the closest contest gets it on every seed: the defaults against Adam."""
-    is_contested = settings == {"model": "cnn"} or settings.get("name") == "adam"
+    """AutoAttack is slow, so only the close contest gets it on every seed: the defaults and the tuned optimizers."""
+    is_contested = settings == {"model": "cnn"} or "name" in settings
     return SEEDS["cnn"] if is_contested else SEEDS["cnn"][:1]
 
 
@@ -110,12 +123,10 @@ def trial(seed, **settings):
 
 def row(trials, model, method):
     label, settings = method, {"model": model} | METHODS[model][method]
-    if "lr" in settings:
-        moves = {"lr": halved_and_doubled}
-        if "beta1" in settings:
-            moves["beta1"] = among(0.0, 0.9)
+    moves = {name: move for name, move in MOVES.items() if name in settings}
+    if moves:
         settings = trials.search(settings, moves, lambda result: -result["robust_accuracy"])
-        label += ", at " + " and ".join(f"{name} {settings[name]:g}" for name in moves)
+        label += ", at " + ", ".join(f"{name} {settings[name]:g}" for name in moves)
     results = trials.over(settings, SEEDS[model])
 
     def percent(key):
