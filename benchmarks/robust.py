@@ -24,12 +24,8 @@ HIDDEN, PASSES = {"mlp": 128, "cnn": 64}, {"mlp": 960_000, "cnn": 800_000}
 SEEDS = {"mlp": REPORTED_SEEDS, "cnn": REPORTED_SEEDS[:3]}
 SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "beta1": 0.9}
 ADAM = {"name": "adam", "lr": 2e-3, "beta1": 0.9}
-MOVES = {
-    "lr": halved_and_doubled,
-    "beta1": among(0.0, 0.9),
-    "warm_up": lambda steps: [100] if steps == 0 else [0 if steps == 100 else steps // 2, 2 * steps],
-}
-# Whichever of those a method names is tuned, from there.
+SHORTEST_WARM_UP = 100
+# Whichever of `lr`, `beta1` and `warm_up` a method names is tuned, from there.
 METHODS = {
     "cnn": {
         "The defaults": {},
@@ -121,9 +117,17 @@ def trial(seed, **settings):
     return result
 
 
+def neighbouring_warm_ups(steps):
+    if steps == 0:
+        return [SHORTEST_WARM_UP]
+    shorter = 0 if steps == SHORTEST_WARM_UP else steps // 2
+    return [shorter, 2 * steps]
+
+
 def row(trials, model, method):
     label, settings = method, {"model": model} | METHODS[model][method]
-    moves = {name: move for name, move in MOVES.items() if name in settings}
+    tunable = {"lr": halved_and_doubled, "beta1": among(0.0, 0.9), "warm_up": neighbouring_warm_ups}
+    moves = {name: move for name, move in tunable.items() if name in settings}
     if moves:
         settings = trials.search(settings, moves, lambda result: -result["robust_accuracy"])
         label += ", at " + ", ".join(f"{name} {settings[name]:g}" for name in moves)
