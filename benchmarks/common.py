@@ -124,7 +124,7 @@ def publish(name, text):
     """Print a table, and put it between its markers in the docs, where each figure stands once."""
     print(f"\n{name}\n{text}", flush=True)
     start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->"
-    for page in IMAGES.parent.glob("*.md"):
+    for page in IMAGES.parent.rglob("*.md"):
         before, found, rest = page.read_text().partition(start)
         if found:
             page.write_text(f"{before}{start}{text}\n{end}{rest.partition(end)[2]}")

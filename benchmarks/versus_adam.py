@@ -1,12 +1,11 @@
 """Every comparison of training results with Adam, in about four hours on two cores. It needs Fashion-MNIST."""
 
-import dcgan
-import gans
-import logistic
-import robust
+from benchmarks.convex import logistic
+from benchmarks.gans import dcgan, mlp
+from benchmarks.robust import classifiers
 
 if __name__ == "__main__":
-    gans.main()
+    mlp.main()
     dcgan.main()
-    robust.main()
+    classifiers.main()
     logistic.main()

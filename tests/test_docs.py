@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_vrhalpern.cli._parser import build_parser
 from torch_vrhalpern.cli._settings import CONFIGS
-from torch_vrhalpern.recipes import _config_file
+from torch_vrhalpern.recipes._run import config_file
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,7 +50,7 @@ def test_commands_use_flags_that_exist(page):
     ):
         args, settings = build_parser().parse_known_args(command.split())
         if kind := CONFIGS.get(getattr(args, "recipe", args.command)):
-            _config_file.load(kind, [ROOT / args.config] if args.config else [], settings)
+            config_file.load(kind, [ROOT / args.config] if args.config else [], settings)
         else:
             assert settings == []
 

@@ -11,7 +11,8 @@ from helpers import OPTIMIZERS, Duel, Loop, assert_same, flat, loader_of, make
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, _config_file, sample, train_gan, train_robust
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, sample, train_gan, train_robust
+from torch_vrhalpern.recipes._run import config_file
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FOLDERS = sorted(FIXTURES.glob("format-*"))
@@ -76,14 +77,14 @@ def test_a_trainers_folder_and_configs(folder):
     shutil.copytree(folder / "gan", "run")
     torch.testing.assert_close(sample("run", 16), torch.load(folder / "states.pt", weights_only=True)["samples"])
     assert cli.main(["train", "gan", "--out", "run", "--resume", "--evaluations", "600"]) == 0
-    assert _config_file.load(GanConfig, [folder / "gan/config.yaml"]).hidden == 2
-    assert _config_file.load(RobustConfig, [folder / "robust.yaml"]).epsilon == 0.5
+    assert config_file.load(GanConfig, [folder / "gan/config.yaml"]).hidden == 2
+    assert config_file.load(RobustConfig, [folder / "robust.yaml"]).epsilon == 0.5
 
 
 @every_format
 def test_a_program_that_names_no_optimizer_resumes_a_run_with_its_own(folder):
     shutil.copytree(folder / "gan", "run")
-    saved = _config_file.load(GanConfig, [folder / "gan/config.yaml"])
+    saved = config_file.load(GanConfig, [folder / "gan/config.yaml"])
     config = GanConfig(data="ring", hidden=2, evaluations=600, critic_lr_ratio=saved.critic_lr_ratio)
     assert train_gan(config, "run", resume=True, progress=False)["sample_evaluations"] >= 600
     expected = {"format-1": "VRHalpernAdam", "format-2": "VRHalpernSOAP"}[folder.name]
@@ -113,7 +114,7 @@ def write_fixtures(folder):
     shutil.rmtree(folder / "later")
     cli.main([*TINY_GAN, "--out", str(folder / "gan")])
     states["samples"] = sample(folder / "gan", 16)
-    (folder / "robust.yaml").write_text(_config_file.dump(RobustConfig(norm="l2")))
+    (folder / "robust.yaml").write_text(config_file.dump(RobustConfig(norm="l2")))
     torch.save(states, folder / "states.pt")
     for pattern in ("*.png", "events.*", "metrics.json"):
         for path in folder.rglob(pattern):

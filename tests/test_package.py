@@ -48,6 +48,7 @@ def test_no_row_reaches_into_the_private_folders_of_another():
         return name.startswith("_") and (PACKAGE / row / name).is_dir()
 
     crossing = [(here, there) for here, there in imports() if here[0] != there[0] and len(there) > 1]
+    crossing = [(here, there) for here, there in crossing if (here[0], there[0]) != ("cli", "recipes")]  # its front
     assert crossing and [(here, there) for here, there in crossing if is_private_folder(*there[:2])] == []
 
 

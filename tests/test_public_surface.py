@@ -57,4 +57,5 @@ def test_what_counts_as_a_break(now, broken):
 def test_no_module_becomes_public_by_accident():
     names = [module.name for module in pkgutil.walk_packages(torch_vrhalpern.__path__, "torch_vrhalpern.")]
     public = {name.removeprefix("torch_vrhalpern") for name in names if "._" not in name}
-    assert public | {""} == {*MODULES, ".recipes.gan", ".recipes.robust", ".recipes.reproduce"}
+    folders = {f".recipes.{name}" for name in ("gan", "gan.pictures", "robust", "reproduce")}  # which export nothing
+    assert public | {""} == {*MODULES, *folders}

@@ -10,7 +10,8 @@ import torch
 import torchvision
 from PIL import Image
 
-from torch_vrhalpern.recipes import _loading, load_data
+from torch_vrhalpern._files import loading
+from torch_vrhalpern.recipes import load_data
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 5, 7), dtype=np.uint8)
 EXPECTED = torch.from_numpy(PIXELS)[:, None] / 255
@@ -92,12 +93,12 @@ def test_a_truncated_array_is_named(name, save):
         load_data(name)
 
 
-@pytest.mark.parametrize(("name", "kind"), _loading._TORCHVISION.items())
+@pytest.mark.parametrize(("name", "kind"), loading._TORCHVISION.items())
 def test_torchvision_data_and_a_failed_download(name, kind, monkeypatch):
     def offline(*_, **__):
         raise urllib.error.URLError("no network")
 
-    monkeypatch.setattr(_loading, "_INSTALLED", {})
+    monkeypatch.setattr(loading, "_INSTALLED", {})
     monkeypatch.setattr(torchvision.datasets, kind, offline)
     with pytest.raises(OSError, match=r"Could not download.*--data_dir.*--data for a folder"):
         load_data(name)

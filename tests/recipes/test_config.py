@@ -5,7 +5,7 @@ from helpers import ROOT
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig
-from torch_vrhalpern.recipes._config_file import dump, flatten, load
+from torch_vrhalpern.recipes._run.config_file import dump, flatten, load
 from torch_vrhalpern.recipes.gan._config import penalty_weight
 from torch_vrhalpern.recipes.reproduce._config import ReproduceConfig
 

@@ -7,12 +7,12 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy, kl_div, softplus
 
+from torch_vrhalpern._files.data import Data
+from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_data
-from torch_vrhalpern.recipes._data import Data
-from torch_vrhalpern.recipes._samples import Samples
-from torch_vrhalpern.recipes.gan import _augmentation
-from torch_vrhalpern.recipes.gan._copying import Nearness
 from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.gan.pictures import _augmentation
+from torch_vrhalpern.recipes.gan.pictures._copying import Nearness
 from torch_vrhalpern.recipes.robust._games import AdversarialTraining
 
 

@@ -14,7 +14,8 @@ from PIL import Image
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import _pictures, sample
+from torch_vrhalpern.recipes import sample
+from torch_vrhalpern.recipes._run import plots
 
 GAN = ["train", "gan", "--hidden", "4", "--evaluations", "200"]
 ROBUST = ["train", "robust", "--hidden", "4", "--evaluations", "200"]
@@ -32,7 +33,7 @@ def test_a_run_first_prints_what_it_read_and_keeps_it(capsys):
     assert output.index("48 training samples") < output.index("Held out a fifth") < output.index("robust_accuracy")
     assert record["class_names"] == names and sum(record["class_counts"]) == 48 and len(record["fingerprint"]) == 32
     assert torch.load("run/checkpoint.pt", weights_only=True)["metadata"]["data"] == record
-    assert [_pictures.drawable(name, "other") for name in names] == [r"\$\bad{\$", "=1+1", "other"]
+    assert [plots.drawable(name, "other") for name in names] == [r"\$\bad{\$", "=1+1", "other"]
 
 
 def test_resuming_goes_by_the_content_of_the_data(monkeypatch, capsys):

@@ -12,11 +12,11 @@ import torch
 from sklearn.neighbors import NearestNeighbors
 from torch.nn.functional import avg_pool2d
 
+from torch_vrhalpern._files.data import Data
+from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import load_data
-from torch_vrhalpern.recipes._data import Data
-from torch_vrhalpern.recipes._samples import Samples
-from torch_vrhalpern.recipes.gan._distances import frechet_distance, share_near, sliced_distance
-from torch_vrhalpern.recipes.gan._scores import SAMPLES, Scorer, ring_scores
+from torch_vrhalpern.recipes.gan.pictures._distances import frechet_distance, share_near, sliced_distance
+from torch_vrhalpern.recipes.gan.pictures._scores import SAMPLES, Scorer, ring_scores
 
 
 def test_frechet_distance_against_scipy():

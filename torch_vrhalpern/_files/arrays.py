@@ -12,7 +12,7 @@ import numpy as np
 
 from .._runtime import checks
 from .reading import MAX_ENTRIES, Options, Reading, Split
-from .text import listed
+from .text.strings import listed
 
 _STEMS = {
     "inputs": ("x", "images", "image", "imgs", "data", "inputs", "input", "features", "samples", "arr0", ""),

@@ -13,7 +13,7 @@ def on_demand(package: str, homes: Mapping[str, Sequence[str]]) -> tuple[Callabl
 
     def get(name: str) -> Any:
         if name in homes:
-            return importlib.import_module(f"{package}.{name}")
+            return importlib.import_module(name if name.startswith(".") else f".{name}", package)
         if name not in home_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         found[name] = getattr(get(home_of[name]), name)

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..recipes import _config_file
-from ..recipes._comparison import compare
+from ..recipes._run import config_file
+from ..recipes._saved.comparison import compare
 from . import _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
@@ -11,7 +11,7 @@ from ._train import note_old_defaults
 
 
 def run(args: argparse.Namespace) -> int:
-    config = _config_file.load(CONFIGS[args.recipe], [args.config] if args.config else [], args.settings)
+    config = config_file.load(CONFIGS[args.recipe], [args.config] if args.config else [], args.settings)
     note_old_defaults(config)
     folder = args.out or default_folder(f"compare-{args.recipe}", args.overwrite)
     print(f"\n{_scores.table(compare(config, folder, args.adam_lr, args.overwrite))}")

@@ -4,26 +4,28 @@ import argparse
 import json
 import sys
 
-from ..recipes import GanConfig, _config_file, _evaluation
-from ..recipes._config import DATA_SETTINGS, DataSettings
-from ..recipes._saved_run import SavedRun
+from .._files.data_settings import DATA_SETTINGS, DataSettings
+from ..recipes import GanConfig
+from ..recipes._run import config_file
+from ..recipes._saved import evaluation
+from ..recipes._saved.run import SavedRun
 from . import _scores
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = _config_file.overrides_in(DataSettings, args.settings, DATA_SETTINGS)
+    settings = config_file.overrides_in(DataSettings, args.settings, DATA_SETTINGS)
     saved, account = SavedRun(args.run), sys.stderr if args.json else sys.stdout
     attack = args.epsilon or [], args.norm, args.steps, args.autoattack, args.count
     if isinstance(saved.config, GanConfig) and any(attack):
         raise ValueError(f"{args.run} holds a GAN, and attacks and --count are for classifiers. Leave those flags out.")
     print(saved, file=account)
-    data = _evaluation.data_to_score(saved, args.data, settings, progress=True)
+    data = evaluation.data_to_score(saved, args.data, settings, progress=True)
     print(data, file=account, flush=True)
     if isinstance(saved.config, GanConfig):
-        scores = _evaluation.score_generator(saved, data)
+        scores = evaluation.score_generator(saved, data)
         text = _scores.gan_table(scores)
     else:
-        scores = _evaluation.score_classifier(saved, data, *attack)
+        scores = evaluation.score_classifier(saved, data, *attack)
         rows = {name: value for name, value in scores.items() if name.endswith("accuracy")}
         for each in scores["attacks"]:
             rows["robust_accuracy, {attack} at {norm} {epsilon:.4g}".format(**each)] = each["robust_accuracy"]

@@ -3,8 +3,8 @@
 import argparse
 
 from .._runtime import checks
-from ..recipes._export import METADATA, exported, model_of
-from ..recipes._saved_run import SavedRun
+from ..recipes._saved.export import METADATA, exported, model_of
+from ..recipes._saved.run import SavedRun
 from ._folders import check_free, write_file
 
 

@@ -4,14 +4,14 @@ import argparse
 import dataclasses
 from typing import Any
 
-from ..recipes import _config_file
+from ..recipes._run import config_file
 from ..recipes.reproduce._config import ReproduceConfig
 from ..recipes.reproduce._figure import PAPER_EPOCHS, reproduce
 from ._folders import closing_lines, default_folder
 
 
 def run(args: argparse.Namespace) -> int:
-    config = _config_file.load(ReproduceConfig, [args.config] if args.config else [], args.settings)
+    config = config_file.load(ReproduceConfig, [args.config] if args.config else [], args.settings)
     if args.full:
         lengths: Any = {key: getattr(config, key) or epochs for key, epochs in PAPER_EPOCHS.items()}
         config = dataclasses.replace(config, **lengths)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from ..recipes import _pictures
-from ..recipes._saved_run import SavedRun
-from ..recipes.gan._generator import Generator
-from ..recipes.gan._sample_table import sample_table
-from ..recipes.gan._samples import generator_of, inputs_for, picture_of
+from ..recipes._run import plots
+from ..recipes._saved.run import SavedRun
+from ..recipes._saved.sampling import generator_of, inputs_for, picture_of
+from ..recipes.gan.pictures._generator import Generator
+from ..recipes.gan.pictures._sample_table import sample_table
 from ._folders import check_free, write_file
 
 _MOST_IN_A_PICTURE, _MOST_FILES, _MOST_CELLS = 10_000, 1_000_000, 25_000_000
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _content(ending: str, samples: Tensor, inputs: list[Tensor], saved: SavedRun) -> bytes:
     if ending == ".png":
-        return _pictures.png(picture_of(samples))
+        return plots.png(picture_of(samples))
     if ending == ".csv":
         labels = [saved.class_names[label] for label in inputs[1].tolist()] if len(inputs) > 1 else None
         return sample_table(samples, saved.columns, saved.config.label or "class", labels)
@@ -60,4 +60,4 @@ def _write_pictures(folder: Path, generator: Generator, inputs: list[Tensor], ov
     check_free(paths, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     for path, image in zip(paths, (image for piece in generator.pieces(inputs) for image in piece)):
-        path.write_bytes(_pictures.png(image))
+        path.write_bytes(plots.png(image))

@@ -5,8 +5,9 @@ import re
 import textwrap
 from typing import Any
 
-from ..recipes import GanConfig, OptimizerConfig, RobustConfig, _config_file
-from ..recipes._config import DataSettings
+from .._files.data_settings import DataSettings
+from ..recipes import GanConfig, OptimizerConfig, RobustConfig
+from ..recipes._run import config_file
 from ..recipes.reproduce._config import ReproduceConfig
 
 CONFIGS: dict[str, Any] = {"gan": GanConfig, "robust": RobustConfig, "reproduce": ReproduceConfig}
@@ -20,7 +21,7 @@ def describe_settings(name: str) -> str:
         for key, note in re.findall(r"^ +(\w+): (.+(?:\n {8,}(?!\w+: ).+)*)", inspect.getdoc(kind) or "", re.MULTILINE):
             notes[prefix + key] = " ".join(note.split())
     lines = [f"settings (give them as --name VALUE{', or in the config file' if name in CONFIGS else ''}):"]
-    for key, default in _config_file.flatten(config()).items():
+    for key, default in config_file.flatten(config()).items():
         shown = str(default).lower() if isinstance(default, bool) else default
         note = notes[key] + ("" if default is None or "default" in notes[key] else f" The default is {shown}.")
         lines.append(textwrap.fill(note, 100, initial_indent=f"  --{key:<30}", subsequent_indent=" " * 34))

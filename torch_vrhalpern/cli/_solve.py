@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .._files.cells import DECIMAL_MARKS
-from .._files.payoffs import Table, read_matrix
-from .._files.text import listed, printable
+from .._files.payoffs.matrix import Table, read_matrix
+from .._files.text.cells import DECIMAL_MARKS
+from .._files.text.strings import listed, printable
 from ..problems import MatrixGame, solve
 from ._scores import MISSED_TOLERANCE
 

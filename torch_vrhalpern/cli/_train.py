@@ -10,9 +10,10 @@ import torch.distributed as dist
 
 from .._runtime import ranks
 from .._runtime.words import counted
-from ..recipes import _config_file, train_gan, train_robust
-from ..recipes._config import FORMAT_VERSION, TrainingConfig
-from ..recipes._own_files import CONFIG
+from ..recipes import train_gan, train_robust
+from ..recipes._run import config_file
+from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
+from ..recipes._run.own_files import CONFIG
 from . import _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
@@ -59,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     with _torchrun_group():
         folder = ranks.from_first(args.out or default_folder(args.recipe, args.resume or args.overwrite))
         saved = [folder / CONFIG] if args.resume and (folder / CONFIG).exists() else []
-        config = _config_file.load(CONFIGS[args.recipe], saved + ([args.config] if args.config else []), args.settings)
+        config = config_file.load(CONFIGS[args.recipe], saved + ([args.config] if args.config else []), args.settings)
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if args.resume else "Starting"
             print(f"{start} the {args.recipe} run in {folder}.", flush=True)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from .._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
-    from ._config import OptimizerConfig
-    from ._export import load_model
-    from ._loading import load_data
+    from .._files.loading import load_data
+    from ._run.config import OptimizerConfig
+    from ._saved.export import load_model
+    from ._saved.sampling import sample
     from .gan._config import GanConfig
-    from .gan._samples import sample
     from .gan._trainer import train_gan
     from .robust._attack import pgd
     from .robust._config import RobustConfig
@@ -18,11 +18,11 @@ else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
-            "_config": ["OptimizerConfig"],
-            "_export": ["load_model"],
-            "_loading": ["load_data"],
+            "_run.config": ["OptimizerConfig"],
+            "_saved.export": ["load_model"],
+            ".._files.loading": ["load_data"],
             "gan._config": ["GanConfig"],
-            "gan._samples": ["sample"],
+            "_saved.sampling": ["sample"],
             "gan._trainer": ["train_gan"],
             "robust._attack": ["pgd"],
             "robust._config": ["RobustConfig"],

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
+from ..._files.data import in_units
 from ..._files.reading import Column
+from ..._files.samples import Samples
 from ..._runtime.vectors import copy_into, move_toward
 from ...game import GameModule
 from ...optim import _schedules
-from .._data import in_units
-from .._samples import Samples
-from . import _models
-from ._augmentation import augmented
 from ._config import GanConfig, penalty_weight
-from ._generator import Generator, with_classes
+from .pictures import _models
+from .pictures._augmentation import augmented
+from .pictures._generator import Generator, with_classes
 
 
 class _Judged(NamedTuple):

@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from ..._files.data import Data
 from ..._runtime.vectors import Group
 from ...training import FitResult
-from .. import _pictures
-from .._data import Data
-from .._layers import check_parameters
-from .._optimizers import build_optimizers
-from .._output import Output, as_resumed, device_of
+from .._run import plots
+from .._run.layers import check_parameters
+from .._run.optimizers import build_optimizers
+from .._run.output import Output, as_resumed, device_of
+from .._saved.sampling import picture_of
 from ._config import GanConfig
-from ._copying import Nearness
 from ._game import Gan
-from ._samples import picture_of
-from ._scores import Scorer
+from .pictures._copying import Nearness
+from .pictures._scores import Scorer
 
 DEFAULT_LR = 2e-3
 DEFAULT_SOAP_LR = 3e-3
@@ -95,7 +95,7 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
     nearness = Nearness(data)
     some = game.sample(nearness.count, weights=list(game.average))
     if output.writes:
-        output.write("samples.png", _pictures.png(picture()))
+        output.write("samples.png", plots.png(picture()))
     if output.writes and data.is_images:
         output.write("nearest.png", nearness.picture(some))
     scores: dict[str, Any] = {
@@ -109,4 +109,4 @@ def _train(config: GanConfig, data: Data, output: Output) -> dict[str, Any]:
     name, label = "frechet_distance", "Frechet distance"
     if name not in scores["averaged"]:
         name, label = "sliced_wasserstein", "sliced Wasserstein distance"
-    return output.finish(result, scores, _pictures.ScoreCurve(name, label, floor.get(name)))
+    return output.finish(result, scores, plots.ScoreCurve(name, label, floor.get(name)))

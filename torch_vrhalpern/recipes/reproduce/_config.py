@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..._runtime import checks
-from .._config import Versioned
+from .._run.config import Versioned
 
 
 @dataclass

@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 from ...problems import QuadraticSaddle, ouyang_xu, policeman_and_burglar
 from ...problems._traces import Curve, Method, game_methods, program_methods, runs_compiled, trace
 from ...training import TensorBoardLogger, _folder
-from .. import _config_file
-from .._own_files import CONFIG, OwnFiles
-from .._pictures import png
+from .._run import config_file
+from .._run.own_files import CONFIG, OwnFiles
+from .._run.plots import png
 from ._config import ReproduceConfig
 
 PAPER_EPOCHS = {"game_epochs": 5_000, "program_epochs": 1_000_000}
@@ -49,7 +49,7 @@ def reproduce(config: ReproduceConfig, folder: Path, overwrite: bool = False) ->
             raise FileExistsError(f"{folder} already holds a run. Choose another folder, or pass --overwrite.")
         for path in *events, *files.paths:
             path.unlink()
-        files.write(CONFIG, _config_file.dump(config))
+        files.write(CONFIG, config_file.dump(config))
         curves = _traced(config, folder)
         writer = csv.writer(text := io.StringIO())
         writer.writerow(["problem", "method", "epochs", "residual"])

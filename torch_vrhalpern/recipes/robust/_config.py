@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ..._runtime import checks
-from .._config import TrainingConfig
+from .._run.config import TrainingConfig
 
 
 @dataclass

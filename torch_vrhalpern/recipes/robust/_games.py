@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import cross_entropy
 
+from ..._files.data import Data
 from ..._runtime.vectors import copy_into, move_toward
 from ...game import GameModule
 from ...optim import _schedules
-from .._data import Data
 from . import _models
 from ._attack import ascend, bounds_of, pgd
 from ._config import RobustConfig

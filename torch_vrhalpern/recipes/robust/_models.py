@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from .._layers import convolutional, mlp
+from .._run.layers import convolutional, mlp
 
 
 def classifier(model: str, shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ..._files.pieces import piece_size
+from ..._files.samples import Samples
 from ..._runtime.replay import Replay
-from .._pieces import piece_size
-from .._samples import Samples
 from ._attack import bounds_of, pgd
 
 Attack = Callable[[Tensor, Tensor], Tensor]

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from ..._files.text import listed
+from ..._files.data import Data
+from ..._files.samples import shuffled
+from ..._files.text.strings import listed
 from ...training import FitResult
-from .. import _pictures
-from .._data import Data
-from .._layers import check_parameters
-from .._optimizers import build_optimizers
-from .._output import Output, as_resumed, device_of
-from .._samples import shuffled
+from .._run import plots
+from .._run.layers import check_parameters
+from .._run.optimizers import build_optimizers
+from .._run.output import Output, as_resumed, device_of
 from . import _models
 from ._config import RobustConfig
 from ._games import AdversarialTraining
@@ -71,15 +71,15 @@ def _attacks_picture(model: nn.Module, attack: Attack, data: Data) -> bytes:
     inputs, labels, device = data.test[rows], data.test_labels[rows], next(model.parameters()).device
     attacked = attack(inputs.to(device), labels.to(device)).cpu()
     if not data.is_images:
-        return _pictures.png(_pictures.scatter({"clean": inputs, "attacked": attacked}))
-    names = [_pictures.drawable(name, f"class {number}") for number, name in enumerate(data.class_names)]
+        return plots.png(plots.scatter({"clean": inputs, "attacked": attacked}))
+    names = [plots.drawable(name, f"class {number}") for number, name in enumerate(data.class_names)]
 
     def captions(images: Tensor) -> list[str]:
         pairs = zip(logits(model, images).argmax(1).tolist(), labels.tolist())
         return [names[label] if guess == label else f"{names[label]}\nas {names[guess]}" for guess, label in pairs]
 
     change = attacked - inputs
-    return _pictures.captioned(
+    return plots.captioned(
         {
             "clean": (inputs, captions(inputs)),
             "attacked": (attacked, captions(attacked)),

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader
 
+from ..._files.data import Data
 from ..._runtime.vectors import precise_dtype
 from ...game import GameModule, WorstGroupGame, estimate_lipschitz
 from ...optim import InexactHalpern
 from ...problems._sampling_plan import plan_sampling
 from ...sampling import FreshSampler
 from ...training import FitResult
-from .._data import Data
-from .._output import Output, device_of
+from .._run.output import Output, device_of
 from ._config import RobustConfig
 from ._models import linear_classifier
 from ._scores import accuracy_by_group

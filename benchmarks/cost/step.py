@@ -1,0 +1,218 @@
+"""What a step costs apart from its closures, beside torch's Adam, interleaved in one run.
+
+python -m benchmarks.cost.step [steps] [compiled] [scaling] [fit]
+"""
+
+import gc
+import itertools
+import statistics
+import sys
+import tempfile
+import time
+
+import torch
+import torchvision
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_vrhalpern as vh
+from benchmarks.common import publish, table
+from torch_vrhalpern.recipes import GanConfig
+from torch_vrhalpern.recipes._run.layers import mlp
+from torch_vrhalpern.recipes.gan._game import Gan
+
+FINITE_SUM = {"num_samples": 60_000, "batch_size": 245}
+ADAM = {"Adam(foreach=True)": lambda p: torch.optim.Adam(p, 1e-5, foreach=True)}
+MAIN = {
+    "VRHalpern": lambda p: vh.VRHalpern(p, 1e-5, **FINITE_SUM),
+    "VRHalpernAdam": lambda p: vh.VRHalpernAdam(p, 1e-5),
+}
+OTHERS = {
+    'VRHalpernSOAP(role="critic")': lambda p: vh.VRHalpernSOAP(p, 1e-5, role="critic"),
+    "VRHalpernAdam(average=True)": lambda p: vh.VRHalpernAdam(p, 1e-5, average=True),
+    "VRHalpernAdam(adapt_memory=False)": lambda p: vh.VRHalpernAdam(p, 1e-5, adapt_memory=False),
+    **{
+        name: lambda p, name=name: getattr(vh, name)(p, 1e-5, **FINITE_SUM)
+        for name in ("VRFoRB", "InexactHalpern", "VRExtragradient")
+    },
+    **{
+        name: lambda p, name=name: getattr(vh, name)(p, 1e-5)
+        for name in ("Extragradient", "ExtraAnchoredGradient", "ExtraAdam", "OptimisticAdam")
+    },
+}
+
+
+def shapes():
+    gan = Gan(GanConfig(model="dcgan", hidden=256, latent=100, format=1), (3, 32, 32))
+    models = {
+        "MLP": mlp(784, 256, 256, 10),
+        "DCGAN": torch.nn.ModuleList([gan.generator, gan.critic]),
+        "ResNet-18": torchvision.models.resnet18(),
+    }
+    return {name: [p.shape for p in model.parameters()] for name, model in models.items()}
+
+
+class Subject:
+    """An optimizer whose closures are free: they hand over stored random gradients."""
+
+    def __init__(self, build, shapes, gradients):
+        self.params = [torch.nn.Parameter(torch.randn(shape)) for shape in shapes]
+        self.optimizer, self.gradients, self.loss = build(self.params), itertools.cycle(gradients), torch.zeros(())
+        self.closures = [self.closure] * (2 if getattr(self.optimizer, "needs_full_pass", False) else 1)
+        self.step()
+        if hasattr(self.optimizer, "_progress"):
+            # Skip the start of a run, with its many refreshes and corrections, and let the memory settle at once.
+            self.optimizer._progress.steps = 1024
+            self.optimizer.param_groups[0]["memory"] = 0.0
+
+    def closure(self):
+        for param, gradient in zip(self.params, next(self.gradients)):
+            param.grad = gradient
+        return self.loss
+
+    def step(self):
+        self.optimizer.step(*self.closures)
+
+    def seconds(self, steps):
+        start = time.perf_counter()
+        for _ in range(steps):
+            self.step()
+        return (time.perf_counter() - start) / steps
+
+    def buffers(self):
+        """Stored and peak memory, in units of the parameters. The peak counts scratch space and temporaries."""
+        size = sum(p.nbytes for p in self.params)
+        stored = sum(v.nbytes for state in self.optimizer.state.values() for v in state.values() if torch.is_tensor(v))
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+            self.seconds(33)
+        events = sorted(
+            (e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"), key=lambda e: e.start_ns()
+        )
+        temporary = max(itertools.accumulate(e.nbytes() for e in events), default=0)
+        scratch = sum(t.nbytes for t in getattr(self.optimizer, "_scratch_buffers", ()))
+        return stored / size, (stored + scratch + temporary) / size
+
+
+def race(builders, shapes, rounds):
+    """Seconds a step by name: the median ratio to the first, over rounds of 32 steps (a full correction period)."""
+    gradients = [[torch.randn(shape) for shape in shapes] for _ in range(3)]
+    subjects = {name: Subject(build, shapes, gradients) for name, build in builders.items()}
+    for subject in subjects.values():
+        subject.seconds(3)
+    times = [[subject.seconds(32) for subject in subjects.values()] for _ in range(rounds)]
+    ratios = {name: statistics.median(row[i] / row[0] for row in times) for i, name in enumerate(subjects)}
+    return ratios, statistics.median(row[0] for row in times), subjects
+
+
+def steps():
+    rows, header = {name: [f"`{name}`"] for name in ADAM | MAIN | OTHERS}, ["Step time over Adam's"]
+    memory = {}
+    for (model, sizes), rounds in zip(shapes().items(), (20, 4, 1)):
+        adams_seconds = []
+        for name, build in (ADAM | MAIN | OTHERS).items():
+            # A step with a closure looks at the gradients of our other live optimizers, so only one lives at a time.
+            gc.collect()
+            ratios, seconds, subjects = race(ADAM | {name: build}, sizes, rounds)
+            rows[name].append(f"{ratios[name]:.2f}")
+            adams_seconds.append(seconds)
+            if model == "DCGAN":
+                memory[name] = "{:.0f}, {:.1f}".format(*subjects[name].buffers())
+            del subjects
+        millions, milliseconds = sum(s.numel() for s in sizes) / 1e6, statistics.median(adams_seconds) * 1e3
+        header.append(f"{model} ({millions:.2g}M; Adam {milliseconds:.2g} ms)")
+    publish(
+        "step-cost", table([*header, "Buffers: stored, peak"], [[*row, memory[name]] for name, row in rows.items()])
+    )
+
+
+def compiled():
+    builders = {
+        "Adam(fused=True)": lambda p: torch.optim.Adam(p, 1e-5, fused=True),
+        "VRHalpernAdam(compile=True)": lambda p: vh.VRHalpernAdam(p, 1e-5, compile=True),
+    }
+    ratios, seconds, _ = race(builders, shapes()["ResNet-18"], 7)
+    publish(
+        "step-compiled",
+        table(
+            ["ResNet-18", f"Over fused Adam's {seconds * 1e3:.2g} ms"],
+            [(f"`{n}`", f"{r:.2f}") for n, r in ratios.items()][1:],
+        ),
+    )
+
+
+def scaling():
+    rows = []
+    for name, build in MAIN.items():
+        sizes = [[(1024, 1024)] * layers for layers in (12, 120)]
+        small, large = (Subject(build, s, [[torch.randn(shape) for shape in s] for _ in range(2)]) for s in sizes)
+        small.seconds(2), large.seconds(2)
+        rows.append([f"`{name}`", f"{statistics.median(large.seconds(8) / small.seconds(8) for _ in range(3)):.1f}"])
+    publish("step-scaling", table(["", "Step time at 126M parameters over that at 12.6M"], rows))
+
+
+def timed(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def fit():
+    images = torch.rand(64 * 32, 1, 28, 28) * 2 - 1
+    game, loader = (
+        Gan(GanConfig(model="dcgan", format=1), images.shape[1:]),
+        DataLoader(TensorDataset(images), 64, shuffle=True),
+    )
+    optimizer = vh.VRHalpernAdam(game.param_groups(), 1e-4)
+    vh.fit(game, optimizer, loader, 1, progress=False)
+    player_loss, losses, calls = game.player_loss, game.losses, []
+    game.player_loss = lambda player, batch: calls.append(player) or player_loss(player, batch)
+    game.losses = lambda batch: calls.append(None) or losses(batch)
+    params = {name: list(module.parameters()) for name, module in game.players().items()}
+
+    def fitted():
+        calls.clear()
+        with tempfile.TemporaryDirectory() as folder:
+            vh.fit(game, optimizer, loader, 2, folder, residual_every=0, progress=False)
+
+    def bare():
+        for player in calls:
+            game.zero_grad()
+            player_loss(player, [images[:64]]).mean().backward(inputs=params[player])
+
+    rows = [
+        [
+            "`fit()` with logging and a checkpoint, DCGAN, over the gradient evaluations that it makes",
+            statistics.median(timed(fitted) / timed(bare) for _ in range(5)),
+        ]
+    ]
+
+    class Classifier(vh.GameModule):
+        def __init__(self):
+            super().__init__()
+            self.model = mlp(784, 128, 10)
+
+        def players(self):
+            return {"model": self.model}
+
+        def losses(self, batch):
+            return {"model": torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1], reduction="none")}
+
+    x, y, classifier = torch.rand(60_000, 784), torch.randint(10, (60_000,)), Classifier()
+    full = classifier.full_closure(DataLoader(TensorDataset(x, y), 245))
+
+    def sliced():
+        classifier.zero_grad()
+        for batch in zip(x.split(245), y.split(245)):
+            (classifier.losses(batch)["model"].sum() / len(x)).backward()
+
+    rows.append(
+        [
+            "A full pass over 60,000 images in memory, MLP, over slicing the tensor",
+            statistics.median(timed(full) / timed(sliced) for _ in range(9)),
+        ]
+    )
+    publish("loop-cost", table(["", "Ratio"], [(name, f"{ratio:.2f}") for name, ratio in rows]))
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["steps", "compiled", "scaling", "fit"]:
+        globals()[part]()

@@ -1,0 +1,42 @@
+"""The settings that users give to `load_data`, or to a trainer."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+from .._runtime import checks
+
+
+@dataclass(kw_only=True)
+class DataSettings:
+    """What decides between the readings of a data set.
+
+    Args:
+        label: This column of a table, or key of a .npz file, holds the classes. With none, labels are not used.
+        group: This column or key holds each sample's group, for worst-group. By default the classes are the groups.
+        ignore: These columns of a table are no inputs. Separate them with commas.
+        missing: For a table with gaps, drop skips those rows, and fill takes the column's median.
+        header: This says whether a table's first row holds the columns' names. By default that is detected.
+        sheet: This chooses the sheet of a workbook that has several.
+        decimal: This is a table's decimal mark, point or comma, if the file leaves it open.
+        layout: The top folders of a tree of pictures are classes or splits. With flat, there are no labels.
+        subset: This chooses the data set in a folder of IDX files that holds several.
+    """
+
+    label: str | None = None
+    group: str | None = None
+    ignore: str | None = None
+    missing: Literal["drop", "fill"] | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    layout: Literal["classes", "splits", "flat"] | None = None
+    subset: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("missing", self.missing, (None, "drop", "fill"))
+        checks.one_of("decimal", self.decimal, (None, "point", "comma"))
+        checks.one_of("layout", self.layout, (None, "classes", "splits", "flat"))
+
+
+DATA_SETTINGS = [each.name for each in dataclasses.fields(DataSettings)]

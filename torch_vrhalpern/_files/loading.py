@@ -1,0 +1,123 @@
+"""Finding a data set by its name or its path."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._runtime import checks
+from .arrays import read_arrays
+from .assembly import assemble
+from .data import RING_SIGMA, Data, ring_centres
+from .data_settings import DATA_SETTINGS, DataSettings
+from .pictures.folders import read_folder
+from .reading import Column, Options, Reading, Split
+from .tables.vectors import read_table
+
+_TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
+_INSTALLED = {"fashion-mnist": Path("/usr/share/datasets/fashion-mnist")}  # Debian's dataset-fashion-mnist
+NAMES = ("digits", "ring", *_TORCHVISION)
+_TABLES = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".xlsm", ".xls")
+_APPLIES_TO = {
+    "a table": ("sheet", "header", "label", "group", "ignore", "missing", "decimal"),
+    "a .npz file": ("label", "group"),
+    "a folder": ("layout", "subset"),
+}
+
+
+def load_data(
+    path: str | os.PathLike[str],
+    data_dir: str = "~/.cache/torch-vrhalpern",
+    image_size: int | None = None,
+    *,
+    progress: bool = False,
+    **settings: Any,
+) -> Data:
+    """Read data as the trainers do. If it cannot be read, or has two readings, a ValueError says what decides.
+
+    Args:
+        path: a folder of pictures or IDX files; a .npy, .npz, .csv or .xlsx file; or a name, such as digits.
+        data_dir: where downloads are kept.
+        image_size: crop images to a square and resize them to this; a folder of pictures defaults to 32.
+        progress: show a progress bar while pictures are read.
+        settings: label, group, ignore, missing, header, sheet, decimal, layout and subset, as in a trainer's config.
+    """
+    return _load(os.fspath(path), data_dir, image_size, DataSettings(**settings), progress)
+
+
+def data_for(config: Any, progress: bool = False, columns: list[Column] | None = None) -> Data:
+    """The data that a trainer's config names."""
+    return _load(config.data, config.data_dir, config.image_size, config, progress, columns)
+
+
+def _load(
+    source: str,
+    data_dir: str,
+    image_size: int | None,
+    settings: DataSettings,
+    progress: bool,
+    columns: list[Column] | None = None,
+) -> Data:
+    if image_size is not None:
+        checks.count("image_size", image_size)
+    given = {name: getattr(settings, name) for name in DATA_SETTINGS}
+    options, path = Options(image_size=image_size, progress=progress, **given), Path(source).expanduser()
+    if source in NAMES:
+        kind, read = "a data set by name", lambda: _by_name(source, Path(data_dir).expanduser(), options)
+    elif path.is_dir():
+        kind, read = "a folder", lambda: read_folder(path, options)
+    elif not path.is_file():
+        raise NoSuchData(
+            f"data is {source!r}, which is neither a file, a folder nor a known name."
+            f"{checks.suggestion(source, NAMES)} The names are {', '.join(NAMES)}."
+        )
+    elif path.suffix.lower() in (".npy", ".npz"):
+        kind, read = f"a {path.suffix.lower()} file", lambda: read_arrays(path, options)
+    elif path.suffix.lower() in _TABLES:
+        kind, read = "a table", lambda: read_table(path, options, columns)
+    else:
+        raise ValueError(
+            f"{path} is not a .npy, .npz, .csv or .xlsx file. For pictures or IDX files, give their folder."
+        )
+    for name, value in given.items():
+        if value not in (None, "none") and name not in _APPLIES_TO.get(kind, ()):
+            raise ValueError(f"--{name} does not apply to {source}, which is {kind}. Leave it out.")
+    reading = read()
+    if options.label == "none":
+        reading.splits, reading.class_names = [split._replace(labels=None) for split in reading.splits], None
+    return dataclasses.replace(assemble(source, reading, image_size), is_ring=source == "ring")
+
+
+class NoSuchData(FileNotFoundError, ValueError):
+    pass
+
+
+def _by_name(name: str, folder: Path, options: Options) -> Reading:
+    if name == "ring":
+        labels = torch.arange(16384) % 8
+        noise = torch.randn(len(labels), 2, generator=torch.Generator().manual_seed(0))
+        return Reading([Split((ring_centres()[labels] + RING_SIGMA * noise).numpy(), labels.numpy())])
+    if name == "digits":
+        from sklearn.datasets import load_digits
+
+        digits = load_digits()
+        return Reading([Split(digits.images / 16, digits.target)])
+    import torchvision
+
+    kind = getattr(torchvision.datasets, _TORCHVISION[name])
+    if name in _INSTALLED and _INSTALLED[name].is_dir():
+        return dataclasses.replace(read_folder(_INSTALLED[name], options), class_names=kind.classes, notes=[])
+    try:
+        parts = [kind(folder, is_training, download=True) for is_training in (True, False)]
+    except (OSError, RuntimeError, EOFError) as error:
+        package = " On Debian or Ubuntu, `apt-get install dataset-fashion-mnist` is enough." * (name in _INSTALLED)
+        raise OSError(
+            f"Could not download {name} into {folder} ({' '.join(str(error).split())[:200]}). Point at local files: "
+            "--data_dir for an existing torchvision folder, or --data for a folder of IDX files, a folder of images, "
+            f"or a .npy or .npz file.{package}"
+        ) from error
+    splits = [Split(np.asarray(part.data), np.asarray(part.targets)) for part in parts]
+    return Reading(splits, class_names=None if name == "mnist" else getattr(parts[0], "classes", None))

@@ -1,0 +1,1 @@
+"""The payoffs of matrix games."""

@@ -1,0 +1,1 @@
+"""Trees of pictures, and IDX files."""

@@ -1,0 +1,1 @@
+"""Tables with one sample in each row."""

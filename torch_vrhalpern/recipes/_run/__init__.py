@@ -1,0 +1,1 @@
+"""What a training run needs: its config, layers, optimizers and folder."""

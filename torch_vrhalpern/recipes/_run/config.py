@@ -1,0 +1,136 @@
+"""The settings that the recipes share. The command line and YAML files use these names."""
+
+import copy
+import dataclasses
+import operator
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+from ..._files.data_settings import DataSettings
+from ..._runtime import checks
+
+FORMAT_VERSION = 2
+_FORMATS = (1, 2)  # they differ only in defaults
+
+OptimizerName = Literal[
+    "vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam", "sgd"
+]
+
+
+@dataclass
+class OptimizerConfig:
+    """The optimizer.
+
+    Args:
+        name: The optimizer is vrhalpern-soap, vrhalpern-adam, extra-adam or optimistic-adam, or torch's adam,
+            alternating-adam or sgd. By default it is vrhalpern-soap, or in a config of format 1 vrhalpern-adam.
+        lr: This is the learning rate. By default the recipe chooses one for the optimizer.
+        beta1: This is the momentum, which vrhalpern-adam sets itself. By default it is 0 for GANs and 0.9 for
+            classifiers.
+        variance_reduction: This lets vrhalpern-adam correct its estimate with a second evaluation now and then.
+        anchor: This turns on the pull toward the anchor, for vrhalpern-soap and vrhalpern-adam.
+    """
+
+    name: OptimizerName | None = None
+    lr: float | None = None
+    beta1: float | None = None
+    variance_reduction: bool = True
+    anchor: bool = True
+
+    def __post_init__(self) -> None:
+        if self.lr is not None:
+            checks.positive("optimizer.lr", self.lr, 1e-3)
+        if self.beta1 is not None:
+            checks.fraction("optimizer.beta1", self.beta1)
+
+
+@dataclass
+class Versioned:
+    """What every config has.
+
+    Args:
+        format: This is the version of the config's format, which decides some defaults. A file without it has format 1.
+        seed: This seeds every random choice in the run.
+    """
+
+    format: int = FORMAT_VERSION
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.format not in _FORMATS:
+            raise ValueError(
+                f"This config has format {self.format}; this release reads formats up to {FORMAT_VERSION}. "
+                "Upgrade torch-vrhalpern."
+            )
+        checks.count("seed", self.seed, least=0)
+
+
+@dataclass
+class TrainingConfig(DataSettings, Versioned):
+    """What both trainers have.
+
+    Args:
+        data: Give a folder of pictures or IDX files, a .csv, .xlsx, .npy or .npz file, or one of the names digits,
+            ring, mnist, fashion-mnist and cifar10.
+        data_dir: Downloads are kept in this folder.
+        image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get 32, and
+            other images keep their size.
+        evaluations: This is the budget, counted in gradients of single samples.
+        epochs: The run stops after so many passes over the data, if that comes before the budget's end.
+        batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.
+        hidden: This is the width of an MLP. A convolutional network has a quarter as many channels at its narrowest.
+        checkpoint_every: A checkpoint is saved after every so many steps.
+        device: The run uses this torch device.
+    """
+
+    data: str = "digits"
+    data_dir: str = "~/.cache/torch-vrhalpern"
+    image_size: int | None = None
+    evaluations: int = 400_000
+    epochs: int | None = None
+    batch_size: int = 64
+    hidden: int = 128
+    checkpoint_every: int = 500
+    device: str = "cpu"
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+
+    def __post_init__(self) -> None:
+        Versioned.__post_init__(self)
+        DataSettings.__post_init__(self)
+        for name in ("image_size", "evaluations", "epochs", "batch_size", "hidden", "checkpoint_every"):
+            if getattr(self, name) is not None:
+                checks.count(name, getattr(self, name))
+        checks.at_most("hidden", self.hidden, 100_000)
+        checks.at_most("image_size", self.image_size or 0, 4096)
+        self._filled = {key: value for key, value in self._defaults(self.format).items() if self._get(key) is None}
+        for key, value in self._filled.items():
+            self._set(key, value)
+
+    def _defaults(self, format: int) -> dict[str, Any]:
+        """Dotted key -> default, for the settings whose default depends on the format. They are declared as None."""
+        return {"optimizer.name": "vrhalpern-adam" if format == 1 else "vrhalpern-soap"}
+
+    def _get(self, key: str) -> Any:
+        return operator.attrgetter(key)(self)
+
+    def _set(self, key: str, value: Any) -> None:
+        section, _, name = key.rpartition(".")
+        if section:  # which the caller may share between configs
+            name, value = section, dataclasses.replace(getattr(self, section), **{name: value})
+        setattr(self, name, value)
+
+    def _left_open(self) -> list[str]:
+        """The keys of `_defaults` that the user did not set, at first or later."""
+        return [key for key, value in self._filled.items() if self._get(key) == value]
+
+    def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
+        """This config as it resumes a run: where it leaves a setting open, the default of that run's format holds."""
+        resumed, defaults = copy.copy(self), self._defaults(saved.format)
+        for key in self._left_open():
+            if defaults[key] != self._get(key):
+                resumed._set(key, defaults[key])
+                resumed.format = saved.format
+        return resumed
+
+
+AnyTraining = TypeVar("AnyTraining", bound=TrainingConfig)

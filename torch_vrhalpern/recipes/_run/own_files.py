@@ -1,0 +1,67 @@
+"""The files that a recipe writes beside the checkpoints. A list of their hashes tells them from the user's."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import yaml
+
+from ...training import _checkpoint, _folder
+
+CONFIG, METRICS, DATA = "config.yaml", "metrics.json", "data.json"
+_LIST = ".vrhalpern.json"
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class OwnFiles:
+    """Make it while the folder is locked.
+
+    Args:
+        names: all that the recipe may write.
+        holds_a_run: whether one has been here. Release 0.1 kept no list, so its files are known by their look.
+    """
+
+    def __init__(self, folder: Path, names: Sequence[str], holds_a_run: bool) -> None:
+        self._folder = folder
+        present = [folder / name for name in names if (folder / name).exists()]
+        try:
+            self._hashes: dict[str, list[str]] = json.loads((folder / _LIST).read_bytes())["files"]
+        except (OSError, ValueError, KeyError, TypeError):
+            self._hashes = {path.name: _unlisted(path) for path in present} if holds_a_run else {}
+        for path in present:
+            if path.name not in self._hashes and not (holds_a_run and path.is_file()):
+                raise _folder.not_ours(path)
+        self.paths = [path for path in present if self._is_unchanged(path)]
+
+    def _is_unchanged(self, path: Path) -> bool:
+        return path.is_file() and _hash(path.read_bytes()) in self._hashes.get(path.name, ())
+
+    def write(self, name: str, content: bytes | str) -> None:
+        """The list comes first, and names the old content too, so that it holds whenever the program is stopped."""
+        data, path = content.encode() if isinstance(content, str) else content, self._folder / name
+        if path.exists() and not self._is_unchanged(path):
+            _folder.set_aside(path)
+        self._hashes[name] = [_hash(data), _hash(path.read_bytes())] if path.exists() else [_hash(data)]
+        listing = json.dumps({"format": 1, "files": self._hashes}).encode()
+        _checkpoint.write_atomically(self._folder / _LIST, lambda file: file.write(listing))
+        _checkpoint.write_atomically(path, lambda file: file.write(data))
+
+
+def _unlisted(path: Path) -> list[str]:
+    """The file's hash, if it looks as a run leaves it."""
+    content = path.read_bytes()
+    if path.name == CONFIG:
+        try:
+            is_ours = yaml.safe_dump(yaml.safe_load(content), sort_keys=False, allow_unicode=True).encode() == content
+        except yaml.YAMLError:
+            is_ours = False
+        is_ours &= content.startswith(b"format: ")
+    else:
+        marks = {METRICS: b'"sample_evaluations"', "figure1.csv": b"problem,method,epochs,residual"}
+        witnesses = [path.name] if path.name in marks else [name for name in marks if path.with_name(name).is_file()]
+        is_ours = any(marks[name] in path.with_name(name).read_bytes() for name in witnesses)
+    return [_hash(content)] if is_ours else []

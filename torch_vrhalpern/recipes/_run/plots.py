@@ -1,0 +1,119 @@
+"""The pictures of a run. Figures are made without pyplot, so no display or global backend is involved."""
+
+import io
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.ticker import EngFormatter
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import Tensor
+
+from ...training._event_file import to_picture
+
+
+def grid(images: Tensor, columns: int | None = None) -> Tensor:
+    """Tile images with values from 0 to 1, enlarging small ones without blur."""
+    from torchvision.utils import make_grid
+
+    zoom = math.ceil(48 / max(images.shape[2:]))
+    large = images.clamp(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
+    return make_grid(large, columns or math.ceil(math.sqrt(len(images))), padding=3, pad_value=0.35)
+
+
+def png(image: Tensor | Figure) -> bytes:
+    file = io.BytesIO()
+    if isinstance(image, Figure):
+        image.savefig(file, format="png")
+    else:
+        to_picture(image).save(file, "PNG")
+    return file.getvalue()
+
+
+def drawable(name: str, substitute: str, most: int = 14) -> str:
+    """A name from a user's file as matplotlib will draw it, without taking it for mathematics."""
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    if not name.isprintable() or not all(ord(letter) in letters for letter in name):
+        return substitute
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+
+
+def scatter(sets: Mapping[str, Tensor]) -> Tensor:
+    """A picture of the first two coordinates of each set of vectors."""
+    figure = Figure(figsize=(4.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for name, points in sets.items():
+        shown = points[:2000].cpu()
+        second = shown[:, 1] if shown.shape[1] > 1 else torch.linspace(0, 1, len(shown))
+        axes.scatter(shown[:, 0].tolist(), second.tolist(), s=4, alpha=0.4, linewidths=0, label=name)
+    figure.legend(markerscale=4, loc="outside upper center", ncols=len(sets), frameon=False)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).permute(2, 0, 1) / 255
+
+
+def captioned(rows: Mapping[str, tuple[Tensor, Sequence[str]]]) -> bytes:
+    """Named rows of images, each image with a caption."""
+    count = len(next(iter(rows.values()))[0])
+    figure = Figure(figsize=(count + 0.4, 1.35 * len(rows)), layout="constrained")
+    for line, (name, (images, captions)) in zip(figure.subplots(len(rows), count, squeeze=False), rows.items()):
+        for axes, image, caption in zip(line, images.cpu(), captions):
+            axes.imshow(image.clamp(0, 1).permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
+            axes.set(xticks=[], yticks=[])
+            axes.set_title(caption, fontsize=8)
+        line[0].set_ylabel(name)
+    return png(figure)
+
+
+class ScoreCurve(NamedTuple):
+    """A logged score to draw beside the residual, and the value that real data gets."""
+
+    name: str
+    label: str
+    floor: float | None
+
+
+def logged(folder: Path) -> Callable[[str], tuple[list[int], list[float]]]:
+    """A function from a tag to its steps and values in a run's event files."""
+    events = EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 1}).Reload()
+
+    def curve(tag: str) -> tuple[list[int], list[float]]:
+        points = events.Scalars(tag) if tag in events.Tags()["scalars"] else []
+        return [point.step for point in points], [point.value for point in points]
+
+    return curve
+
+
+def residual_plot(folder: Path, score: ScoreCurve | None = None) -> bytes:
+    """Drawn from the event files, so that it covers the steps before a resume."""
+    curve = logged(folder)
+
+    def draw(axes: Axes, tag: str, style: str, **options: Any) -> None:
+        if curve(tag)[0]:
+            axes.plot(*curve(tag), style, **options)
+
+    figure = Figure(figsize=(6.4 if score is None else 11, 4), layout="constrained")
+    panels = figure.subplots(1, 1 if score is None else 2, squeeze=False)[0]
+    draw(panels[-1], "residual_by_samples/estimate", "-", linewidth=0.6, label="estimate, from batches")
+    draw(panels[-1], "residual_by_samples/exact", ".-", label="exact, from full passes")
+    panels[-1].set(xlabel="sample evaluations", ylabel="residual")
+    if score is not None:
+        draw(panels[0], f"score/{score.name}", ".-", label="averaged generator")
+        if score.floor:
+            panels[0].axhline(score.floor, color="grey", linestyle="--", label="real data")
+        panels[0].set(xlabel="steps", ylabel=score.label, title="Judge the run by this: lower is better")
+        panels[1].set_title("A GAN's residual levels off: watch for jumps")
+    for axes in panels:
+        axes.set_yscale("log")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.grid(alpha=0.3)
+        if axes.lines:
+            axes.legend()
+    return png(figure)

@@ -1,0 +1,93 @@
+"""Taking a trained model out of its run: as a module, or as a file that needs nothing of this package."""
+
+import contextlib
+import io
+import json
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..gan._config import GanConfig
+from ..gan.pictures._generator import Generator
+from .classifier import classifier_of
+from .run import SavedRun
+from .sampling import generator_of
+
+METADATA = "metadata.json"
+
+
+def load_model(run: str | os.PathLike[str]) -> nn.Module:
+    """The averaged generator or classifier of a run's folder or checkpoint, in eval mode and in the data's own units.
+
+    A generator takes standard normal noise of shape (N, `model.latent_size`), and if it is conditional also N class
+    numbers. A classifier takes samples as `load_data` gives them, and returns a score for each class.
+    `model.class_names` names the classes, and `model.metadata` describes the inputs and outputs in plain values.
+    """
+    return model_of(SavedRun(run))
+
+
+def model_of(saved: SavedRun) -> nn.Module:
+    model: Any = generator_of(saved) if isinstance(saved.config, GanConfig) else classifier_of(saved)
+    is_generator, record = isinstance(model, Generator), saved.record or {}
+    model.class_names = saved.class_names or ([] if is_generator else [str(number) for number in range(model.classes)])
+    model.metadata = {
+        "format": 1,
+        "kind": "generator" if is_generator else "classifier",
+        "sample_shape": list(model.sample_shape),
+        "class_names": model.class_names,
+        "units": list(saved.units) if len(model.sample_shape) == 3 else None,
+        "range": record.get("range"),
+        "columns": record.get("columns"),
+    }
+    if is_generator:
+        model.metadata |= {"latent_size": model.latent_size, "conditional": model.conditional}
+    return model
+
+
+def _examples(model: Any) -> dict[str, Tensor]:
+    """Two of each input, since torch would fix a batch size of one."""
+    if isinstance(model, Generator):
+        return dict(zip(("noise", "labels"), model.inputs(2, seed=0)))
+    return {"samples": torch.zeros(2, *model.sample_shape)}
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters report on their own insides, which a user cannot act on."""
+    log = logging.getLogger("torch.onnx")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        log.setLevel(level)
+
+
+@_quietly()
+def exported(model: Any, ending: str) -> bytes:
+    """A .pt2 or .onnx file for any batch size, with the model's metadata as JSON."""
+    examples, batch = _examples(model), torch.export.Dim("batch")
+    program = torch.export.export(
+        model, tuple(examples.values()), dynamic_shapes={name: {0: batch} for name in examples}
+    )
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # which holds the paths of this machine
+    metadata = json.dumps(model.metadata)
+    if ending == ".pt2":
+        torch.export.save(program, file := io.BytesIO(), extra_files={METADATA: metadata})
+        return file.getvalue()
+    try:
+        import onnxscript  # noqa: F401
+    except ImportError:
+        raise ValueError("ONNX is not installed. Run `pip install torch-vrhalpern[onnx]`, or export a .pt2.") from None
+    names = {"input_names": list(examples), "output_names": ["samples" if "noise" in examples else "scores"]}
+    converted: Any = torch.onnx.export(program, dynamo=True, verbose=False, **names)  # type: ignore[arg-type]
+    converted.model.metadata_props[METADATA] = metadata
+    return converted.model_proto.SerializeToString()

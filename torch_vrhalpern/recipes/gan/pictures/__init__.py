@@ -1,0 +1,1 @@
+"""A GAN on pictures, or on plain vectors: its networks, augmentation and scores."""
