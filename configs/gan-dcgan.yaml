@@ -1,5 +1,5 @@
 # The 28x28 DCGAN of the docs.
-format: 2
+format: 3
 data: fashion-mnist
 model: dcgan
 hidden: 64              # 16 and 32 channels

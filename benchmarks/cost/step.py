@@ -18,7 +18,7 @@ import torch_vrhalpern as vh
 from benchmarks.common import publish, table
 from torch_vrhalpern.recipes import GanConfig
 from torch_vrhalpern.recipes._run.layers import mlp
-from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 
 FINITE_SUM = {"num_samples": 60_000, "batch_size": 245}
 ADAM = {"Adam(foreach=True)": lambda p: torch.optim.Adam(p, 1e-5, foreach=True)}
@@ -42,7 +42,7 @@ OTHERS = {
 
 
 def shapes():
-    gan = Gan(GanConfig(model="dcgan", hidden=256, latent=100, format=1), (3, 32, 32))
+    gan = PictureGan(GanConfig(model="dcgan", hidden=256, latent=100, format=1), (3, 32, 32))
     models = {
         "MLP": mlp(784, 256, 256, 10),
         "DCGAN": torch.nn.ModuleList([gan.generator, gan.critic]),
@@ -158,7 +158,7 @@ def timed(function):
 def fit():
     images = torch.rand(64 * 32, 1, 28, 28) * 2 - 1
     game, loader = (
-        Gan(GanConfig(model="dcgan", format=1), images.shape[1:]),
+        PictureGan(GanConfig(model="dcgan", format=1), images.shape[1:]),
         DataLoader(TensorDataset(images), 64, shuffle=True),
     )
     optimizer = vh.VRHalpernAdam(game.param_groups(), 1e-4)

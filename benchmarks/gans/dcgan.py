@@ -18,6 +18,7 @@ from torch_vrhalpern.recipes._run import plots
 from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.gan.pictures._copying import Nearness
 from torch_vrhalpern.recipes.gan.pictures._scores import Scorer
+from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
 SETTINGS = {"data": "fashion-mnist", "model": "dcgan", "hidden": 64, "evaluations": 100_000}
 SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "critic_lr_ratio": 0.4}
@@ -52,7 +53,7 @@ def scorer():
 
 def trial(task, seed, name=None, lr=None, **options):
     config = GanConfig(seed=seed, optimizer=OptimizerConfig(name, lr), **SETTINGS, **options)
-    game, optimizers, loader = set_up(config, data_of(task))
+    game, optimizers, loader = set_up(Pictures(config, data_of(task)))
     start = time.process_time()
     fit(game, optimizers, loader, None, max_evaluations=config.evaluations, on_step=game.update_average, progress=False)
     seconds, weights, nearness = time.process_time() - start, list(game.average), Nearness(data_of(task))

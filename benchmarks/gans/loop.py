@@ -13,9 +13,10 @@ from torch_vrhalpern import NonFiniteError, VRHalpernAdam, VRHalpernSOAP, fit
 from torch_vrhalpern._runtime.vectors import move_toward
 from torch_vrhalpern.optim._parts.schedules import settling_factor
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, load_data
-from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._trainer import set_up
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.gan.pictures._scores import SAMPLES, Scorer
+from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
 TASKS = {
     "fashion": GanConfig(data="fashion-mnist", image_size=14, evaluations=150_000),
@@ -66,7 +67,7 @@ class Training:
     def __init__(self, task, method, seed, penalty=0.0, settle=None, powers=POWERS, **options):
         torch.manual_seed(seed)
         self.config, self.penalty, self.ours = TASKS[task], penalty, method == "soap"
-        self.game = Gan(self.config, data_of(task).inputs.shape[1:])
+        self.game = PictureGan(self.config, data_of(task).inputs.shape[1:])
         self.batches = self._batches(self.game.standardiser(data_of(task).train)(data_of(task).inputs))
         self.optimizers = build(self.game, method, **options, **({"settle": settle} if self.ours else {}))
         self.schedulers = []
@@ -144,7 +145,7 @@ def in_a_loop(task, budget=1, picture=False, **settings):
 def in_fit(task, method, lr, seed):
     """The trainer's own set-up: one optimizer for both players, in `fit`."""
     config = dataclasses.replace(TASKS[task], seed=seed, optimizer=OptimizerConfig(method, lr))
-    game, optimizers, loader = set_up(config, data_of(task))
+    game, optimizers, loader = set_up(Pictures(config, data_of(task)))
     limits = {"epochs": None, "max_evaluations": config.evaluations}
     fit(game, optimizers, loader, **limits, on_step=game.update_average, progress=False)
     # VRHalpernAdam's parameters hold its average already.

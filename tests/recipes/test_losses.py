@@ -10,9 +10,9 @@ from torch.nn.functional import cross_entropy, kl_div, softplus
 from torch_vrhalpern._files.data import Data
 from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_data
-from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan.pictures import _augmentation
 from torch_vrhalpern.recipes.gan.pictures._copying import Nearness
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.robust._games import AdversarialTraining
 
 
@@ -22,7 +22,7 @@ class Square(nn.Module):
 
 
 def test_the_relativistic_loss_with_both_penalties():
-    game, real = Gan(GanConfig(loss="relativistic", r1_r2=0.3), (2,)), torch.randn(5, 2)
+    game, real = PictureGan(GanConfig(loss="relativistic", r1_r2=0.3), (2,)), torch.randn(5, 2)
     game.critic = Square()
     torch.manual_seed(1)
     losses = game.losses([real])
@@ -96,7 +96,7 @@ def test_weight_perturbation_takes_the_gradient_at_the_worse_weights():
 def test_the_default_penalty_follows_the_images_size_and_colour(shape, weight):
     def critics_loss(**options):
         torch.manual_seed(0)
-        game = Gan(GanConfig(model="dcgan", hidden=4, **options), shape).double()
+        game = PictureGan(GanConfig(model="dcgan", hidden=4, **options), shape).double()
         return game.player_loss("critic", [torch.randn(3, *shape, dtype=torch.float64)])
 
     assert torch.equal(critics_loss(), critics_loss(r1_r2=weight))

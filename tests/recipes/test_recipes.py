@@ -22,8 +22,9 @@ from torch_vrhalpern.recipes import (
     sample,
     train_robust,
 )
-from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan._trainer import set_up
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
+from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 from torch_vrhalpern.recipes.robust import _worst_group
 from torch_vrhalpern.recipes.robust._trainer import with_test_split
 
@@ -62,7 +63,7 @@ def test_the_main_job_draws_all_ten_digits(capsys):
 @pytest.mark.parametrize("loss", ["non-saturating", "relativistic", "hinge", "wgan-gp"])
 @pytest.mark.parametrize("options", [{}, {"augment": 0.5, "conditional": True, "r1_r2": 1.0}])
 def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options):
-    game = Gan(GanConfig(model=model, loss=loss, hidden=8, **options), (3, 9, 11), class_counts=[2, 2])
+    game = PictureGan(GanConfig(model=model, loss=loss, hidden=8, **options), (3, 9, 11), class_counts=[2, 2])
     batch = [torch.rand(4, 3, 9, 11), torch.tensor([0, 1, 1, 0])]
     for player in game.players():
         torch.manual_seed(0)
@@ -74,7 +75,7 @@ def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options)
 
 
 def test_the_gradient_penalty_of_a_linear_critic():
-    game = Gan(GanConfig(loss="wgan-gp"), (2,))
+    game = PictureGan(GanConfig(loss="wgan-gp"), (2,))
     game.critic, game.generator = nn.Linear(2, 1), nn.Linear(2, 2).requires_grad_(False)
     game.critic.weight.data, _ = torch.tensor([[3.0, 4.0]]), [p.zero_() for p in game.generator.parameters()]
     assert game.losses([torch.ones(1, 2)])["critic"].item() == pytest.approx(-7 + 10 * (5 - 1) ** 2)
@@ -99,7 +100,7 @@ def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
 
 @pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
 def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
-    _, (optimizer,), _ = set_up(GanConfig(critic_lr_ratio=ratio), load_data("digits"))
+    _, (optimizer,), _ = set_up(Pictures(GanConfig(critic_lr_ratio=ratio), load_data("digits")))
     rates = {group["role"]: group["lr"] * group["lr_share"] for group in optimizer.param_groups}
     assert rates == pytest.approx({"generator": 3e-3, "critic": 3e-3 * share})
 
@@ -210,5 +211,5 @@ def test_an_attack_in_float16_survives_a_gradient_whose_norm_is_beyond_it():
 )
 def test_only_a_new_dcgan_on_few_images_augments_by_default(options, count, share):
     np.save("few.npy", np.random.default_rng(0).random((count, 8, 8)))
-    game, _, _ = set_up(GanConfig(**{"model": "dcgan", "hidden": 4} | options), load_data("few.npy"))
+    game, _, _ = set_up(Pictures(GanConfig(**{"model": "dcgan", "hidden": 4} | options), load_data("few.npy")))
     assert game.config.augment == share

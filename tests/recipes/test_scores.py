@@ -110,10 +110,10 @@ import resource, torch
 from torch_vrhalpern.recipes import GanConfig
 from torch_vrhalpern.recipes._data import Data
 from torch_vrhalpern.recipes._samples import Samples
-from torch_vrhalpern.recipes.gan._game import Gan
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.gan._scores import Scorer
 
-score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), Gan(GanConfig(hidden=4), (3, 96, 96))
+score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), PictureGan(GanConfig(hidden=4), (3, 96, 96))
 for count in 100, 5000:
     score(game.sample_pieces(count))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)

@@ -109,6 +109,8 @@ def describe(record: dict[str, Any], verb: str = "Read") -> str:
     def counted(names: list[str], counts: list[int]) -> str:
         return listed((f"{name} ({count:,})" for name, count in zip(names, counts)), 30)
 
+    if "kinds" in record:
+        return _describe_table(record, verb)
     shape, names = record["shape"], record["class_names"]
     kind = f"images of shape {' x '.join(map(str, shape))}" if len(shape) == 3 else f"vectors of {shape[0]} numbers"
     low, high = record["range"]
@@ -124,3 +126,14 @@ def describe(record: dict[str, Any], verb: str = "Read") -> str:
         size = record["test_samples"]
         lines.append(f"{size:,} test samples, without labels." if size else "No test split.")
     return "\n  ".join(map(printable, [f"{verb} {record['source']}:", *lines, *record["notes"]]))
+
+
+def _describe_table(record: dict[str, Any], verb: str) -> str:
+    """One that is learned column by column."""
+    held_out = f", and {record['test_samples']:,} held out for the scores" if record["test_samples"] else ""
+    width = min(30, max(len(name) for name, _ in record["kinds"]))
+    lines = [f"{verb} {record['source']}:", f"{record['samples']:,} rows for training{held_out}."]
+    lines += [f"  {name:<{width}}  {about}" for name, about in record["kinds"]]
+    if record["rules"]:
+        lines += ["Rules that every sampled row keeps:", *(f"  {rule}" for rule in record["rules"])]
+    return "\n  ".join(map(printable, [*lines, *record["notes"]]))

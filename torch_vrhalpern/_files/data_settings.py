@@ -1,6 +1,7 @@
 """The settings that users give to `load_data`, or to a trainer."""
 
 import dataclasses
+import os
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,11 +15,13 @@ class DataSettings:
     Args:
         label: This column of a table, or key of a .npz file, holds the classes. With none, labels are not used.
         group: This column or key holds each sample's group, for worst-group. By default the classes are the groups.
-        ignore: These columns of a table are no inputs. Separate them with commas.
-        missing: For a table with gaps, drop skips those rows, and fill takes the column's median.
+        ignore: These columns of a table are left out. Separate them with commas.
+        missing: For a table with gaps, drop skips those rows, and fill takes the column's median. Without it, a GAN
+            learns the gaps.
         header: This says whether a table's first row holds the columns' names. By default that is detected.
-        sheet: This chooses the sheet of a workbook that has several.
+        sheet: This chooses the sheet of a workbook, or the table in a zip file, if there are several.
         decimal: This is a table's decimal mark, point or comma, if the file leaves it open.
+        dates: A table's dates such as 01/02/2024 are day-first or month-first, if the file leaves it open.
         layout: The top folders of a tree of pictures are classes or splits. With flat, there are no labels.
         subset: This chooses the data set in a folder of IDX files that holds several.
     """
@@ -32,11 +35,24 @@ class DataSettings:
     decimal: Literal["point", "comma"] | None = None
     layout: Literal["classes", "splits", "flat"] | None = None
     subset: str | None = None
+    dates: Literal["day-first", "month-first"] | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("missing", self.missing, (None, "drop", "fill"))
         checks.one_of("decimal", self.decimal, (None, "point", "comma"))
+        checks.one_of("dates", self.dates, (None, "day-first", "month-first"))
         checks.one_of("layout", self.layout, (None, "classes", "splits", "flat"))
+
+
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq", ".gz", ".zip")
+TABLE_NAMES = ("diabetes",)
+FRAME = "a DataFrame"  # stands for the data in the config of a run that began in memory
+
+
+def is_table(source: str) -> bool:
+    """Whether the name or path that was given as data stands for a table."""
+    has_ending = os.fspath(source).lower().endswith(TABLE_ENDINGS)
+    return source in (*TABLE_NAMES, FRAME) or (has_ending and not os.path.isdir(os.path.expanduser(source)))
 
 
 DATA_SETTINGS = [each.name for each in dataclasses.fields(DataSettings)]

@@ -12,17 +12,15 @@ from .._runtime import checks
 from .arrays import read_arrays
 from .assembly import assemble
 from .data import RING_SIGMA, Data, ring_centres
-from .data_settings import DATA_SETTINGS, DataSettings
+from .data_settings import DATA_SETTINGS, FRAME, TABLE_NAMES, DataSettings, is_table
 from .pictures.folders import read_folder
 from .reading import Column, Options, Reading, Split
-from .tables.vectors import read_table
 
 _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 _INSTALLED = {"fashion-mnist": Path("/usr/share/datasets/fashion-mnist")}  # Debian's dataset-fashion-mnist
-NAMES = ("digits", "ring", *_TORCHVISION)
-_TABLES = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".xlsm", ".xls")
+NAMES = ("digits", "ring", *TABLE_NAMES, *_TORCHVISION)
 _APPLIES_TO = {
-    "a table": ("sheet", "header", "label", "group", "ignore", "missing", "decimal"),
+    "a table": ("sheet", "header", "label", "group", "ignore", "missing", "decimal", "dates"),
     "a .npz file": ("label", "group"),
     "a folder": ("layout", "subset"),
 }
@@ -39,56 +37,66 @@ def load_data(
     """Read data as the trainers do. If it cannot be read, or has two readings, a ValueError says what decides.
 
     Args:
-        path: a folder of pictures or IDX files; a .npy, .npz, .csv or .xlsx file; or a name, such as digits.
+        path: a folder of pictures or IDX files; a .npy or .npz file; a table; or a name, such as digits.
         data_dir: where downloads are kept.
         image_size: crop images to a square and resize them to this; a folder of pictures defaults to 32.
         progress: show a progress bar while pictures are read.
-        settings: label, group, ignore, missing, header, sheet, decimal, layout and subset, as in a trainer's config.
+        settings: label, group, ignore, missing, header, sheet, decimal, dates, layout and subset, as for a trainer.
     """
-    return _load(os.fspath(path), data_dir, image_size, DataSettings(**settings), progress)
+    if image_size is not None:
+        checks.count("image_size", image_size)
+    given = dataclasses.asdict(DataSettings(**settings))
+    return _load(os.fspath(path), data_dir, Options(image_size=image_size, progress=progress, **given))
 
 
 def data_for(config: Any, progress: bool = False, columns: list[Column] | None = None) -> Data:
     """The data that a trainer's config names."""
-    return _load(config.data, config.data_dir, config.image_size, config, progress, columns)
+    return _load(config.data, config.data_dir, options_of(config, progress), columns)
 
 
-def _load(
-    source: str,
-    data_dir: str,
-    image_size: int | None,
-    settings: DataSettings,
-    progress: bool,
-    columns: list[Column] | None = None,
-) -> Data:
-    if image_size is not None:
-        checks.count("image_size", image_size)
-    given = {name: getattr(settings, name) for name in DATA_SETTINGS}
-    options, path = Options(image_size=image_size, progress=progress, **given), Path(source).expanduser()
-    if source in NAMES:
-        kind, read = "a data set by name", lambda: _by_name(source, Path(data_dir).expanduser(), options)
-    elif path.is_dir():
-        kind, read = "a folder", lambda: read_folder(path, options)
-    elif not path.is_file():
+def options_of(config: Any, progress: bool = False) -> Options:
+    given = {name: getattr(config, name) for name in DATA_SETTINGS}
+    return Options(image_size=config.image_size, progress=progress, as_in_format_2=config.format < 3, **given)
+
+
+def check_exists(source: str) -> None:
+    if source == FRAME:
+        raise NoSuchData("This run began on a DataFrame, which it has not kept. Give that table's file as --data.")
+    if source not in NAMES and not Path(source).expanduser().exists():
         raise NoSuchData(
             f"data is {source!r}, which is neither a file, a folder nor a known name."
             f"{checks.suggestion(source, NAMES)} The names are {', '.join(NAMES)}."
         )
+
+
+def check_applies(source: str, kind: str, options: Options) -> None:
+    for name in DATA_SETTINGS:
+        if getattr(options, name) not in (None, "none") and name not in _APPLIES_TO.get(kind, ()):
+            raise ValueError(f"--{name} does not apply to {source}, which is {kind}. Leave it out.")
+
+
+def _load(source: str, data_dir: str, options: Options, columns: list[Column] | None = None) -> Data:
+    path = Path(source).expanduser()
+    check_exists(source)
+    if is_table(source):
+        from .tables.vectors import read_vectors  # which loads pandas
+
+        kind, read = "a table", lambda: read_vectors(source, options, columns)
+    elif source in NAMES:
+        kind, read = "a data set by name", lambda: _by_name(source, Path(data_dir).expanduser(), options)
+    elif path.is_dir():
+        kind, read = "a folder", lambda: read_folder(path, options)
     elif path.suffix.lower() in (".npy", ".npz"):
         kind, read = f"a {path.suffix.lower()} file", lambda: read_arrays(path, options)
-    elif path.suffix.lower() in _TABLES:
-        kind, read = "a table", lambda: read_table(path, options, columns)
     else:
         raise ValueError(
-            f"{path} is not a .npy, .npz, .csv or .xlsx file. For pictures or IDX files, give their folder."
+            f"{path} is not a .npy, .npz, .csv, .xlsx or .parquet file. For pictures or IDX files, give their folder."
         )
-    for name, value in given.items():
-        if value not in (None, "none") and name not in _APPLIES_TO.get(kind, ()):
-            raise ValueError(f"--{name} does not apply to {source}, which is {kind}. Leave it out.")
+    check_applies(source, kind, options)
     reading = read()
     if options.label == "none":
         reading.splits, reading.class_names = [split._replace(labels=None) for split in reading.splits], None
-    return dataclasses.replace(assemble(source, reading, image_size), is_ring=source == "ring")
+    return dataclasses.replace(assemble(source, reading, options.image_size), is_ring=source == "ring")
 
 
 class NoSuchData(FileNotFoundError, ValueError):

@@ -22,7 +22,9 @@ class Options:
     ignore: str | None = None
     missing: Literal["drop", "fill"] | None = None
     decimal: Literal["point", "comma"] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
     progress: bool = False
+    as_in_format_2: bool = False  # for stored runs: codes and ids such as 1.0 are numbers, and accents are not joined
 
 
 class Split(NamedTuple):

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from typing import Any
 
 from .._files.data_settings import DATA_SETTINGS, DataSettings
 from ..recipes import GanConfig
@@ -19,16 +20,25 @@ def run(args: argparse.Namespace) -> int:
     if isinstance(saved.config, GanConfig) and any(attack):
         raise ValueError(f"{args.run} holds a GAN, and attacks and --count are for classifiers. Leave those flags out.")
     print(saved, file=account)
-    data = evaluation.data_to_score(saved, args.data, settings, progress=True)
-    print(data, file=account, flush=True)
-    if isinstance(saved.config, GanConfig):
-        scores = evaluation.score_generator(saved, data)
-        text = _scores.gan_table(scores)
+    if saved.is_table:
+        from ..recipes._saved.tables import score_table
+
+        scores = score_table(saved, args.data, settings)
     else:
-        scores = evaluation.score_classifier(saved, data, *attack)
-        rows = {name: value for name, value in scores.items() if name.endswith("accuracy")}
-        for each in scores["attacks"]:
-            rows["robust_accuracy, {attack} at {norm} {epsilon:.4g}".format(**each)] = each["robust_accuracy"]
-        text = _scores.table({f"on {scores['samples']:,} samples": rows})
+        data = evaluation.data_to_score(saved, args.data, settings, progress=True)
+        print(data, file=account, flush=True)
+        is_gan = isinstance(saved.config, GanConfig)
+        scores = (
+            evaluation.score_generator(saved, data) if is_gan else evaluation.score_classifier(saved, data, *attack)
+        )
+    text = _scores.gan_table(scores) if "averaged" in scores else _accuracies(scores)
     print(json.dumps(scores, indent=1) if args.json else f"\n{text}")
     return 0
+
+
+def _accuracies(scores: dict[str, Any]) -> str:
+    rows = {name: value for name, value in scores.items() if name.endswith("accuracy")}
+    unit = " standard deviations" if scores.get("relative_epsilon") else ""
+    for each in scores["attacks"]:
+        rows["robust_accuracy, {attack} at {norm} {epsilon:.4g}".format(**each) + unit] = each["robust_accuracy"]
+    return _scores.table({f"on {scores['samples']:,} samples": rows})

@@ -23,5 +23,7 @@ def run(args: argparse.Namespace) -> int:
         classes = " and N class numbers" if about["conditional"] else ""
         noise = f"normal noise of shape (N, {about['latent_size']})"
         print(f"Wrote {args.out}. It takes {noise}{classes}, and returns {samples}.")
+    if saved.is_table:
+        print("Each is a row, with text one-hot, times in seconds since 1970, NaN for a gap, and no ids or free text.")
     print(f"The classes' names and the units are inside it, as {METADATA}.")
     return 0

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import __version__
 
+DEFAULT_SAMPLES = Path("samples.png")
 _RUN = "This is the run's folder, or a checkpoint in it."
 
 
@@ -82,12 +83,14 @@ def _sample(commands: Any) -> None:
     add(
         "--out",
         type=Path,
-        default=Path("samples.png"),
-        help="Write one picture (.png), an array (.npy) or a table (.csv). A name without an ending is a folder, "
-        "which gets a file for each image. The default is samples.png.",
+        default=DEFAULT_SAMPLES,
+        help="Write one picture (.png), an array (.npy), or a table (.csv, and for a GAN on a table also .tsv, .parquet "
+        "or .xlsx). A name without an ending is a folder, which gets a file for each image. The default is "
+        "samples.png, or for a table samples.csv.",
     )
     add("--count", type=int, default=100, help="Draw so many samples. The default is 100.")
     add("--class", dest="label", metavar="NAME", help="Draw only this class. The GAN must be conditional.")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="Draw only such rows of a table. It may be repeated.")
     add("--seed", type=int, default=0, help="Seed the noise with this number. The default is 0.")
     add("--last", action="store_true", help="Use the last weights, and not their average.")
     add("--overwrite", action="store_true", help="Replace files that exist.")

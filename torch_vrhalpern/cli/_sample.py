@@ -12,25 +12,63 @@ from torch import Tensor
 from .._runtime import checks
 from ..recipes._run import plots
 from ..recipes._saved.run import SavedRun
-from ..recipes._saved.sampling import generator_of, inputs_for, picture_of
+from ..recipes._saved.sampling import class_wish, generator_of, inputs_for
 from ..recipes.gan.pictures._generator import Generator
 from ..recipes.gan.pictures._sample_table import sample_table
+from ..recipes.gan.pictures._subject import picture_of
+from ..training._checkpoint import write_atomically
 from ._folders import check_free, write_file
+from ._parser import DEFAULT_SAMPLES
 
 _MOST_IN_A_PICTURE, _MOST_FILES, _MOST_CELLS = 10_000, 1_000_000, 25_000_000
 
 
 def run(args: argparse.Namespace) -> int:
+    saved = SavedRun(args.run)
+    if args.out is DEFAULT_SAMPLES and saved.is_table:
+        args.out = args.out.with_suffix(".csv")
     ending = "" if args.out.is_dir() else args.out.suffix.lower()
     if ending:
-        checks.one_of("The file's ending", ending, (".png", ".npy", ".csv"))
         check_free([args.out], args.overwrite)
-    print(saved := SavedRun(args.run), flush=True)
+    print(saved, flush=True)
+    (_write_table if saved.is_table else _write_samples)(args, saved, ending)
+    print(f"Wrote {args.count:,} samples to {args.out}.")
+    return 0
+
+
+def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None:
+    from ..recipes._saved.tables import ENDINGS, row_model_of, write_rows
+    from ..recipes.gan.tables._drawing import draw_rows
+
+    checks.one_of("The file's ending", ending, ENDINGS)
+    model = row_model_of(saved, not args.last)
+    where = class_wish(saved, args.label) | _wishes(args.where or [], model.schema.names)
+    rows = draw_rows(model, args.count, args.seed, where)
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(args.out, lambda file: write_rows(file, ending, model, rows, args.seed))
+
+
+def _wishes(entries: list[str], names: list[str]) -> dict[str, str]:
+    """From COLUMN=VALUE, where both may hold an equals sign."""
+    where: dict[str, str] = {}
+    for entry in entries:
+        name = max((name for name in names if entry.startswith(f"{name}=")), key=len, default=entry.partition("=")[0])
+        if name == entry or name in where:
+            raise ValueError(f"--where has {entry!r}. Give each column once, as COLUMN=VALUE.")
+        where[name] = entry[len(name) + 1 :]
+    return where
+
+
+def _write_samples(args: argparse.Namespace, saved: SavedRun, ending: str) -> None:
+    if ending:
+        checks.one_of("The file's ending", ending, (".png", ".npy", ".csv"))
+    if args.where:
+        raise ValueError("--where is for a GAN that has learned a table, with a config of format 3. Try --class.")
     generator = generator_of(saved, not args.last, units=(0, 1) if ending in ("", ".png") else None)
     is_images = len(generator.sample_shape) == 3
     if not ending and not is_images:
         raise ValueError("These samples are vectors, which make no folder of pictures. Write a .csv or .npy file.")
-    limits = {"": _MOST_FILES, ".csv": _MOST_CELLS // math.prod(generator.sample_shape)}
+    limits = {"": _MOST_FILES, ".csv": _MOST_CELLS // (len(saved.columns) or math.prod(generator.sample_shape))}
     if ending in limits or (ending == ".png" and is_images):
         checks.at_most("count", args.count, limits.get(ending, _MOST_IN_A_PICTURE))
     inputs = inputs_for(generator, saved, args.count, args.seed, args.label)
@@ -38,8 +76,6 @@ def run(args: argparse.Namespace) -> int:
         write_file(args.out, _content(ending, torch.cat(list(generator.pieces(inputs))), inputs, saved))
     else:
         _write_pictures(args.out, generator, inputs, args.overwrite)
-    print(f"Wrote {args.count:,} samples to {args.out}.")
-    return 0
 
 
 def _content(ending: str, samples: Tensor, inputs: list[Tensor], saved: SavedRun) -> bytes:

@@ -4,8 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 MISSED_TOLERANCE = 3  # the exit status
-_LOWER = ("frechet_distance", "sliced_wasserstein", "objective", "seconds")
-_NEITHER = {"nearest_training_sample": "far below real data means copying", "sample_evaluations": ""}
+_LOWER = ("frechet_distance", "sliced_wasserstein", "column_error", "objective", "seconds")
+_NEITHER = {
+    "nearest_training_sample": "far below real data means copying",
+    "detector": "0.5 is best",
+    **dict.fromkeys(("nearness", "exact_copies", "near_copies"), "far above real data means copying"),
+    "sample_evaluations": "",
+}
 
 
 def _shown(value: float | None) -> str:
@@ -24,9 +29,11 @@ def table(columns: Mapping[str, Mapping[str, float]]) -> str:
 
 
 def gan_table(scores: Mapping[str, Any]) -> str:
-    nearest = scores["nearest_training_sample"]
-    columns = {"averaged weights": scores["averaged"] | {"nearest_training_sample": nearest["samples"]}}
-    if "last" in scores:
-        columns["last weights"] = scores["last"]
-    classes = {"classes_covered": scores["classes"]} if "classes" in scores else {}
-    return table(columns | {"real data": scores["floor"] | classes | {"nearest_training_sample": nearest["real"]}})
+    from ..recipes.gan._subject import shown_scores  # which `solve` has no need to load
+
+    parts = {"averaged weights": "averaged", "last weights": "last", "real data": "floor"}
+    columns = {title: shown_scores(scores, part) for title, part in parts.items() if part in scores}
+    if "classes" in scores:
+        columns["real data"]["classes_covered"] = scores["classes"]
+    predicted = f"\nUtility is in predicting {scores['predicted_column']!r}." if "utility" in scores["averaged"] else ""
+    return table(columns) + predicted

@@ -10,10 +10,11 @@ import torch.distributed as dist
 
 from .._runtime import ranks
 from .._runtime.words import counted
-from ..recipes import train_gan, train_robust
+from ..recipes import GanConfig, train_gan, train_robust
 from ..recipes._run import config_file
 from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
 from ..recipes._run.own_files import CONFIG
+from ..recipes.gan._config import learns_columns
 from . import _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
@@ -34,6 +35,8 @@ def _torchrun_group() -> Iterator[None]:
 def note_old_defaults(config: TrainingConfig) -> None:
     today = config._defaults(FORMAT_VERSION)
     older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) != today[key]]
+    if isinstance(config, GanConfig) and learns_columns(config.data, FORMAT_VERSION) and config.format < 3:
+        older.insert(0, "a table as plain vectors")
     if older:
         print(
             f"The config has format {config.format} or none, so it has that format's defaults: {', '.join(older)}. "
@@ -49,6 +52,9 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
     if "averaged" in metrics:
         return "\n".join([*lines, _scores.gan_table(metrics)])
     lines.append(_scores.table({"": {key: metrics[key] for key in metrics if key.endswith(("accuracy", "objective"))}}))
+    if "robust_accuracy" in metrics:
+        unit = "each input's standard deviation" if config.relative_epsilon else "the inputs (0 to 1 for pixels)"
+        lines.append(f"The attack had epsilon={config.epsilon:.4g} ({config.norm}), in units of {unit}.")
     if "mixture" in metrics:
         lines.append(f"The groups' weights are {' '.join(f'{weight:.3g}' for weight in metrics['mixture'])}.")
     if metrics.get("converged") is False:

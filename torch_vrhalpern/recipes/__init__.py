@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._saved.sampling import sample
     from .gan._config import GanConfig
     from .gan._trainer import train_gan
+    from .gan.tables._table_gan import TableGAN
     from .robust._attack import pgd
     from .robust._config import RobustConfig
     from .robust._trainer import train_robust
@@ -24,6 +25,7 @@ else:
             "gan._config": ["GanConfig"],
             "_saved.sampling": ["sample"],
             "gan._trainer": ["train_gan"],
+            "gan.tables._table_gan": ["TableGAN"],
             "robust._attack": ["pgd"],
             "robust._config": ["RobustConfig"],
             "robust._trainer": ["train_robust"],
@@ -34,6 +36,7 @@ __all__ = [
     "GanConfig",
     "OptimizerConfig",
     "RobustConfig",
+    "TableGAN",
     "load_data",
     "load_model",
     "pgd",

@@ -15,6 +15,8 @@ _FRACTION = re.compile(r"(?:(\d+)\s+)?(\d+)\s*[/\u2044]\s*(\d+)")
 _VULGAR = re.compile(r"[¼-¾\u2150-\u215e]")
 _NUMERIC = re.compile(rf"[{_MINUS}+({_UNITS}\s]*({_DIGITS}|{_FRACTION.pattern}|\d*\s*{_VULGAR.pattern})[-){_UNITS}\s]*")
 _NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|#[a-z/0]+[!?]?", re.IGNORECASE)
+# As pandas has them, with the question mark of UCI's tables and a dash.
+_MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "#n/a", "#na", "?", "-"}
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
 _FORMS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+)(\{mark}\d*)?([eE][-+]?\d+)?")
@@ -26,6 +28,10 @@ class Exact(str):
     """A workbook's own number, as Python writes it. No decimal mark is in doubt."""
 
 
+class TwoReadings(ValueError):
+    """A cell whose meaning only the user can settle."""
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell has the look of a number. It may still be unreadable."""
     return isinstance(cell, Exact) or bool(_NUMERIC.fullmatch(cell))
@@ -34,6 +40,16 @@ def is_number(cell: str) -> bool:
 def looks_numeric(cell: str) -> bool:
     """Whether a cell stands where a number would, and so is no label."""
     return is_number(cell) or bool(_NOT_A_NUMBER.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def as_text(cell: str) -> str:
+    """For a CSV file: a spreadsheet would run a cell that begins like a formula."""
+    start = cell.lstrip()
+    return f"'{cell}" if start.startswith(("=", "+", "-", "@")) and len(start) > 1 and not is_number(start) else cell
 
 
 def unit_of(cell: str) -> str:
@@ -84,7 +100,7 @@ class NumberReader:
         if (fraction := _FRACTION.fullmatch(digits)) and float(fraction[3]):
             return float(fraction[1] or 0) + float(fraction[2]) / float(fraction[3])
         if self._settled is None and _EITHER.fullmatch(digits) and self.mark not in digits:
-            raise ValueError(f"holds {cell!r}, which has two readings. Pass --decimal point or --decimal comma.")
+            raise TwoReadings(f"holds {cell!r}, which has two readings. Pass --decimal point or --decimal comma.")
         if not _FORMS[self.mark].fullmatch(digits) or not re.match(r"[.,]?\d", digits):
             kind = "point" if self.mark == "." else "comma"
             raise ValueError(f"holds {cell[:40]!r}, which is not a number with a decimal {kind}. Correct that cell.")

@@ -4,17 +4,16 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import IO, NamedTuple
 
 from .strings import decode, is_unicode
 
 MAX_CELLS = 25_000_000
 MAX_CSV_BYTES = 256 * 2**20
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"  # how such files begin
 
 
 class Row(NamedTuple):
@@ -39,8 +38,7 @@ class Grid:
     lengths: dict[int, int] = field(default_factory=dict)
 
     def drop_title(self) -> None:
-        title = self.rows.pop(0)
-        self.notes.append(f"Skipped row {title.number} as a title: {next(filter(None, title.cells))[:60]!r}.")
+        self.notes.append(title_note(self.rows.pop(0)))
 
     def trim(self) -> None:
         """Make the rows equally long. Call it once, after titles are dropped."""
@@ -52,8 +50,29 @@ class Grid:
             row.cells[:] = [row.cells[c] if c < len(row.cells) else "" for c in self.positions]
 
     def place(self, row: Row, column: int) -> str:
-        position = self.positions[column]
-        return f"cell {_column_name(position)}{row.number} (row {row.number}, column {position + 1})"
+        return place_of(row.number, self.positions[column])
+
+
+class Stream(NamedTuple):
+    """A file's rows that are not empty, as they are parsed.
+
+    Attributes:
+        delimiter: empty for a workbook.
+        first_lines: of a text file, as they were typed.
+    """
+
+    rows: Iterator[Row]
+    notes: list[str]
+    delimiter: str = ""
+    first_lines: Sequence[str] = ()
+
+
+def title_note(title: Row) -> str:
+    return f"Skipped row {title.number} as a title: {next(filter(None, title.cells))[:60]!r}."
+
+
+def place_of(row: int, position: int) -> str:
+    return f"cell {_column_name(position)}{row} (row {row}, column {position + 1})"
 
 
 def _column_name(position: int) -> str:
@@ -63,40 +82,44 @@ def _column_name(position: int) -> str:
 
 def read_grid(path: Path, sheet: str | None = None) -> Grid:
     """Raises ValueError with the rest of a sentence that begins with the file's name."""
+    remedy = "Use a smaller table, or give MatrixGame an array in Python."
     with path.open("rb") as file:
-        start = file.read(8)
-        if start.startswith(b"PK\x03\x04"):
-            from .workbooks import read_sheet
+        stream = stream_rows(within_limit(file, remedy), path.name, sheet, remedy)
+    return Grid(list(stream.rows), stream.delimiter, stream.notes)
 
-            rows, notes = read_sheet(path, sheet)
-            return Grid(_filled(rows), notes=notes)
-        if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or path.suffix.lower() in (".xlsx", ".xlsm"):
-            raise ValueError("it is compressed, damaged, encrypted or an old workbook. Save it as .xlsx or CSV.")
-        file.seek(0)
-        if path.stat().st_size > MAX_CSV_BYTES or _separators(file) > MAX_CELLS + 2**16:
-            raise ValueError(
-                f"it is over the limit of {MAX_CELLS:,} cells or {MAX_CSV_BYTES // 2**20} MiB. Use a smaller table, "
-                "or the library from Python, which has no limit."
-            )
-    data = path.read_bytes()
+
+def within_limit(file: IO[bytes] | io.BufferedIOBase, remedy: str) -> bytes:
+    """The content. No more than the limit is ever read, whatever an archive says of its size."""
+    data = file.read(MAX_CSV_BYTES + 1)
+    if len(data) > MAX_CSV_BYTES:
+        raise ValueError(f"it is over the limit of {MAX_CSV_BYTES // 2**20} MiB. {remedy}")
+    return data
+
+
+def stream_rows(data: bytes, name: str, sheet: str | None, remedy: str) -> Stream:
+    """`remedy` is for a file with too many cells."""
+    if data.startswith(ZIP):
+        from .workbooks import read_sheet
+
+        rows, notes = read_sheet(data, sheet)
+        return Stream(_filled(rows), notes)
+    if data.startswith((b"\xd0\xcf\x11\xe0", GZIP)) or name.lower().endswith((".xlsx", ".xlsm")):
+        raise ValueError("it is compressed, damaged, encrypted or an old workbook. Save it as .xlsx or CSV.")
+    if _separators(data) > MAX_CELLS + 2**16:
+        raise ValueError(f"it is over the limit of {MAX_CELLS:,} cells. {remedy}")
     notes = [] if is_unicode(data) else ["Bytes that are not Unicode were read as Windows-1252."]
-    try:
-        return _from_text(decode(data, fallback="cp1252"), notes)  # numbers read the same in every code page
-    except csv.Error as error:
-        raise ValueError(f"it is not readable as CSV ({error}). Look for a quote that is not closed.") from None
+    return _from_text(decode(data, fallback="cp1252"), notes)  # numbers read the same in every code page
 
 
-def _filled(rows: Iterable[list[str]]) -> list[Row]:
-    return [Row(number, row) for number, row in enumerate(rows, 1) if any(row)]
+def _filled(rows: Iterable[list[str]]) -> Iterator[Row]:
+    return (Row(number, row) for number, row in enumerate(rows, 1) if any(row))
 
 
-def _separators(file: io.BufferedReader) -> int:
-    """About how many cells the file has, from one streaming pass."""
-    counts = np.zeros(256, np.int64)
-    while chunk := file.read(2**22):
-        counts += np.bincount(np.frombuffer(chunk, np.uint8), minlength=256)
-    lines = max(counts[10], counts[13])
-    return int(lines + next((counts[ord(mark)] for mark in "\t;|, " if counts[ord(mark)] >= max(lines // 2, 1)), 0))
+def _separators(data: bytes) -> int:
+    """About how many cells the file has."""
+    lines = max(data.count(b"\n"), data.count(b"\r"))
+    counts = (data.count(mark) for mark in b"\t;|, ")
+    return lines + next((count for count in counts if count >= max(lines // 2, 1)), 0)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -110,7 +133,7 @@ def _delimiter(lines: list[str]) -> str:
     return " " if all(len(line.split()) > 1 for line in sample[-2:]) else ","
 
 
-def _from_text(text: str, notes: list[str]) -> Grid:
+def _from_text(text: str, notes: list[str]) -> Stream:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         lines[0] = ""
@@ -120,8 +143,16 @@ def _from_text(text: str, notes: list[str]) -> Grid:
     if comments:
         notes.append(f"Skipped {len(comments)} lines that begin with '# '; the first is line {comments[0] + 1}.")
     delimiter = declared[1] if declared else _delimiter(lines)
+    return Stream(_parsed(lines, delimiter, has_odd_quote=text.count('"') % 2 == 1), notes, delimiter, lines[:200])
+
+
+def _parsed(lines: list[str], delimiter: str, has_odd_quote: bool) -> Iterator[Row]:
     reader = csv.reader((line.strip(" ") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows = _filled([cell.strip() for cell in row] for row in reader)
-    if rows and text.count('"') % 2 and "\n" in rows[-1].cells[-1]:
-        raise ValueError(f"row {rows[-1].number} opens a quote that is never closed. Close or remove it.")
-    return Grid(rows, delimiter, notes)
+    row = None
+    try:
+        for row in _filled(list(map(str.strip, cells)) for cells in reader):
+            yield row
+    except csv.Error as error:
+        raise ValueError(f"it is not readable as CSV ({error}). Look for a quote that is not closed.") from None
+    if row is not None and has_odd_quote and "\n" in row.cells[-1]:
+        raise ValueError(f"row {row.number} opens a quote that is never closed. Close or remove it.")

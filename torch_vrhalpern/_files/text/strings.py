@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _MARKS = (
@@ -33,6 +34,11 @@ def is_unicode(data: bytes) -> bool:
 def printable(name: str) -> str:
     """A name from a user's file, without the control characters that a terminal would act on."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+
+
+def tidied(text: str) -> str:
+    """One form for texts that look alike: no space at the ends, and each accent joined to its letter."""
+    return unicodedata.normalize("NFC", text.strip())
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:

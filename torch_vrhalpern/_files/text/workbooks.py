@@ -1,11 +1,11 @@
 """One sheet of an .xlsx workbook."""
 
 import contextlib
+import io
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import openpyxl
@@ -18,9 +18,9 @@ MAX_CELLS = 5_000_000
 MAX_UNPACKED_BYTES = 256 * 2**20
 
 
-def read_sheet(path: Path, name: str | None) -> tuple[list[list[str]], list[str]]:
+def read_sheet(data: bytes, name: str | None) -> tuple[list[list[str]], list[str]]:
     """The rows, with the values that formulas had when the file was saved, and notes."""
-    with _opened(path, values=True) as book:
+    with _opened(data, values=True) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         filled = [title for title, sheet in sheets.items() if any(map(any, _rows(sheet)))]
         shown = [title for title in filled if sheets[title].sheet_state == "visible"] or filled or list(sheets)[:1]
@@ -31,7 +31,7 @@ def read_sheet(path: Path, name: str | None) -> tuple[list[list[str]], list[str]
             raise _Refused(f"it has no sheet {name!r}.{checks.suggestion(name, sheets)} It has {listed(sheets)}.")
         rows = list(_rows(sheets[name]))
     if not all(map(all, rows)) or not rows:
-        _refuse_uncomputed_formulas(path, name, rows)
+        _refuse_uncomputed_formulas(data, name, rows)
     others = [title for title in filled if title != name]
     return rows, [f"Read the sheet {name!r}" + (f", and not {listed(others)}." if others else ".")]
 
@@ -41,12 +41,12 @@ class _Refused(ValueError):
 
 
 @contextlib.contextmanager
-def _opened(path: Path, values: bool) -> Iterator[Any]:
+def _opened(data: bytes, values: bool) -> Iterator[Any]:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise _Refused(f"unpacked, it is over the limit of {MAX_UNPACKED_BYTES // 2**20} MiB. Save it as CSV.")
-        with path.open("rb") as file, warnings.catch_warnings():
+        with io.BytesIO(data) as file, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no values
             with contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=values)) as book:
                 yield book
@@ -72,9 +72,9 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _refuse_uncomputed_formulas(path: Path, name: str, rows: list[list[str]]) -> None:
+def _refuse_uncomputed_formulas(data: bytes, name: str, rows: list[list[str]]) -> None:
     """They would pass for empty cells."""
-    with _opened(path, values=False) as book:
+    with _opened(data, values=False) as book:
         for number, (written, computed) in enumerate(zip(_rows(book[name]), rows), 1):
             for formula, value in zip(written, computed):
                 if formula.startswith("=") and not value and '""' not in formula:

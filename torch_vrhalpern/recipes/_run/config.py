@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeVar
 from ..._files.data_settings import DataSettings
 from ..._runtime import checks
 
-FORMAT_VERSION = 2
-_FORMATS = (1, 2)  # they differ only in defaults
+FORMAT_VERSION = 3
+_FORMATS = (1, 2, 3)  # they differ in defaults, and in how a table is taken
 
 OptimizerName = Literal[
     "vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam", "sgd"
@@ -70,8 +70,8 @@ class TrainingConfig(DataSettings, Versioned):
     """What both trainers have.
 
     Args:
-        data: Give a folder of pictures or IDX files, a .csv, .xlsx, .npy or .npz file, or one of the names digits,
-            ring, mnist, fashion-mnist and cifar10.
+        data: Give a folder of pictures or IDX files, a table (.csv, .xlsx, .parquet, .gz or .zip), a .npy or .npz
+            file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10.
         data_dir: Downloads are kept in this folder.
         image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get 32, and
             other images keep their size.
@@ -126,10 +126,10 @@ class TrainingConfig(DataSettings, Versioned):
     def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
         """This config as it resumes a run: where it leaves a setting open, the default of that run's format holds."""
         resumed, defaults = copy.copy(self), self._defaults(saved.format)
+        resumed.format = saved.format
         for key in self._left_open():
-            if defaults[key] != self._get(key):
-                resumed._set(key, defaults[key])
-                resumed.format = saved.format
+            resumed._set(key, defaults[key])
+        resumed._filled = {key: defaults[key] for key in self._left_open()}
         return resumed
 
 

@@ -36,6 +36,13 @@ def convolutional(
     return nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
 
 
+def with_spectral_norm(network: nn.Sequential, is_wanted: bool) -> nn.Sequential:
+    for layer in network if is_wanted else ():
+        if isinstance(layer, nn.Linear | nn.Conv2d):
+            nn.utils.parametrizations.spectral_norm(layer)
+    return network
+
+
 def check_parameters(build: Callable[[], nn.Module]) -> None:
     """Count them without allocating any."""
     with torch.device("meta"), torch.random.fork_rng(devices=[]):

@@ -16,10 +16,10 @@ _BASELINES = {
 }
 
 
-def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float) -> list[Optimizer]:
-    """`groups` carry their lr. `beta1` is the recipe's default momentum."""
+def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float, pull: float = 1.0) -> list[Optimizer]:
+    """`groups` carry their lr. `beta1` is the recipe's default momentum, and `pull` that of its anchor."""
     checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", "sgd", *_BASELINES))
-    pull = 1.0 if config.anchor else 0.0
+    pull = pull if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
         if config.beta1 is not None:
             raise ValueError("optimizer.beta1 is a momentum, and vrhalpern-adam adapts its own. Remove it.")

@@ -13,17 +13,17 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from ..._files.data import Data, describe
-from ..._files.data_settings import DATA_SETTINGS
+from ..._files.data_settings import DATA_SETTINGS, FRAME
 from ..._files.loading import NAMES, data_for
 from ..._runtime import ranks
 from ...game import GameModule
-from ...training import CheckpointError, FitResult, _folder, fit
+from ...training import CheckpointError, FitResult, _checkpoint, _folder, fit
 from ...training._run_state import on_first_rank
 from . import config_file, plots
 from .config import AnyTraining, TrainingConfig
-from .own_files import CONFIG, DATA, METRICS, OwnFiles
+from .own_files import CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
 
-_OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png")
+OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png", REPORT)
 _REPORTS = 12  # of the scores, in a run
 _MAY_CHANGE = {"format", "evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
 _AS_TEXT = "The classes are sorted as text, as they were when this run began."
@@ -42,11 +42,9 @@ def device_of(config: TrainingConfig) -> torch.device:
 
 
 def as_resumed(config: AnyTraining, folder: str | os.PathLike[str], resume: bool) -> AnyTraining:
-    """A run that began under other defaults keeps them."""
+    """A run that began under other defaults keeps them. A new one gets those of the config as it now stands."""
     path = Path(folder, CONFIG)
-    if resume and path.is_file():
-        return config._continuing(config_file.load(type(config), [path]))
-    return config
+    return config._continuing(config_file.load(type(config), [path]) if resume and path.is_file() else config)
 
 
 def found_again(config: AnyTraining, record: dict[str, Any] | None) -> AnyTraining:
@@ -77,21 +75,31 @@ class Output(contextlib.ExitStack):
         except ValueError as error:
             raise CheckpointError(f"{self.folder / DATA} is damaged ({error}). Restore it, or remove it.") from error
 
+    def config_for_reading(self) -> TrainingConfig:
+        return found_again(self.config, self._saved_record)
+
+    def saved_metadata(self) -> dict[str, Any]:
+        """That of the checkpoint from which this run continues, if any."""
+        found = on_first_rank(lambda: _checkpoint.latest(self.folder)) if self._is_resumed else None
+        return {} if found is None else found[1]["metadata"]
+
     def load_data(self) -> Data:
-        data = data_for(found_again(self.config, self._saved_record), self._progress and self.writes)
+        data = data_for(self.config_for_reading(), self._progress and self.writes)
         is_from_0_1 = self._is_resumed and (self._saved_record is None or _AS_TEXT in self._saved_record["notes"])
         return with_classes_as_text(data) if is_from_0_1 else data
 
-    def announce(self, data: Data) -> None:
+    def announce(self, record: dict[str, Any]) -> None:
         """Print what was read, and keep it for the run."""
-        path = data.source if data.source in NAMES else os.path.abspath(os.path.expanduser(data.source))
-        self._record: dict[str, Any] = data.record() | {"source": self.config.data, "path": path}
+        source = record["source"]
+        path = source if source in (*NAMES, FRAME) else os.path.abspath(os.path.expanduser(source))
+        self._record: dict[str, Any] = record | {"source": self.config.data, "path": path}
         if self._progress and self.writes:
             print(describe(self._record), flush=True)
 
     def _claim(self) -> None:
         self.enter_context(_folder.locked(self.folder, lend=True))
-        self._files = OwnFiles(self.folder, _OWN_FILES, _folder.holds_a_run(self.folder))
+        names = [name for name in OWN_FILES if name != REPORT or "kinds" in self._record or self._had_a_report()]
+        self._files = OwnFiles(self.folder, names, _folder.holds_a_run(self.folder))
         _folder.claim(self.folder, resume=self._resume, overwrite=self._overwrite, also=self._files.paths)
         if self._is_resumed:
             self._check_against_saved()
@@ -99,6 +107,10 @@ class Output(contextlib.ExitStack):
             DATA, json.dumps(self._record, indent=1, ensure_ascii=False).encode(errors="backslashreplace")
         )
         self._files.write(CONFIG, config_file.dump(self.config))
+
+    def _had_a_report(self) -> bool:
+        """Only a table's run writes one. Beside any other, a file of that name is the user's."""
+        return REPORT in listed_hashes(self.folder)
 
     def _check_against_saved(self) -> None:
         saved, record = (
@@ -129,7 +141,7 @@ class Output(contextlib.ExitStack):
         options |= {"max_evaluations": config.evaluations, "checkpoint_every": config.checkpoint_every}
         samples = min(config.evaluations, (config.epochs or math.inf) * record["samples"])
         options["report_every"] = max(20, math.ceil(samples / min(config.batch_size, record["samples"]) / _REPORTS))
-        options |= {"metadata": metadata, "progress": self._progress}
+        options |= {"metadata": metadata | options.get("metadata", {}), "progress": self._progress}
         return fit(game, optimizers, loader, config.epochs, self.folder, resume=True, **options)
 
     def write(self, name: str, content: bytes | str) -> None:

@@ -9,12 +9,19 @@ import yaml
 
 from ...training import _checkpoint, _folder
 
-CONFIG, METRICS, DATA = "config.yaml", "metrics.json", "data.json"
+CONFIG, METRICS, DATA, REPORT = "config.yaml", "metrics.json", "data.json", "report.html"
 _LIST = ".vrhalpern.json"
 
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def listed_hashes(folder: Path) -> dict[str, list[str]]:
+    try:
+        return json.loads((folder / _LIST).read_bytes())["files"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 class OwnFiles:
@@ -28,10 +35,9 @@ class OwnFiles:
     def __init__(self, folder: Path, names: Sequence[str], holds_a_run: bool) -> None:
         self._folder = folder
         present = [folder / name for name in names if (folder / name).exists()]
-        try:
-            self._hashes: dict[str, list[str]] = json.loads((folder / _LIST).read_bytes())["files"]
-        except (OSError, ValueError, KeyError, TypeError):
-            self._hashes = {path.name: _unlisted(path) for path in present} if holds_a_run else {}
+        self._hashes = listed_hashes(folder)
+        if not self._hashes and holds_a_run:
+            self._hashes = {path.name: _unlisted(path) for path in present}
         for path in present:
             if path.name not in self._hashes and not (holds_a_run and path.is_file()):
                 raise _folder.not_ours(path)

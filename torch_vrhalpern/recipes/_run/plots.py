@@ -54,6 +54,10 @@ def scatter(sets: Mapping[str, Tensor]) -> Tensor:
         second = shown[:, 1] if shown.shape[1] > 1 else torch.linspace(0, 1, len(shown))
         axes.scatter(shown[:, 0].tolist(), second.tolist(), s=4, alpha=0.4, linewidths=0, label=name)
     figure.legend(markerscale=4, loc="outside upper center", ncols=len(sets), frameon=False)
+    return as_tensor(figure)
+
+
+def as_tensor(figure: Figure) -> Tensor:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).permute(2, 0, 1) / 255
@@ -78,6 +82,7 @@ class ScoreCurve(NamedTuple):
     name: str
     label: str
     floor: float | None
+    is_log: bool = True
 
 
 def logged(folder: Path) -> Callable[[str], tuple[list[int], list[float]]]:
@@ -111,7 +116,7 @@ def residual_plot(folder: Path, score: ScoreCurve | None = None) -> bytes:
         panels[0].set(xlabel="steps", ylabel=score.label, title="Judge the run by this: lower is better")
         panels[1].set_title("A GAN's residual levels off: watch for jumps")
     for axes in panels:
-        axes.set_yscale("log")
+        axes.set_yscale("log" if score is None or score.is_log or axes is panels[-1] else "linear")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
         if axes.lines:

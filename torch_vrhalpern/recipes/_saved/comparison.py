@@ -19,6 +19,7 @@ from .._run import plots
 from .._run.config import OptimizerConfig
 from .._run.own_files import DATA, OwnFiles
 from ..gan._config import GanConfig
+from ..gan._subject import TABLE_SCORES, shown_scores
 from ..gan._trainer import train_gan
 from ..robust._config import RobustConfig
 from ..robust._trainer import train_robust
@@ -48,9 +49,7 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
             metrics = trainer(each, folder / name, overwrite=overwrite)
             columns[name] = _column(metrics) | {"seconds": round(time.perf_counter() - start, 1)}
         if is_gan:
-            columns["real data"] = metrics["floor"] | {
-                "nearest_training_sample": metrics["nearest_training_sample"]["real"]
-            }
+            columns["real data"] = shown_scores(metrics, "floor")
         files.write(TABLE, _table(columns))
         files.write(PICTURE, _picture(folder, columns, "samples.png" if is_gan else "attacks.png"))
     return columns
@@ -61,7 +60,9 @@ def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None
     if isinstance(config, RobustConfig):
         return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
     record = json.loads((our_run / DATA).read_bytes())
-    if len(record["shape"]) == 1:
+    if "kinds" in record:
+        tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
+    elif len(record["shape"]) == 1:
         tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
     elif config.model == "dcgan":
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
@@ -74,8 +75,7 @@ def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None
 def _column(metrics: dict[str, Any]) -> dict[str, float]:
     if "averaged" not in metrics:
         return {name: metrics[name] for name in ("robust_accuracy", "clean_accuracy", "sample_evaluations")}
-    nearest = {"nearest_training_sample": metrics["nearest_training_sample"]["samples"]}
-    return metrics["averaged"] | nearest | {"sample_evaluations": metrics["sample_evaluations"]}
+    return shown_scores(metrics, "averaged") | {"sample_evaluations": metrics["sample_evaluations"]}
 
 
 def _table(columns: Columns) -> str:
@@ -87,8 +87,10 @@ def _table(columns: Columns) -> str:
 
 def _picture(folder: Path, columns: Columns, pictures: str) -> bytes:
     score, is_gan = next(iter(columns["ours"])), "real data" in columns
-    figure = Figure(figsize=(12.5, 4.3) if is_gan else (13, 5.6), layout="constrained")
-    panels = figure.subplot_mosaic([["curves", "ours", "adam"]] if is_gan else [["curves", "ours"], ["curves", "adam"]])
+    is_square = is_gan and score not in TABLE_SCORES
+    figure = Figure(figsize=(12.5, 4.3) if is_square else (13, 8 if is_gan else 5.6), layout="constrained")
+    mosaic = [["curves", "ours", "adam"]] if is_square else [["curves", "ours"], ["curves", "adam"]]
+    panels = figure.subplot_mosaic(mosaic)
     for name, title in ("ours", "Ours"), ("adam", "Adam"):
         panels["curves"].plot(*plots.logged(folder / name)(f"score/{score}"), ".-", label=title)
         with Image.open(folder / name / pictures) as picture:
@@ -98,7 +100,7 @@ def _picture(folder: Path, columns: Columns, pictures: str) -> bytes:
     if is_gan and columns["real data"].get(score):
         panels["curves"].axhline(columns["real data"][score], color="grey", linestyle="--", label="real data")
     label = f"{score.replace('_', ' ')} ({'lower' if is_gan else 'higher'} is better)"
-    panels["curves"].set(xlabel="steps", ylabel=label, yscale="log" if is_gan else "linear")
+    panels["curves"].set(xlabel="steps", ylabel=label, yscale="log" if is_gan and score != "detector" else "linear")
     panels["curves"].xaxis.set_major_formatter(EngFormatter(sep=""))
     panels["curves"].grid(alpha=0.3)
     panels["curves"].legend()

@@ -119,9 +119,10 @@ def score_classifier(
     scores: dict[str, Any] = {"samples": len(rows), **accuracy_by_group(model, samples, labels, groups), "attacks": []}
     if config.model == "worst-group" and not (epsilons or norm or autoattack):
         return scores
-    norm = norm or config.norm
+    norm, steps = norm or config.norm, config.test_attack_steps if steps is None else steps
+    scores["relative_epsilon"] = bool(config.relative_epsilon)
     for epsilon in epsilons or [(config.epsilon or 0.0) if norm == config.norm else default_epsilon(norm)]:
-        attacks = {"PGD": by_pgd(model, epsilon, norm, config.test_attack_steps if steps is None else steps)}
+        attacks = {"PGD": by_pgd(model, epsilon, norm, steps, bool(config.relative_epsilon))}
         if autoattack:
             attacks["AutoAttack"] = by_autoattack(model, epsilon, norm, classifier.classes)
         for name, attack in attacks.items():

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 
 from ..gan._config import GanConfig
-from ..gan.pictures._generator import Generator
 from .classifier import classifier_of
 from .run import SavedRun
 from .sampling import generator_of
@@ -32,8 +31,15 @@ def load_model(run: str | os.PathLike[str]) -> nn.Module:
 
 
 def model_of(saved: SavedRun) -> nn.Module:
-    model: Any = generator_of(saved) if isinstance(saved.config, GanConfig) else classifier_of(saved)
-    is_generator, record = isinstance(model, Generator), saved.record or {}
+    model: Any
+    record, is_generator = saved.record or {}, isinstance(saved.config, GanConfig)
+    if saved.is_table:
+        from .tables import row_model_of
+
+        model = row_model_of(saved)
+        record = record | {"columns": [column._asdict() for column in model.columns], "range": model.range}
+    else:
+        model = generator_of(saved) if is_generator else classifier_of(saved)
     model.class_names = saved.class_names or ([] if is_generator else [str(number) for number in range(model.classes)])
     model.metadata = {
         "format": 1,
@@ -46,13 +52,16 @@ def model_of(saved: SavedRun) -> nn.Module:
     }
     if is_generator:
         model.metadata |= {"latent_size": model.latent_size, "conditional": model.conditional}
+    if saved.is_table:
+        model.metadata["times"] = [column.name for column in model.schema.columns if column.word == "time"]
     return model
 
 
 def _examples(model: Any) -> dict[str, Tensor]:
     """Two of each input, since torch would fix a batch size of one."""
-    if isinstance(model, Generator):
-        return dict(zip(("noise", "labels"), model.inputs(2, seed=0)))
+    if model.metadata["kind"] == "generator":
+        labels = {"labels": torch.zeros(2, dtype=torch.long)} if model.conditional else {}
+        return {"noise": torch.zeros(2, model.latent_size)} | labels
     return {"samples": torch.zeros(2, *model.sample_shape)}
 
 

@@ -39,6 +39,11 @@ class SavedRun:
         return config_file.load(RobustConfig, [beside])
 
     @property
+    def is_table(self) -> bool:
+        """Whether it is a GAN that has learned a table column by column."""
+        return "table" in self.metadata
+
+    @property
     def class_names(self) -> list[str]:
         return [] if self.record is None else self.record["class_names"]
 

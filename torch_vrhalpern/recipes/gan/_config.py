@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ..._files.data_settings import is_table
 from ..._runtime import checks
 from .._run.config import TrainingConfig
 
@@ -14,23 +15,36 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
+        evaluations: This is the budget, counted in gradients of single samples. By default it is 4e5, and for a table
+            it grows with the rows.
+        batch_size: A batch has so many samples, over all processes together. By default it is 64, and 256 for a table.
         model: The networks are an mlp, or for images a convolutional dcgan.
         loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is relativistic for a dcgan,
             and non-saturating for an mlp or in format 1.
         latent: The generator's noise has this size. By default it is 32, or the size of a sample if that is smaller.
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
-        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
-            vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000 images.
+        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.8 for a table, and
+            else 0.4 for vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000
+            images.
         dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on, except in format 1.
-        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
-            mlp or in format 1. For a dcgan it is 0.5, times the pixels over 28 x 28 in larger images, and times 10 in
-            colour. Raise it if some kinds of sample crowd out the others.
+        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0.2 for a
+            table, and else 0 for an mlp or in format 1. For a dcgan it is 0.5, times the pixels over 28 x 28 in larger
+            images, and times 10 in colour. Raise it if some kinds of sample crowd out the others.
         augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
             0.3 for a dcgan on under 1,000 images, except in format 1, and else 0.
-        conditional: The generator learns to draw each class on demand. The data needs labels.
+        conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
+            setting, as it can be sampled with --where.
+        kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
+            category, number, time, id and text.
+        rules: These hold in every sampled row of a table, as in "total = fare + tip; city = f(zip); end >= start".
+        no_rules: No rule is sought for these columns of a table. Separate them with commas, or give all.
+        holdout: This share of a table's rows is only for the scores. By default it is a tenth, but 100 to 10,000 rows,
+            and none of a table with under 400.
     """
 
+    evaluations: int | None = None  # type: ignore[assignment]
+    batch_size: int | None = None  # type: ignore[assignment]
     model: Literal["mlp", "dcgan"] = "mlp"
     loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] | None = None
     latent: int | None = None
@@ -41,6 +55,10 @@ class GanConfig(TrainingConfig):
     r1_r2: float | None = None
     augment: float | None = None
     conditional: bool = False
+    kinds: str | None = None
+    rules: str | None = None
+    no_rules: str | None = None
+    holdout: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,17 +72,27 @@ class GanConfig(TrainingConfig):
             checks.non_negative("r1_r2", self.r1_r2)
         if self.augment is not None:
             checks.fraction("augment", self.augment, one=True)
+        if self.holdout is not None:
+            checks.fraction("holdout", self.holdout)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _defaults(self, format: int) -> dict[str, Any]:
         is_new_dcgan = self.model == "dcgan" and format > 1
+        is_by_column = learns_columns(self.data, format)
         return super()._defaults(format) | {
+            "evaluations": None if is_by_column else 400_000,  # None waits for the data
+            "batch_size": 256 if is_by_column else 64,
             "loss": "relativistic" if is_new_dcgan else "non-saturating",
             "dense_layer": is_new_dcgan,
-            "r1_r2": None if is_new_dcgan else 0.0,  # None waits for the data
+            "r1_r2": None if is_new_dcgan or is_by_column else 0.0,
             "augment": None if is_new_dcgan else 0.0,
         }
+
+
+def learns_columns(data: str, format: int) -> bool:
+    """Before format 3, a table is learned as plain vectors."""
+    return format >= 3 and is_table(data)
 
 
 def penalty_weight(config: GanConfig, shape: Sequence[int]) -> float:

@@ -1,24 +1,18 @@
-"""A GAN as a game."""
+"""A GAN as a game, whatever its data."""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
-from ..._files.data import in_units
-from ..._files.reading import Column
-from ..._files.samples import Samples
 from ..._runtime.vectors import copy_into, move_toward
 from ...game import GameModule
 from ...optim import _schedules
-from ._config import GanConfig, penalty_weight
-from .pictures import _models
-from .pictures._augmentation import augmented
-from .pictures._generator import Generator, with_classes
+from ._config import GanConfig
 
 
 class _Judged(NamedTuple):
@@ -30,43 +24,29 @@ class _Judged(NamedTuple):
 
 
 class Gan(GameModule):
-    """The networks see standardised samples; `offset` and `spread` turn those back.
+    """The losses, and the generator's average. A subclass says how real and fake samples are made.
 
-    Batches are [samples], or for a conditional GAN [samples, labels].
-
-    Args:
-        class_counts: in the data; only a conditional GAN uses them.
-        columns: of the table, if the data is one.
+    Attributes:
+        penalised_share: of each batch, on which the R1 + R2 penalty is measured. Less than all saves time.
     """
 
-    offset: Tensor
-    spread: Tensor
+    penalised_share = 1.0
 
-    def __init__(
-        self, config: GanConfig, shape: Sequence[int], class_counts: Sequence[int] = (), columns: Sequence[Column] = ()
-    ) -> None:
+    def __init__(self, config: GanConfig, generator: nn.Module, critic: nn.Module, r1_r2: float) -> None:
         super().__init__()
-        self.sample_shape, self._columns = tuple(shape), columns
-        self.config, self.latent = config, config.latent or min(32, math.prod(shape))
-        self.r1_r2 = penalty_weight(config, shape)
-        self._class_counts = list(class_counts) if config.conditional else []
-        classes, dense = len(self._class_counts), bool(config.dense_layer)
-        self.generator = _models.generator(config.model, shape, self.latent + classes, config.hidden, dense)
-        self.critic = _models.critic(config.model, shape, config.hidden, 1 + classes, dense, config.spectral_norm)
-        self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in self.generator.parameters())
-        size = () if len(shape) == 3 else tuple(shape)
-        self.register_buffer("offset", torch.full(size, 0.5))
-        self.register_buffer("spread", torch.full(size, 0.5))
+        self.config, self.generator, self.critic, self.r1_r2 = config, generator, critic, r1_r2
+        self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in generator.parameters())
 
-    def standardiser(self, samples: Samples) -> Callable[[Tensor], Tensor]:
-        """Images go to [-1, 1]; vectors get mean 0 and variance 1, which this remembers."""
-        if len(samples.shape) == 1:
-            vectors = samples[:]
-            spread = vectors.std(0)
-            self.offset.copy_(vectors.mean(0))
-            self.spread.copy_(spread.where(spread > 0, 1e-6))
-        offset, spread = self.offset.cpu(), self.spread.cpu()
-        return lambda batch: (batch - offset).div_(spread)
+    def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
+        """The real samples, and their labels if the critic takes any."""
+        raise NotImplementedError
+
+    def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
+        """As many, as the critic sees them."""
+        raise NotImplementedError
+
+    def _seen(self, samples: Tensor) -> Tensor:
+        return samples
 
     # The losses
 
@@ -91,16 +71,6 @@ class Gan(GameModule):
                 on_real = self._score(self._seen(real), labels)
         return self._generator_loss(_Judged(fake, on_real, on_fake))
 
-    def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
-        return batch[0], batch[1] if self._class_counts else None
-
-    def _seen(self, samples: Tensor) -> Tensor:
-        return augmented(samples, self.config.augment) if self.config.augment else samples
-
-    def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
-        noise = torch.randn(len(real), self.latent, device=real.device, dtype=real.dtype)
-        return self._seen(self.generator(with_classes(noise, labels, len(self._class_counts))))
-
     def _score(self, samples: Tensor, labels: Tensor | None) -> Tensor:
         """The critic's first output, plus that of the sample's class (Miyato and Koyama's projection)."""
         outputs = self.critic(samples)
@@ -108,7 +78,7 @@ class Gan(GameModule):
 
     def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _Judged:
         inputs = torch.cat([self._seen(real), fake])
-        if self.r1_r2:
+        if self.r1_r2 and self.penalised_share == 1:
             inputs.requires_grad_()
         return _Judged(inputs, *self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2))
 
@@ -127,10 +97,19 @@ class Gan(GameModule):
             loss = relu(1 - on_real) + relu(1 + on_fake)
         else:
             loss = on_fake - on_real + self.config.gradient_penalty * self._slope_penalty(inputs, labels)
-        if self.r1_r2:
-            (slopes,) = torch.autograd.grad(on_real.sum() + on_fake.sum(), inputs, create_graph=True)
-            loss = loss + self.r1_r2 * slopes.square().flatten(1).sum(1).view(2, -1).mean(0)
-        return loss
+        return loss + self.r1_r2 * self._squared_slopes(judged, labels) if self.r1_r2 else loss
+
+    def _squared_slopes(self, judged: _Judged, labels: Tensor | None) -> Tensor:
+        """For each pair of samples. If only the first few are measured, they count for all."""
+        size = len(judged.on_real)
+        count = math.ceil(size * self.penalised_share)
+        inputs, scores = judged.inputs, judged.on_real.sum() + judged.on_fake.sum()
+        if self.penalised_share < 1:
+            inputs = torch.cat([inputs[:count], inputs[size : size + count]]).detach().requires_grad_()
+            scores = self._score(inputs, None if labels is None else labels[:count].repeat(2)).sum()
+        (slopes,) = torch.autograd.grad(scores, inputs, create_graph=True)
+        squares = slopes.square().flatten(1).sum(1).view(2, -1).mean(0)
+        return squares if count == size else nn.functional.pad(squares * (size / count), (0, size - count))
 
     def _slope_penalty(self, inputs: Tensor, labels: Tensor | None) -> Tensor:
         real, fake = inputs.detach().chunk(2)
@@ -146,24 +125,15 @@ class Gan(GameModule):
         move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
 
     @torch.no_grad()
-    def trained(self, weights: Sequence[Tensor] | None = None, units: tuple[float, float] = (0, 1)) -> Generator:
-        """A copy of the generator in eval mode, with its own weights or others. Images come out between the `units`."""
+    def generator_with(self, weights: Sequence[Tensor] | None) -> nn.Module:
+        """A copy of the generator, with its own weights or others."""
         network = copy.deepcopy(self.generator)
         copy_into(list(network.parameters()), list(weights or ()))
-        offset, spread = in_units(self.offset, units), self.spread * (units[1] - units[0])
-        shares = self.offset.new_tensor(self._class_counts)
-        result = Generator(network, self.latent, self.sample_shape, offset, spread, shares, self._columns)
-        # BatchNorm's statistics were gathered at other weights than averaged ones, and need only noise to renew.
-        noise, *labels = result.inputs(8 * 256, seed=0)
-        codes = with_classes(noise, labels[0] if labels else None, len(shares))
-        torch.optim.swa_utils.update_bn(codes.split(256 if math.prod(self.sample_shape) < 2**14 else 16), network)
-        return result.eval()
+        return network
 
-    def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
-        """Images from 0 to 1 or vectors in their units, on the CPU."""
-        return torch.cat(list(self.sample_pieces(count, seed, weights)))
 
-    def sample_pieces(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Iterator[Tensor]:
-        """The same samples, in pieces of bounded size."""
-        generator = self.trained(weights)
-        return generator.pieces(generator.inputs(count, seed))
+def check_labels(is_conditional: bool, labels: Tensor | None) -> None:
+    """For a trained generator's `forward`."""
+    if is_conditional != (labels is not None):
+        remedy = "Pass class numbers after the noise" if is_conditional else "Pass only the noise"
+        raise TypeError(f"This generator is {'' if is_conditional else 'not '}conditional. {remedy}.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ..._files.data_settings import is_table
 from ..._runtime import checks
 from .._run.config import TrainingConfig
 
@@ -31,6 +32,8 @@ class RobustConfig(TrainingConfig):
         dense_layer: This gives a cnn a hidden linear layer. By default it is on, except in format 1.
         average: The running average of the weights is scored and kept. By default it is on, except in format 1.
             The vrhalpern-adam optimizer always averages.
+        relative_epsilon: With this, epsilon counts in each input's standard deviation, and not in its units. By default
+            it is on for a table whose epsilon is not given, from format 3 on.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
@@ -47,8 +50,10 @@ class RobustConfig(TrainingConfig):
     awp: float = 0.0
     dense_layer: bool | None = None
     average: bool | None = None
+    relative_epsilon: bool | None = None
 
     def __post_init__(self) -> None:
+        self._began_with_epsilon = self.epsilon is not None
         super().__post_init__()
         checks.one_of("model", self.model, ("mlp", "cnn", "worst-group"))
         checks.one_of("norm", self.norm, ("linf", "l2"))
@@ -69,10 +74,12 @@ class RobustConfig(TrainingConfig):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         is_old = format == 1
+        has_own_epsilon = self._began_with_epsilon or self.epsilon not in (None, default_epsilon(self.norm))
         return super()._defaults(format) | {
             "solver": "inexact-halpern" if is_old and self.model == "worst-group" else "curvature",
             "dense_layer": not is_old and self.model == "cnn",
             "average": not is_old,
+            "relative_epsilon": format >= 3 and is_table(self.data) and not has_own_epsilon,
         }
 
 

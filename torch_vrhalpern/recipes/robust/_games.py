@@ -60,12 +60,13 @@ class AdversarialTraining(GameModule):
 
     def _attack(self, inputs: Tensor, labels: Tensor) -> Tensor:
         epsilon, norm, steps = self.config.epsilon or 0.0, self.config.norm, self.config.attack_steps
+        model, unit = _models.attacked_in_units(self.model, bool(self.config.relative_epsilon))
         if self.config.loss == "pgd":
-            return pgd(self.model, inputs, labels, epsilon, norm=norm, steps=steps, bounds=self.bounds)
+            return unit * pgd(model, inputs / unit, labels, epsilon, norm=norm, steps=steps, bounds=self.bounds)
         with torch.no_grad():
             clean = self.model(inputs)
-        return ascend(
-            self.model, inputs, lambda scores: divergence(clean, scores).sum(), epsilon, norm, steps, self.bounds
+        return unit * ascend(
+            model, inputs / unit, lambda scores: divergence(clean, scores).sum(), epsilon, norm, steps, self.bounds
         )
 
     def _perturbed(self, losses: Tensor) -> Callable[[Tensor], Tensor]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from .._run.layers import convolutional, mlp
@@ -27,6 +28,14 @@ class Standardise(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (inputs - self.mean) / self.spread
+
+
+def attacked_in_units(model: nn.Module, is_relative: bool) -> tuple[nn.Module, Tensor | float]:
+    """The model for inputs in the units in which an attack is measured, and the size of those units."""
+    if not is_relative:
+        return model, 1.0
+    spread = next(module.spread for module in model.modules() if isinstance(module, Standardise))
+    return nn.Sequential(Standardise(torch.zeros_like(spread), 1 / spread), model), spread
 
 
 def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:

@@ -9,6 +9,7 @@ from ..._files.pieces import piece_size
 from ..._files.samples import Samples
 from ..._runtime.replay import Replay
 from ._attack import bounds_of, pgd
+from ._models import attacked_in_units
 
 Attack = Callable[[Tensor, Tensor], Tensor]
 
@@ -39,8 +40,9 @@ def accuracy_under_attack(model: nn.Module, samples: Samples, labels: Tensor, at
     return {"clean_accuracy": float(clean.double().mean()), "robust_accuracy": float(robust.double().mean())}
 
 
-def by_pgd(model: nn.Module, epsilon: float, norm: str, steps: int) -> Attack:
-    return lambda x, y: pgd(model, x, y, epsilon, norm=norm, steps=steps, bounds=bounds_of(x.shape[1:]))
+def by_pgd(model: nn.Module, epsilon: float, norm: str, steps: int, is_relative: bool = False) -> Attack:
+    model, unit = attacked_in_units(model, is_relative)
+    return lambda x, y: unit * pgd(model, x / unit, y, epsilon, norm=norm, steps=steps, bounds=bounds_of(x.shape[1:]))
 
 
 def by_autoattack(model: nn.Module, epsilon: float, norm: str, classes: int) -> Attack:

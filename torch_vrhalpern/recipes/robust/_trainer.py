@@ -100,17 +100,21 @@ def train_robust(
     config = as_resumed(config, out, resume)
     with Output(config, out, resume, overwrite, progress) as output:
         data = with_test_split(output.load_data())
-        output.announce(data)
+        output.announce(data.record())
         return (train_worst_group if config.model == "worst-group" else _train_against_attacks)(config, data, output)
 
 
 def _train_against_attacks(config: RobustConfig, data: Data, output: Output) -> dict[str, Any]:
     test, labels = data.test, data.test_labels
     assert test is not None and labels is not None
+    if config.relative_epsilon and data.is_images:
+        raise ValueError(f"relative_epsilon is for tables and vectors, and {config.data} holds images. Leave it out.")
     game, optimizers, loader = set_up(config, data)
 
     def attack_on(model: nn.Module) -> Attack:
-        return by_pgd(model, config.epsilon or 0.0, config.norm, config.test_attack_steps)
+        return by_pgd(
+            model, config.epsilon or 0.0, config.norm, config.test_attack_steps, bool(config.relative_epsilon)
+        )
 
     def report(state: FitResult) -> None:
         if state.logger is not None and output.writes:

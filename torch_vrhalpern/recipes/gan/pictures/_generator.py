@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...._files.pieces import piece_size
 from ...._files.reading import Column
+from .._game import check_labels
 
 
 def with_classes(noise: Tensor, labels: Tensor | None, classes: int) -> Tensor:
@@ -42,9 +43,7 @@ class Generator(nn.Module):
             self.register_buffer(name, value.clone())
 
     def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
-        if self.conditional != (labels is not None):
-            remedy = "Pass class numbers after the noise" if self.conditional else "Pass only the noise"
-            raise TypeError(f"This generator is {'' if self.conditional else 'not '}conditional. {remedy}.")
+        check_labels(self.conditional, labels)
         samples = self.network(with_classes(noise, labels, len(self.shares))) * self.spread + self.offset
         if not any(column.categories for column in self._columns):
             return samples

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from ..._run.layers import convolutional, count_halvings, mlp, need_images
+from ..._run.layers import convolutional, count_halvings, mlp, need_images, with_spectral_norm
 
 
 class _Crop(nn.Module):
@@ -47,7 +47,4 @@ def critic(
         network = mlp(math.prod(shape), hidden, hidden, outputs)
     else:
         network = convolutional(shape, hidden, outputs, model, dense_layer)
-    for layer in network if spectral_norm else ():
-        if isinstance(layer, nn.Linear | nn.Conv2d):
-            nn.utils.parametrizations.spectral_norm(layer)
-    return network
+    return with_spectral_norm(network, spectral_norm)

@@ -7,12 +7,7 @@ from collections.abc import Iterable, Sequence
 from torch import Tensor
 
 from ...._files.reading import Column
-from ...._files.text.cells import is_number
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a name that begins like a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) and not is_number(name) else name
+from ...._files.text.cells import as_text
 
 
 def sample_table(samples: Tensor, columns: Sequence[Column], label: str, labels: Iterable[str] | None) -> bytes:
@@ -22,12 +17,12 @@ def sample_table(samples: Tensor, columns: Sequence[Column], label: str, labels:
     cells = {}
     for column, part in zip(columns, flat.split([len(column.categories or [0]) for column in columns], 1)):
         if column.categories:
-            cells[column.name] = [_as_text(column.categories[code]) for code in part.argmax(1).tolist()]
+            cells[column.name] = [as_text(column.categories[code]) for code in part.argmax(1).tolist()]
         else:
             cells[column.name] = [f"{value:.8g}" for value in part[:, 0].tolist()]
     if labels is not None:
-        cells[label] = list(map(_as_text, labels))
+        cells[label] = list(map(as_text, labels))
     writer = csv.writer(text := io.StringIO())
-    writer.writerow(map(_as_text, cells))
+    writer.writerow(map(as_text, cells))
     writer.writerows(zip(*cells.values()))
     return text.getvalue().encode(errors="backslashreplace")

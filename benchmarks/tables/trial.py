@@ -1,0 +1,63 @@
+"""One run of the table recipe with any optimizer, and the scores of any synthesiser's rows."""
+
+import contextlib
+import os
+import time
+
+import threadpoolctl
+
+from benchmarks.tables import data
+from torch_vrhalpern import NonFiniteError, fit
+from torch_vrhalpern._files.data_settings import FRAME
+from torch_vrhalpern._files.reading import Options
+from torch_vrhalpern._files.tables.sheet import sheet_of_frame
+from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
+from torch_vrhalpern.recipes.gan._trainer import set_up
+from torch_vrhalpern.recipes.gan.tables._drawing import draw_rows
+from torch_vrhalpern.recipes.gan.tables._scores import Scorer
+from torch_vrhalpern.recipes.gan.tables._subject import Tables
+from torch_vrhalpern.recipes.gan.tables._table import rows_in
+
+
+class TimeIsUp(Exception):
+    pass
+
+
+def subject_of(table, training, **settings):
+    return Tables(GanConfig(data=FRAME, label=data.TARGETS[table], **settings), sheet_of_frame(training, table))
+
+
+def trial(table, seed, optimizer=None, seconds=None, **settings):
+    """With `seconds` of processor time, that is the budget. The seed also decides the split."""
+    threadpoolctl.threadpool_limits(1)
+    training, held_out = data.split(os.environ["TABLES"], table, seed)
+    subject = subject_of(table, training, seed=seed, optimizer=OptimizerConfig(**optimizer or {}), **settings)
+    game, optimizers, loader = set_up(subject)
+    steps, start = 0, time.process_time()
+
+    def on_step(step):
+        nonlocal steps
+        steps = step
+        game.update_average(step)
+        if seconds and time.process_time() - start > seconds:
+            raise TimeIsUp
+
+    budget = 10**10 if seconds else subject.config.evaluations
+    with contextlib.suppress(TimeIsUp, NonFiniteError):
+        fit(game, optimizers, loader, None, max_evaluations=budget, on_step=on_step, progress=False)
+    spent, schema = time.process_time() - start, subject.table.schema
+    rows = draw_rows(game.trained(list(game.average)), len(training))
+    synthetic = schema.frame(schema.fields(rows, seed=0))
+    if seed == 0 and not optimizer and not settings:
+        synthetic.to_csv(data.samples_path(table, "ours"), index=False)
+    return scores_of(schema, training, held_out, synthetic) | {"seconds": spent, "steps": steps}
+
+
+def scores_of(schema, training, held_out, synthetic=None):
+    """Without synthetic rows, those of the real ones."""
+
+    def rows(frame):
+        return rows_in(sheet_of_frame(frame, "the table"), schema, Options())
+
+    scorer = Scorer(schema, rows(training), rows(held_out))
+    return scorer.floor() if synthetic is None else scorer(rows(synthetic))

@@ -1,0 +1,80 @@
+"""A saved run on a table: its model, its rows as a file, and its scores."""
+
+import dataclasses
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from ..._files.data_settings import DATA_SETTINGS
+from ..._files.loading import options_of
+from ..._files.tables import writing
+from ..._runtime import checks
+from .._run import plots
+from .._run.output import found_again
+from ..gan._config import GanConfig
+from ..gan.pictures._subject import picture_of
+from ..gan.tables._drawing import MOST_CELLS
+from ..gan.tables._game import RowGan
+from ..gan.tables._model import RowModel
+from ..gan.tables._schema import Schema
+from ..gan.tables._table import Rows, rows_in
+from .run import SavedRun
+
+ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx", ".npy", ".png")
+
+
+def row_model_of(saved: SavedRun, averaged: bool = True) -> RowModel:
+    assert isinstance(saved.config, GanConfig)
+    with torch.random.fork_rng(devices=[]):
+        game = RowGan(saved.config, Schema.from_state(saved.metadata["table"]))
+    game.load_state_dict(saved.content["game"])
+    return game.trained(list(game.average) if averaged else None)
+
+
+def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: int) -> None:
+    schema = model.schema
+    fields = schema.fields(rows, seed)
+    if ending == ".csv":
+        writing.write_csv(file, fields, schema.dialect)
+    elif ending == ".tsv":
+        writing.write_csv(file, fields, dataclasses.replace(schema.dialect, delimiter="\t"))
+    elif ending == ".parquet":
+        schema.frame(fields).rename(columns=str).to_parquet(file, index=False)
+    elif ending == ".xlsx":
+        checks.at_most("count", len(rows[0]), writing.MOST_ROWS_IN_A_WORKBOOK)
+        writing.write_workbook(file, schema.frame(fields))
+    elif ending == ".npy":
+        checks.at_most("count", len(rows[0]), MOST_CELLS // model.sample_shape[0])
+        np.save(file, model.vectors([torch.from_numpy(each) for each in rows]).numpy())
+    else:
+        file.write(plots.png(picture_of(model.vectors([torch.from_numpy(each[:2000]) for each in rows]).float())))
+
+
+def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -> dict[str, Any]:
+    """On the run's held-out rows, or on all of another table. Copying is checked while the run's own data is there."""
+    from ..gan.tables._scores import Scorer
+    from ..gan.tables._subject import Tables, add_vector_scores, scored, sheet_for
+
+    assert isinstance(saved.config, GanConfig) and saved.record is not None
+    config, model = found_again(saved.config, saved.record), row_model_of(saved)
+    if source is None:
+        config = dataclasses.replace(config, **settings)
+    try:
+        table = Tables(config, sheet_for(config)).table
+    except (ValueError, OSError):
+        if source is None:
+            raise
+        table = None
+    training = table.training if table is not None and table.fingerprint == saved.record["fingerprint"] else None
+    if source is not None:
+        other = dataclasses.replace(config, data=source, **dict.fromkeys(DATA_SETTINGS) | settings)
+        held_out = rows_in(sheet_for(other), model.schema, options_of(other))
+    elif table is not None and training is not None:
+        held_out = table.held_out
+    else:
+        raise ValueError(f"{config.data} has changed since the run began. To score on it as it is, pass it as --data.")
+    scorer = Scorer(model.schema.columns, training, held_out, model.schema.label)
+    synthetic, scores = scored(model, scorer)
+    add_vector_scores(scores, model.schema, scorer.real, {"averaged": synthetic})
+    return scores

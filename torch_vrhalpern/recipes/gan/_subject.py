@@ -1,0 +1,61 @@
+"""What the trainer needs of a kind of data."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._run.plots import ScoreCurve
+from ._config import GanConfig
+
+TABLE_SCORES = ("detector", "column_error", "utility", "nearness", "exact_copies", "near_copies")
+
+
+def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:
+    """Of the "averaged" weights, the "last" ones, or real data, the "floor". For a table, only its own kinds."""
+    if "column_error" in metrics["averaged"]:
+        return {name: metrics[part][name] for name in TABLE_SCORES if name in metrics[part]}
+    nearest = {"averaged": "samples", "floor": "real"}.get(part)
+    return metrics[part] | ({"nearest_training_sample": metrics["nearest_training_sample"][nearest]} if nearest else {})
+
+
+class Balance(NamedTuple):
+    """The defaults that keep the players level.
+
+    Attributes:
+        critics_share: of the learning rate. With None, vrhalpern-soap's roles decide.
+        pull: of the critic's anchor.
+    """
+
+    critics_share: float | None
+    pull: float = 1.0
+
+
+class Subject(Protocol):
+    """Pictures, or a table. Each method that takes a game takes the one that `build` made.
+
+    Attributes:
+        config: with the settings that waited for the data.
+        record: the account of the data.
+        fit_options: further arguments of `fit`.
+    """
+
+    config: GanConfig
+    record: dict[str, Any]
+    fit_options: dict[str, Any]
+
+    def build(self) -> tuple[Any, DataLoader]:
+        """The game, from the config's seed, and its batches."""
+
+    def balance(self, game: Any) -> Balance: ...
+
+    def glance(self, game: Any) -> tuple[Tensor, dict[str, float]]:
+        """A picture of samples and their scores, cheaply enough to be had often."""
+
+    def scores(self, game: Any) -> tuple[dict[str, Any], ScoreCurve]:
+        """The final ones, and which of them to draw."""
+
+    def files(self, game: Any, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
+        """What to leave in the run's folder, by name."""

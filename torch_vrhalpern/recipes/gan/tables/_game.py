@@ -1,0 +1,40 @@
+"""The GAN's game on coded rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._run.layers import mlp, with_spectral_norm
+from .._config import GanConfig
+from .._game import Gan
+from ._model import RowModel
+from ._networks import CriticsView, RowGenerator
+from ._schema import Schema
+
+
+class RowGan(Gan):
+    """Batches are [codes], as `Schema.encode` makes them."""
+
+    penalised_share = 0.25
+
+    def __init__(self, config: GanConfig, schema: Schema) -> None:
+        given = schema.owners.index(schema.label) if config.conditional and schema.label is not None else None
+        generator = RowGenerator(schema.variables, config.latent or 32, config.hidden, given)
+        view = CriticsView(schema.variables)
+        critic = mlp(view.size, 2 * config.hidden, 2 * config.hidden, 1)
+        super().__init__(config, generator, with_spectral_norm(critic, config.spectral_norm), config.r1_r2 or 0.0)
+        self.view, self._schema = view, schema
+
+    def _parts(self, batch: Any) -> tuple[Tensor, None]:
+        return self.view(*self.view.real(batch[0])), None
+
+    def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
+        noise = torch.randn(len(real), self.generator.latent, device=real.device)  # type: ignore[call-overload]
+        coded = self.generator(noise, torch.rand(len(real), len(self._schema.variables), device=real.device))
+        return self.view(coded.one_hot, coded.numbers)
+
+    def trained(self, weights: Sequence[Tensor] | None = None, roughly: bool = False) -> RowModel:
+        """A copy of the generator on the CPU, with its own weights or others, whose columns have the data's shapes."""
+        return RowModel(self.generator_with(weights).cpu(), self._schema, 10_000 if roughly else 100_000)  # type: ignore[arg-type]

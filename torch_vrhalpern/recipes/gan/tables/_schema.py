@@ -1,0 +1,132 @@
+"""All that is known of a table apart from the networks: its columns, its rules, and the coding of what is learned."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ...._files.tables.dtypes import series_of
+from ...._files.tables.fields import Field, form_from, form_record
+from ...._files.tables.sheet import Dialect
+from ....training import CheckpointError
+from ._arithmetic import to_digits
+from ._kinds import KINDS, Kind, Part
+from ._rules import RULES, Function, Rule
+from ._variables import RANKS, Variable
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass
+class Schema:
+    """Rows are held as one array of float64 for each column, with NaN for gaps.
+
+    Attributes:
+        rules: in their order of use.
+        owners: for each variable, the column of which it is a part.
+        label, group: the columns that --label and --group name.
+    """
+
+    columns: list[Kind]
+    rules: list[Rule]
+    dialect: Dialect
+    label: int | None = None
+    group: int | None = None
+    variables: list[Variable] = dataclasses.field(default_factory=list)
+    owners: list[int] = dataclasses.field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def is_replaced(self, column: int) -> bool:
+        return any(rule.replaces and rule.target == column for rule in self.rules)
+
+    def levels(self, column: int) -> Tensor:
+        """The values of a category."""
+        results = [rule.results for rule in self.rules if isinstance(rule, Function) and rule.target == column]
+        return (results or [self.variables[self.owners.index(column)].levels])[0].unique()
+
+    def parts(self, values: Sequence[np.ndarray], column: int) -> list[Part]:
+        """What there is to learn of a column in these rows."""
+        tensors = [torch.from_numpy(each) for each in values]
+        left = tensors[column]
+        for rule in self.rules:
+            if rule.target == column:
+                left = rule.left_to_learn(left, tensors)
+        return [Part(left.numpy(), True)] if self.is_replaced(column) else self.columns[column].parts(left.numpy())
+
+    def encode(self, values: Sequence[np.ndarray]) -> Tensor:
+        """Of shape (rows, 3, variables): the class, and the ranks at which the number's ties begin and end."""
+        codes = np.empty((len(values[0]), 3, len(self.variables)), np.int16)
+        parts = (part for column in range(len(self.columns)) for part in self.parts(values, column))
+        linked, wanted = {}, {link for variable in self.variables for link in variable.links}
+        for number, (variable, part) in enumerate(zip(self.variables, parts)):
+            codes[:, 0, number] = variable.class_of(part.values, linked)
+            codes[:, 1, number], codes[:, 2, number] = (
+                (RANKS * each).round() for each in variable.ranks_of(part.values)
+            )
+            if number in wanted:
+                linked[number] = part.values
+        return torch.from_numpy(codes)
+
+    def decode(self, classes: Tensor, ranks: Tensor, chance: Tensor, fixed: Mapping[int, float]) -> list[Tensor]:
+        """From one entry for each row and variable. The `fixed` variables get those values."""
+        learned: list[Tensor] = []
+        values: dict[int, Tensor] = {}
+        for number, (variable, owner) in enumerate(zip(self.variables, self.owners)):
+            part = variable.decode(classes[:, number], ranks[:, number], chance[:, number], learned)
+            learned.append(torch.full_like(part, fixed[number]) if number in fixed else part)
+            values[owner] = values[owner] + learned[-1] if owner in values else learned[-1]
+        columns = [to_digits(values[number], column.digits) for number, column in enumerate(self.columns)]
+        for rule in self.rules:
+            rule.apply(columns)
+        return columns
+
+    def are_valid(self, values: Sequence[Tensor]) -> Tensor:
+        """Whether each row keeps every range and every rule."""
+        checks = [~((each < column.low) | (each > column.high)) for column, each in zip(self.columns, values)]
+        return torch.stack([*checks, *(rule.holds(values) for rule in self.rules)]).all(0)
+
+    def fields(self, values: Sequence[np.ndarray], seed: int) -> list[Field]:
+        return [column.field(each, seed) for column, each in zip(self.columns, values)]
+
+    def frame(self, fields: Sequence[Field]) -> pd.DataFrame:
+        series = [series_of(field, column.dtype) for column, field in zip(self.columns, fields)]
+        labels = [column.name if column.label is None else column.label for column in self.columns]
+        return pd.concat(series, axis=1).set_axis(labels, axis=1)
+
+    def state(self) -> dict[str, Any]:
+        """As plain values and tensors."""
+        columns = [vars(each) | {"kind": each.word, "form": form_record(each.form)} for each in self.columns]
+        return vars(self) | {
+            "format": FORMAT_VERSION,
+            "columns": columns,
+            "rules": [vars(rule) | {"kind": type(rule).__name__.lower()} for rule in self.rules],
+            "dialect": vars(self.dialect),
+            "variables": list(map(vars, self.variables)),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Schema":
+        def built(kinds: Mapping[str, Any], entry: Mapping[str, Any]) -> Any:
+            return kinds[entry["kind"]](**{key: value for key, value in entry.items() if key != "kind"})
+
+        if state["format"] != FORMAT_VERSION:
+            raise CheckpointError(
+                f"This run's table has format {state['format']}; this release reads format {FORMAT_VERSION}. "
+                "Upgrade torch-vrhalpern."
+            )
+        return cls(
+            [built(KINDS, column | {"form": form_from(column["form"])}) for column in state["columns"]],
+            [built(RULES, rule) for rule in state["rules"]],
+            Dialect(**state["dialect"]),
+            state["label"],
+            state["group"],
+            [Variable(**variable) for variable in state["variables"]],
+            state["owners"],
+        )

@@ -1,0 +1,169 @@
+"""How well synthetic rows pass for real ones, and whether they copy them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.metrics import r2_score, roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from torch import Tensor
+
+from ._embedding import Embedding
+from ._kinds import Kind
+from ._table import Rows
+
+MOST_ROWS = 30_000  # of each side, in any score
+_FEWEST_HELD_OUT = 50
+_MOST_CLASSES = 10  # of a column to predict
+_TREE_CATEGORIES = 255
+
+
+def some_of(rows: Rows, most: int, seed: int = 0) -> Rows:
+    chosen = np.random.default_rng(seed).permutation(len(rows[0]))[:most]
+    return [values[chosen] for values in rows]
+
+
+def column_error(column: Kind, first: np.ndarray, second: np.ndarray) -> float:
+    """The Kolmogorov-Smirnov distance, with gaps after all values, or for categories the total variation."""
+    levels, codes = np.unique(np.concatenate([first, second]), return_inverse=True)
+    shares = [np.bincount(each, minlength=len(levels)) / len(each) for each in np.split(codes, [len(first)])]
+    difference = shares[0] - shares[1]
+    return float(np.abs(difference.cumsum()).max() if column.is_ordered else np.abs(difference).sum() / 2)
+
+
+class Scorer:
+    """Each score comes with that of real rows in the synthetic ones' place.
+
+    Args:
+        training: None if the rows are not at hand. Columns are then compared with the held-out rows.
+        label: the column to predict. By default it is the last that can be.
+    """
+
+    def __init__(self, columns: Sequence[Kind], training: Rows | None, held_out: Rows, label: int | None) -> None:
+        self.columns, self._all_training = columns, training
+        self._training = None if training is None else some_of(training, MOST_ROWS)
+        self._held_out = some_of(held_out, MOST_ROWS // 3) if len(held_out[0]) >= _FEWEST_HELD_OUT else None
+        self.real = self._training or held_out
+        self.count = max(2000, len(self.real[0]), len(held_out[0][: MOST_ROWS // 3]))
+        distinct = [len(pd.unique(values)) for values in self.real]
+        self.compared = [n for n, column in enumerate(columns) if distinct[n] > 1] or [0]
+        usable = [n for n in self.compared if columns[n].word == "number" or 1 < distinct[n] <= _MOST_CLASSES]
+        usable = [n for n in usable if not columns[n].is_made_anew and len(self.compared) > 1]
+        self.target = label if label in usable else usable[-1] if usable else None
+
+    def __call__(self, synthetic: Rows) -> dict[str, float]:
+        scores = self.likeness(synthetic)
+        if self._held_out is not None and self.target is not None:
+            scores |= self._utility([values[: len(self.real[0])] for values in synthetic], self._held_out, self.target)
+        return scores | self._copying(synthetic)
+
+    def floor(self) -> dict[str, float]:
+        """Training rows against held-out ones."""
+        training, held_out = self._training, self._held_out
+        if training is None or held_out is None:
+            return {}
+        scores = {"detector": self._detector(training, held_out), "column_error": self._column_error(held_out)}
+        if self.target is not None:
+            scores |= self._utility(training, held_out, self.target)
+        return scores | self._copying(held_out) | {"nearness": 0.5}
+
+    def likeness(self, synthetic: Rows, most: int = MOST_ROWS) -> dict[str, float]:
+        """The scores that are cheap with few rows."""
+        scores = {}
+        if self._held_out is not None:
+            scores["detector"] = self._detector(synthetic, [values[:most] for values in self._held_out])
+        return scores | {"column_error": self._column_error(synthetic)}
+
+    def _column_error(self, rows: Rows) -> float:
+        return float(np.mean([column_error(self.columns[n], self.real[n], rows[n]) for n in self.compared]))
+
+    def _for_trees(self, numbers: list[int], *tables: Rows) -> tuple[np.ndarray, list[bool]]:
+        """All tables' rows in one matrix, and which of its columns are categories. Their rarest values count as one."""
+        matrix = []
+        for number in numbers:
+            values = np.concatenate([rows[number] for rows in tables])
+            if not self.columns[number].is_ordered:
+                _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+                values = np.argsort(np.argsort(-counts, kind="stable")).clip(max=_TREE_CATEGORIES - 1)[codes]
+            matrix.append(np.nan_to_num(values, nan=self.columns[number].low - 1))
+        return np.stack(matrix, 1), [not self.columns[number].is_ordered for number in numbers]
+
+    def _detector(self, rows: Rows, held_out: Rows) -> float:
+        """The AUC of boosted trees in telling the two apart, by three folds."""
+        size = min(len(rows[0]), len(held_out[0]))
+        inputs, is_category = self._for_trees(self.compared, *([each[:size] for each in t] for t in (rows, held_out)))
+        is_real = np.arange(2 * size) >= size
+        trees = HistGradientBoostingClassifier(early_stopping=False, categorical_features=is_category, random_state=0)
+        folds = StratifiedKFold(3, shuffle=True, random_state=0)
+        return float(
+            roc_auc_score(is_real, cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1])
+        )
+
+    def _utility(self, rows: Rows, held_out: Rows, target: int) -> dict[str, float]:
+        """How well trees that learned from the rows predict the held-out ones: an AUC, or for a number R squared."""
+        inputs, is_category = self._for_trees([n for n in self.compared if n != target], rows, held_out)
+        answers = np.concatenate([rows[target], held_out[target]])
+        is_test, is_given = np.arange(len(answers)) >= len(rows[0]), ~np.isnan(answers)
+        learned, tested = is_given & ~is_test, is_given & is_test
+        if min(len(np.unique(answers[learned])), len(np.unique(answers[tested]))) < 2:
+            return {}
+        options = {"early_stopping": False, "categorical_features": is_category, "random_state": 0}
+        if self.columns[target].is_ordered:
+            trees = HistGradientBoostingRegressor(**options).fit(inputs[learned], answers[learned])
+            return {"utility": float(r2_score(answers[tested], trees.predict(inputs[tested])))}
+        answers = np.unique(answers, return_inverse=True)[1]
+        trees = HistGradientBoostingClassifier(**options).fit(inputs[learned], answers[learned])
+        chances = dict(zip(trees.classes_, trees.predict_proba(inputs[tested]).T))
+        areas = [
+            roc_auc_score(answers[tested] == each, chances[each]) if each in chances else 0.5
+            for each in np.unique(answers[tested])
+        ]
+        return {"utility": float(np.mean(areas))}
+
+    def _copying(self, rows: Rows) -> dict[str, float]:
+        if self._training is None or self._all_training is None:
+            return {}
+        embed = Embedding(self.columns, self._training)
+        points, training = embed([values[:4000] for values in rows]), embed(self._training)
+        scores = {}
+        if self._held_out is not None:
+            size = min(len(training), len(self._held_out[0]))
+            # Few held-out rows are compared with several samples of the training rows in turn, to lessen the noise.
+            parts = [part for part in training.split(size) if len(part) == size][:5]
+            to_held_out = _nearest(points, embed(self._held_out)[:size])
+            nearer = [(to_held_out - _nearest(points, part)).sign().mean() for part in parts]
+            scores["nearness"] = float(1 + torch.stack(nearer).mean()) / 2
+        scores["exact_copies"] = float(np.isin(_hashes(rows), _hashes(self._all_training)).mean())
+        usual = _nearest(training[:2000], training, rank=2).quantile(0.05)
+        return scores | {"near_copies": float((_nearest(points[:2000], training) < usual).double().mean())}
+
+    def warnings(self, scores: dict[str, float], floor: dict[str, float]) -> list[str]:
+        if self._all_training is None:
+            return []
+        repeated = floor.get("exact_copies", float(pd.Series(_hashes(self._all_training)).duplicated(False).mean()))
+        noise = 0.0 if self._held_out is None else 1 / math.sqrt(len(self._held_out[0]))
+        found = []
+        if scores["exact_copies"] > repeated + 0.02 + 0.2 * min(repeated, 1 - repeated):
+            found.append(f"{scores['exact_copies']:.0%} are training rows, against {repeated:.0%} of real ones")
+        if scores["near_copies"] > 0.15:
+            found.append(f"{scores['near_copies']:.0%} lie very near to a training row, against 5% of real ones")
+        if scores.get("nearness", 0.5) > 0.53 + noise / 2:
+            found.append(f"{scores['nearness']:.0%} are nearer to training rows than to held-out ones, against 50%")
+        remedy = "Train with fewer --evaluations or on more rows, and do not publish these."
+        return [f"The synthetic rows copy the data: {'; '.join(found)}. {remedy}"] if found else []
+
+
+def _hashes(rows: Rows) -> np.ndarray:
+    hashes = np.zeros(len(rows[0]), np.uint64)
+    for values in rows:
+        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
+    return hashes
+
+
+def _nearest(points: Tensor, others: Tensor, rank: int = 1) -> Tensor:
+    """The squared distance to the nearest of the others. It is measured again directly, so that ties are ties."""
+    found = [torch.cdist(some, others).topk(rank, largest=False).indices[:, -1] for some in points.split(500)]
+    return (points - others[torch.cat(found)]).square().sum(1)

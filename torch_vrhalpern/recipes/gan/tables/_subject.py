@@ -1,0 +1,151 @@
+"""A table, as the trainer takes it."""
+
+import dataclasses
+import functools
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ...._files.data import Data
+from ...._files.loading import check_applies, check_exists, options_of
+from ...._files.samples import Samples
+from ...._files.tables.opening import open_table
+from ...._files.tables.sheet import Sheet
+from ...._runtime import ranks
+from ..._run import plots
+from ..._run.layers import check_parameters
+from ..._run.output import Output
+from ..._run.own_files import REPORT
+from .._config import GanConfig
+from .._subject import Balance
+from ..pictures import _scores as vector_scores
+from ..pictures._copying import Nearness
+from ._charts import columns_figure
+from ._drawing import draw_rows
+from ._embedding import Embedding
+from ._game import RowGan
+from ._model import RowModel
+from ._report import curves_of, report_html
+from ._schema import Schema
+from ._scores import Scorer, some_of
+from ._table import Rows, prepare
+
+PENALTY = 0.2
+_MOST_EVALUATIONS = 1_200_000
+_log = logging.getLogger("torch_vrhalpern")
+
+
+def default_evaluations(rows: int) -> int:
+    """A small table is learned by heart in a long run."""
+    return min(_MOST_EVALUATIONS, max(20_000, 100 * rows))
+
+
+def sheet_for(config: Any) -> Sheet:
+    check_exists(config.data)
+    check_applies(config.data, "a table", options_of(config))
+    return open_table(config.data, options_of(config))
+
+
+class Tables:
+    """Args:
+    saved: the metadata of the checkpoint from which the run continues.
+    """
+
+    def __init__(self, config: GanConfig, sheet: Sheet, saved: dict[str, Any] | None = None) -> None:
+        if config.model != "mlp" or config.augment or config.image_size:
+            sheet.problems.append("--model dcgan, --augment and --image_size are for images. Leave them out.")
+        self.table = table = prepare(sheet, config, options_of(config))
+        if saved and "table" in saved and saved["data"]["fingerprint"] == table.fingerprint:
+            stored = Schema.from_state(saved["table"])
+            if stored.names == table.schema.names:  # the weights belong to that coding, whatever is found today
+                table.schema = stored
+        table.schema = ranks.from_first(table.schema)
+        self.config = dataclasses.replace(
+            config,
+            evaluations=config.evaluations or default_evaluations(len(table.training[0])),
+            r1_r2=PENALTY if config.r1_r2 is None else config.r1_r2,
+        )
+        self.record = table.record()
+        # One full pass, at the end, measures the residual. More would take a tenth of the time.
+        self.fit_options = {
+            "metadata": {"table": table.schema.state()},
+            "residual_every": 2**31,
+            "full_batch_size": 2048,
+        }
+
+    @classmethod
+    def read(cls, config: GanConfig, output: Output) -> "Tables":
+        return cls(config, sheet_for(output.config_for_reading()), output.saved_metadata())
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        table = self.table
+        return Scorer(table.schema.columns, table.training, table.held_out, table.schema.label)
+
+    def build(self) -> tuple[RowGan, DataLoader]:
+        config, schema = self.config, self.table.schema
+        check_parameters(lambda: RowGan(dataclasses.replace(config, spectral_norm=False), schema))
+        torch.manual_seed(config.seed)
+        game, codes = RowGan(config, schema), Samples(schema.encode(self.table.training))
+        game.view.whiten(codes[:: 1 + len(codes) // 20_000])
+        return game, codes.loader(batch_size=min(config.batch_size or 1, len(codes)), shuffle=True, drop_last=True)
+
+    def balance(self, game: RowGan) -> Balance:
+        return Balance(critics_share=0.8, pull=0.3)
+
+    def _picture(self, synthetic: Rows) -> Any:
+        return columns_figure(self.table.schema.columns, self._scorer.compared, self._scorer.real, synthetic)
+
+    def glance(self, game: RowGan) -> tuple[Tensor, dict[str, float]]:
+        model = game.trained(list(game.average), roughly=True)
+        with torch.no_grad():  # without redrawing, which early in a run may take long
+            synthetic = [values.numpy() for values in model.draw(next(model.noise(seed=0))).values]
+        return plots.as_tensor(self._picture(synthetic)), self._scorer.likeness(synthetic, most=1000)
+
+    def scores(self, game: RowGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
+        scorer, schema = self._scorer, self.table.schema
+        self._synthetic, scores = scored(game.trained(list(game.average)), scorer)
+        last = draw_rows(game.trained(roughly=True), scorer.count)
+        scores["last"] = scorer.likeness(last)
+        add_vector_scores(scores, schema, scorer.real, {"averaged": self._synthetic, "last": last})
+        if "detector" in scores["averaged"]:
+            return scores, plots.ScoreCurve("detector", "detector AUC", scores["floor"]["detector"], is_log=False)
+        return scores, plots.ScoreCurve("column_error", "column error", None, is_log=False)
+
+    def files(self, game: RowGan, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
+        curves = curves_of(plots.logged(folder))
+        report = report_html(self.table.schema, self.record, self._scorer, self._synthetic, scores, curves)
+        return {"samples.png": plots.png(self._picture(self._synthetic)), REPORT: report}
+
+
+def scored(model: RowModel, scorer: Scorer) -> tuple[Rows, dict[str, Any]]:
+    """Synthetic rows, and their scores. Signs of copying are logged."""
+    synthetic = draw_rows(model, scorer.count)
+    averaged, floor = scorer(synthetic), scorer.floor()
+    warnings = scorer.warnings(averaged, floor)
+    for warning in warnings if ranks.rank() == 0 else ():
+        _log.warning("Warning: %s", warning)
+    target = None if scorer.target is None else model.schema.names[scorer.target]
+    return synthetic, {"averaged": averaged, "floor": floor, "predicted_column": target, "warnings": warnings}
+
+
+def add_vector_scores(scores: dict[str, Any], schema: Schema, real: Rows, synthetic: dict[str, Rows]) -> None:
+    """The scores that every GAN's metrics have, for the programs that read them. Here they are of embedded rows."""
+    real, labels = some_of(real, 4000), None
+    embed = Embedding(schema.columns, real)
+    if schema.label is not None:
+        labels = torch.from_numpy(np.unique(real[schema.label], return_inverse=True)[1])
+    data = Data(Samples(embed(real)), labels)
+    score, nearness = vector_scores.Scorer(data), Nearness(data)
+    points = {name: embed([values[:4000] for values in rows]) for name, rows in synthetic.items()}
+    for name, each in points.items():
+        scores[name] |= score([each])
+    scores["floor"] |= score.floor()
+    scores["nearest_training_sample"] = nearness.scores(points["averaged"][: nearness.count])
+    if score.knows_classes:
+        scores["classes"] = data.classes

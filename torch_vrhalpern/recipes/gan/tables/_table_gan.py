@@ -1,0 +1,173 @@
+"""The table GAN, from and to a DataFrame."""
+
+import dataclasses
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ...._files.data_settings import FRAME
+from ...._files.loading import options_of
+from ...._files.tables.sheet import sheet_of_frame
+from ...._runtime import ranks
+from ....training import CheckpointError, _checkpoint, _folder
+from ..._run import plots
+from ..._run.output import OWN_FILES, Output, as_resumed
+from ..._run.own_files import METRICS, REPORT, OwnFiles
+from ..._saved.run import SavedRun
+from ..._saved.tables import row_model_of
+from .._config import GanConfig
+from .._subject import shown_scores
+from .._trainer import train
+from ._drawing import draw_rows
+from ._model import RowModel
+from ._report import curves_of, report_html
+from ._scores import Scorer
+from ._subject import Tables, scored
+from ._table import Rows, rows_in
+
+
+class TableGAN:
+    """Learns a table, and draws new rows with the same columns and dtypes. This is not differential privacy.
+
+        model = TableGAN().fit(frame)
+        synthetic = model.sample(1000, where={"churn": "yes"})
+
+    Args:
+        evaluations: the budget, in gradients of single rows. By default it grows with the table.
+        kinds: overrides the inferred kinds, as in {"zip": "category"}: category, number, time, id or text.
+        rules: that every row must keep, such as "total = fare + tip", "city = f(zip)" or "end >= start".
+        no_rules: the columns for which no rule is sought, or "all".
+        progress: print each column's kind and the rules, and show a progress bar.
+        settings: any others of `GanConfig`, such as `label`, `holdout`, `hidden` or `device`.
+    """
+
+    def __init__(
+        self,
+        evaluations: int | None = None,
+        seed: int = 0,
+        *,
+        kinds: Mapping[Any, str] | str | None = None,
+        rules: Iterable[str] | str | None = None,
+        no_rules: Iterable[Any] | str | None = None,
+        progress: bool = True,
+        **settings: Any,
+    ) -> None:
+        entries = [f"{name}={kind}" for name, kind in kinds.items()] if isinstance(kinds, Mapping) else kinds
+        lists = {"kinds": _joined(entries, ","), "rules": _joined(rules, ";"), "no_rules": _joined(no_rules, ",")}
+        settings |= lists | {name: _joined(settings.get(name), ",") for name in ("ignore", "label")}
+        self._config = GanConfig(data=FRAME, evaluations=evaluations, seed=seed, **settings)
+        self._progress = progress
+        self._trained: RowModel | None = None
+        self._training: Rows | None = None
+
+    def fit(
+        self,
+        frame: pd.DataFrame,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> "TableGAN":
+        """Train, and return this object. With `out`, the run is kept in that folder as it goes, and can be resumed."""
+        sheet = sheet_of_frame(frame, FRAME)
+        if out is None and (resume or ranks.world_size() > 1):
+            raise ValueError("A run that resumes, or has several processes, needs its folder. Pass out.")
+        with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]), torch.enable_grad():
+            folder = Path(scratch if out is None else out)
+            config = as_resumed(self._config, folder, resume)
+            with Output(config, folder, resume, overwrite, self._progress) as output:
+                subject = Tables(config, sheet, output.saved_metadata())
+                train(subject, output)
+            ranks.from_first(None)  # which waits until the first rank has written all
+            self._open(folder)
+        self._training = subject.table.training
+        return self
+
+    def sample(self, count: int = 100, *, where: Mapping[Any, Any] | None = None, seed: int = 0) -> pd.DataFrame:
+        """New rows. The same seed gives the same ones.
+
+        Args:
+            where: the values that some columns must have. None stands for a gap.
+        """
+        schema = self._model.schema
+        return schema.frame(schema.fields(draw_rows(self._model, count, seed, where), seed))
+
+    def report(self, held_out: pd.DataFrame | None = None, *, training: pd.DataFrame | None = None) -> dict[str, Any]:
+        """The scores, with the real rows' own under "real" and any signs of copying under "warnings".
+
+        Args:
+            held_out: real rows that `fit` did not get. They are scored, and `save` then writes them as report.html.
+                Without them, the scores are the run's own.
+            training: the rows that `fit` got. A loaded model has not kept them, and needs them to check for copying.
+        """
+        schema = self._model.schema
+        if held_out is None and METRICS not in self._files:
+            raise ValueError("This run has not finished, so it has no scores. Pass held_out.")
+        if held_out is None:
+            scores = json.loads(self._files[METRICS])
+        else:
+            rows = self._training if training is None else self._rows(training)
+            scorer = Scorer(schema.columns, rows, self._rows(held_out), schema.label)
+            synthetic, scores = scored(self._model, scorer)
+            self._files[REPORT] = report_html(schema, self._record, scorer, synthetic, scores, self._curves)
+        own, real = shown_scores(scores, "averaged"), shown_scores(scores, "floor")
+        return own | {"real": real, "predicted_column": scores["predicted_column"], "warnings": scores["warnings"]}
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the run, as the command line does. It holds none of the table's rows."""
+        self._require_a_run()
+        path = Path(folder)
+        with _folder.locked(path):
+            own = OwnFiles(path, OWN_FILES, _folder.holds_a_run(path))
+            if not overwrite and (own.paths or _folder.holds_a_run(path)):
+                raise FileExistsError(f"{path} already holds a run. Choose another folder, or pass overwrite=True.")
+            _folder.claim(path, resume=False, overwrite=overwrite, also=own.paths)
+            for name, content in self._files.items():
+                if name in OWN_FILES:
+                    own.write(name, content)
+                else:
+                    _checkpoint.write_atomically(path / name, lambda file: file.write(content))  # noqa: B023
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "TableGAN":
+        """Open a run that `save` or the command line wrote."""
+        model = cls()
+        model._config = dataclasses.replace(model._open(Path(folder)), data=FRAME)
+        return model
+
+    def _open(self, path: Path) -> GanConfig:
+        saved = SavedRun(path)
+        if not saved.is_table or not isinstance(saved.config, GanConfig):
+            raise CheckpointError(
+                f"{path} is no run on a table, or one from a config before format 3. Use `vrhalpern sample`, or "
+                "recipes.sample."
+            )
+        self._trained, self._record, folder = row_model_of(saved), saved.record or {}, saved.path.parent
+        paths = [*(folder / name for name in OWN_FILES), *folder.glob(_folder.RUNS_EVENTS)]
+        self._files = {each.name: each.read_bytes() for each in paths if each.is_file()}
+        self._files[_checkpoint.NAME] = saved.path.read_bytes()
+        self._curves = curves_of(plots.logged(folder))
+        return saved.config
+
+    def _require_a_run(self) -> RowModel:
+        if self._trained is None:
+            raise RuntimeError("This TableGAN has learned nothing yet. Call fit(frame), or TableGAN.load(folder).")
+        return self._trained
+
+    _model = property(_require_a_run)
+
+    def _rows(self, frame: pd.DataFrame) -> Rows:
+        return rows_in(sheet_of_frame(frame, FRAME), self._model.schema, options_of(self._config))
+
+
+def _joined(entries: Any, mark: str) -> str | None:
+    """As a config holds them."""
+    if entries is None or isinstance(entries, str):
+        return entries
+    return (mark.join(map(str, entries)) or None) if isinstance(entries, Iterable) else str(entries)
