@@ -8,7 +8,7 @@ model: mlp              # or cnn, worst-group
 hidden: 128
 
 norm: linf              # or l2
-epsilon: null           # 0.1 for linf and 0.5 for l2, with pixels from 0 to 1
+epsilon: null           # 0.1 for linf and 0.5 for l2, with pixels from 0 to 1; for a table, in standard deviations
 attack_steps: 3         # of PGD in training
 test_attack_steps: 20
 loss: pgd               # or trades

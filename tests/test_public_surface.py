@@ -15,6 +15,8 @@ CHANGED_DEFAULTS = [
         ("OptimizerConfig", "name"),
         ("GanConfig", "format"),
         ("GanConfig", "loss"),
+        ("GanConfig", "evaluations"),
+        ("GanConfig", "batch_size"),
         ("RobustConfig", "format"),
         ("VRHalpernAdam", "variance_reduction"),
     ]
@@ -57,5 +59,7 @@ def test_what_counts_as_a_break(now, broken):
 def test_no_module_becomes_public_by_accident():
     names = [module.name for module in pkgutil.walk_packages(torch_vrhalpern.__path__, "torch_vrhalpern.")]
     public = {name.removeprefix("torch_vrhalpern") for name in names if "._" not in name}
-    folders = {f".recipes.{name}" for name in ("gan", "gan.pictures", "robust", "reproduce")}  # which export nothing
+    folders = {
+        f".recipes.{name}" for name in ("gan", "gan.pictures", "gan.tables", "robust", "reproduce")
+    }  # which export nothing
     assert public | {""} == {*MODULES, *folders}

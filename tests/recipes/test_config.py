@@ -25,7 +25,7 @@ def test_shipped_configs(path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_exponents_marks_and_windows_line_ends(encoding):
-    text = "# größe\r\nformat: 2\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
+    text = "# größe\r\nformat: 3\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
     assert read(text.encode(encoding)) == GanConfig(
         evaluations=10_000, spectral_norm=True, optimizer=OptimizerConfig(lr=0.001)
     )
@@ -67,7 +67,7 @@ def test_the_command_line_wins():
         ("loss: hing", "Did you mean 'hinge'"),
         ("batch_size: many", "batch_size"),
         ("optimizer:\n  lr: -1", "optimizer.lr must be a positive"),
-        ("format: 3", "Upgrade"),
+        ("format: 4", "Upgrade"),
         ("optimizer:\n\tlr: 1", "not valid YAML.*line 2"),
         ("- 1", "key: value"),
         ("data: !!python/object/apply:os.getcwd []", "tags"),

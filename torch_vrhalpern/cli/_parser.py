@@ -84,8 +84,8 @@ def _sample(commands: Any) -> None:
         "--out",
         type=Path,
         default=DEFAULT_SAMPLES,
-        help="Write one picture (.png), an array (.npy), or a table (.csv, and for a GAN on a table also .tsv, .parquet "
-        "or .xlsx). A name without an ending is a folder, which gets a file for each image. The default is "
+        help="Write one picture (.png), an array (.npy), or a table (.csv, and for a GAN on a table also .tsv, "
+        ".parquet or .xlsx). A name without an ending is a folder, which gets a file for each image. The default is "
         "samples.png, or for a table samples.csv.",
     )
     add("--count", type=int, default=100, help="Draw so many samples. The default is 100.")

@@ -4,7 +4,7 @@ import csv
 import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice, repeat, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,7 @@ def _as_columns(rows: Iterator[Row], is_text: bool) -> tuple[list[pd.Series], np
             raise ValueError(f"its longest row takes it over the limit of {MAX_CELLS:,} cells. Check the separators.")
         columns = zip_longest(*(row.cells for row in some), fillvalue="")
         pieces += [[[""] * (len(numbers) - len(some))] for _ in range(max(lengths[-len(some) :]) - len(pieces))]
-        for column, cells in zip_longest(pieces, columns, fillvalue=[""] * len(some)):
+        for column, cells in zip(pieces, chain(columns, repeat(("",) * len(some)))):
             column.append(pa.array(cells, pa.string()) if is_text else cells)
     return [_joined(column, is_text) for column in pieces], np.array(numbers), np.array(lengths)
 
@@ -102,7 +102,7 @@ def _has_header(first: list[str], body: list[list[str]], options: Options) -> bo
         pro += holds_numbers and bool(cell) and not looks_numeric(cell)
         contra += looks_numeric(cell) if holds_numbers else bool(cell) and cell in below
     numbers = [cell for cell in first if is_number(cell)]
-    if not contra or (options.label in first and not is_number(options.label or "")):
+    if not contra or (pro > 1 and not numbers) or (options.label in first and not is_number(options.label or "")):
         return True
     if len(numbers) > 2 and numbers == [str(number) for number in range(len(numbers))]:
         return True  # as pandas names columns

@@ -17,9 +17,9 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     inputs: dict[int, Column | None] = {}
     if known is None:
         inputs = dict.fromkeys(_inputs(sheet, options, [*special.values(), *sheet.ignored(options.ignore)]))
-    for model in known or ():
-        if (number := sheet.find("an input of the model", model.name)) is not None:
-            inputs[number] = model
+    for each in known or ():
+        if (number := sheet.find("an input of the model", each.name)) is not None:
+            inputs[number] = each
     if not inputs:
         sheet.problems.append(f"no column is left as an input; it has {listed(sheet.names)}. Check the separator.")
         sheet.refuse_problems()

@@ -1,6 +1,7 @@
 """Fields as a file: CSV in a given dialect, a workbook, or Parquet."""
 
 import csv
+import dataclasses
 import io
 from collections.abc import Iterable, Sequence
 from typing import IO
@@ -35,7 +36,7 @@ def _as_text(field: Field) -> Field:
     form = field.form
     if isinstance(form, TextForm):
         return field._replace(form=TextForm(list(map(as_text, form.names))))
-    return field._replace(form=type(form)(**vars(form) | {"gap": as_text(form.gap)}))
+    return field._replace(form=dataclasses.replace(form, gap=as_text(form.gap)))
 
 
 def _encoding(fields: Iterable[Field], dialect: Dialect) -> str:

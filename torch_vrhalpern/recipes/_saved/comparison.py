@@ -89,7 +89,7 @@ def _picture(folder: Path, columns: Columns, pictures: str) -> bytes:
     score, is_gan = next(iter(columns["ours"])), "real data" in columns
     is_square = is_gan and score not in TABLE_SCORES
     figure = Figure(figsize=(12.5, 4.3) if is_square else (13, 8 if is_gan else 5.6), layout="constrained")
-    mosaic = [["curves", "ours", "adam"]] if is_square else [["curves", "ours"], ["curves", "adam"]]
+    mosaic: Any = [["curves", "ours", "adam"]] if is_square else [["curves", "ours"], ["curves", "adam"]]
     panels = figure.subplot_mosaic(mosaic)
     for name, title in ("ours", "Ours"), ("adam", "Adam"):
         panels["curves"].plot(*plots.logged(folder / name)(f"score/{score}"), ".-", label=title)

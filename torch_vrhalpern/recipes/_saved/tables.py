@@ -68,13 +68,14 @@ def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -
         table = None
     training = table.training if table is not None and table.fingerprint == saved.record["fingerprint"] else None
     if source is not None:
-        other = dataclasses.replace(config, data=source, **dict.fromkeys(DATA_SETTINGS) | settings)
+        own_settings: dict[str, Any] = dict.fromkeys(DATA_SETTINGS) | settings
+        other = dataclasses.replace(config, data=source, **own_settings)
         held_out = rows_in(sheet_for(other), model.schema, options_of(other))
     elif table is not None and training is not None:
         held_out = table.held_out
     else:
         raise ValueError(f"{config.data} has changed since the run began. To score on it as it is, pass it as --data.")
-    scorer = Scorer(model.schema.columns, training, held_out, model.schema.label)
+    scorer = Scorer(model.schema, training, held_out)
     synthetic, scores = scored(model, scorer)
     add_vector_scores(scores, model.schema, scorer.real, {"averaged": synthetic})
     return scores

@@ -1,5 +1,6 @@
 """Drawing rows that keep every range and rule, and that have the values which were asked for."""
 
+import logging
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +14,10 @@ from ...._files.tables.fields import TextForm
 from ...._files.tables.sheet import column_number
 from ...._files.text.strings import listed, tidied
 from ...._runtime import checks
-from ._arithmetic import are_equal
+from ._arithmetic import are_equal, to_digits
 from ._kinds import Kind
 from ._model import PIECE, RowModel
+from ._rules import Sum
 from ._table import Rows
 
 MOST_CELLS = 2**28
@@ -23,6 +25,7 @@ _USUAL = 0.02  # the share of rows that fit, from which the others are simply th
 _SEARCH = 250  # pieces, in which rarer rows are sought
 _MOVES = 40
 _NEAR = 0.01  # in rank: a row with such a number is given the one that was asked for
+_log = logging.getLogger("torch_vrhalpern")
 
 
 @torch.no_grad()
@@ -69,6 +72,8 @@ def _rare_rows(model: RowModel, wish: "_Wish", count: int, seed: int, generator:
             noise[is_taken], current[is_taken] = proposal[is_taken], new[is_taken]
             values[:, is_taken] = new_values[:, is_taken]
         pieces.append(values[:, current > 0])
+        if len(pieces) == 1 and len(noise.unique(dim=0)) < 0.9 * size:
+            _log.warning("Warning: so few rows fit that many of these are the same. Ask for less.")
     return torch.cat(pieces, 1)[:, :count]
 
 
@@ -117,12 +122,26 @@ class _Wish:
         if model.network.given is not None:
             is_forced[model.network.given] = False  # whose chance is the same in every row
         weights = chances[:, (model.network.first + self._forced)[is_forced]].double().prod(1)
+        for rule in model.schema.rules:
+            if isinstance(rule, Sum) and rule.target in self._wanted:
+                self._close_sum(rule, values)
         fits = model.schema.are_valid(values)
         for number, (low, high) in self._ranks.items():
             fits &= (low <= ranks[:, number]) & (ranks[:, number] <= high)
         for column, value in self._wanted.items():
             fits &= are_equal(values[column], values[column].new_tensor(value))
         return torch.stack(values), weights * fits
+
+    def _close_sum(self, rule: Sum, values: list[Tensor]) -> None:
+        """Hardly any sum is exactly the one asked for. Where it is near, its largest free term makes up the rest."""
+        columns, wanted = self._model.schema.columns, self._wanted[rule.target]
+        free = [term for term in zip(rule.sources, rule.weights) if term[0] not in self._wanted]
+        if free:
+            source, weight = max(free, key=lambda term: columns[term[0]].high - columns[term[0]].low)
+            rest = (wanted - values[rule.target]) / weight
+            is_near = rest.abs() <= _NEAR * (columns[source].high - columns[source].low)
+            values[source] = to_digits(values[source] + rest.where(is_near, 0.0), columns[source].digits)
+            values[rule.target] = values[rule.target].where(~is_near, wanted)
 
     def refusal(self, tried: int) -> str:
         if not self._where:

@@ -164,7 +164,7 @@ class RuleFinder:
         """The evidence is that equal sources have equal targets, or that the target seldom turns along the source."""
         keys, results = (np.nan_to_num(self._values[number][order], nan=_GAP) for number in (source, target))
         is_repeat, is_change = keys[1:] == keys[:-1], results[1:] != results[:-1]
-        if (is_repeat & is_change).any():
+        if (is_repeat & is_change).any() or not is_change[keys[1:] < _GAP].any():  # the second is a rule about gaps
             return False
         _, codes, counts = np.unique(results, return_inverse=True, return_counts=True)
         chances = 1 - counts[codes[:-1]] / len(results)  # of a change from each row to the next
@@ -194,8 +194,8 @@ class RuleFinder:
             shares = np.cumsum(counts)[ends] / counts.sum()
             kept = np.unique(np.searchsorted(shares, np.linspace(0, 1, MOST_CATEGORIES)))
             starts, ends = starts[kept], ends[kept]
-        spans = (torch.from_numpy(each) for each in (keys[starts], keys[ends], results[starts]))
-        return Function(target, [source], *spans, at_gap)  # type: ignore[call-arg, arg-type]
+        lows, highs, values = (torch.from_numpy(each) for each in (keys[starts], keys[ends], results[starts]))
+        return Function(target, [source], lows, highs, values, at_gap)
 
     # Orders
 

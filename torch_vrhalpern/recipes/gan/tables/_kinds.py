@@ -70,7 +70,8 @@ class Category(Kind):
     def describe(self, values: np.ndarray) -> str:
         distinct, counts = np.unique(values, return_counts=True)
         word = "code" if getattr(self.form, "width", 0) else self.word
-        return f"{word}: {listed((name[:30] for name in self.shown(distinct[np.argsort(-counts, kind='stable')])), 3)}"
+        names = self.shown(distinct[np.argsort(-counts, kind="stable")])
+        return f"{word}: {listed((name[:30] for name in names), 3)}"
 
 
 class Flag(Category):
@@ -113,7 +114,7 @@ class Time(Kind):
         if dates.day.nunique() <= 4 or dates.is_month_end.all():
             stride = np.inf
         else:
-            stride = 7 * DAY if dates.weekday.nunique() < 7 else 0  # so that working days stay working days
+            stride = 7 * DAY if dates.day_of_week.nunique() < 7 else 0  # so that working days stay working days
         return [Part(days, True, stride), Part(without_gaps((values - days).round(self.digits or 0)), True)]
 
     def describe(self, values: np.ndarray) -> str:

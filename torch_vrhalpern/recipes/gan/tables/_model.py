@@ -108,7 +108,7 @@ class RowModel(nn.Module):
     def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         check_labels(self.conditional, labels)
         forced = None
-        if labels is not None:
+        if labels is not None and self.network.given is not None:
             is_given = torch.arange(len(self.schema.variables), device=noise.device) == self.network.given
             forced = torch.where(is_given, labels[:, None], -1)
         return self.vectors(self.draw(noise, forced).values)

@@ -64,7 +64,8 @@ class Schema:
         """Of shape (rows, 3, variables): the class, and the ranks at which the number's ties begin and end."""
         codes = np.empty((len(values[0]), 3, len(self.variables)), np.int16)
         parts = (part for column in range(len(self.columns)) for part in self.parts(values, column))
-        linked, wanted = {}, {link for variable in self.variables for link in variable.links}
+        linked: dict[int, np.ndarray] = {}
+        wanted = {link for variable in self.variables for link in variable.links}
         for number, (variable, part) in enumerate(zip(self.variables, parts)):
             codes[:, 0, number] = variable.class_of(part.values, linked)
             codes[:, 1, number], codes[:, 2, number] = (

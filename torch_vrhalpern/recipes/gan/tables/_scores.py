@@ -1,7 +1,6 @@
 """How well synthetic rows pass for real ones, and whether they copy them."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ._embedding import Embedding
 from ._kinds import Kind
+from ._schema import Schema
 from ._table import Rows
 
 MOST_ROWS = 30_000  # of each side, in any score
@@ -39,11 +39,14 @@ class Scorer:
 
     Args:
         training: None if the rows are not at hand. Columns are then compared with the held-out rows.
-        label: the column to predict. By default it is the last that can be.
+
+    Attributes:
+        target: the column that utility predicts: the label, or else the last that suits and that no rule sets.
     """
 
-    def __init__(self, columns: Sequence[Kind], training: Rows | None, held_out: Rows, label: int | None) -> None:
-        self.columns, self._all_training = columns, training
+    def __init__(self, schema: Schema, training: Rows | None, held_out: Rows) -> None:
+        self.columns = columns = schema.columns
+        self._all_training = training
         self._training = None if training is None else some_of(training, MOST_ROWS)
         self._held_out = some_of(held_out, MOST_ROWS // 3) if len(held_out[0]) >= _FEWEST_HELD_OUT else None
         self.real = self._training or held_out
@@ -52,7 +55,8 @@ class Scorer:
         self.compared = [n for n, column in enumerate(columns) if distinct[n] > 1] or [0]
         usable = [n for n in self.compared if columns[n].word == "number" or 1 < distinct[n] <= _MOST_CLASSES]
         usable = [n for n in usable if not columns[n].is_made_anew and len(self.compared) > 1]
-        self.target = label if label in usable else usable[-1] if usable else None
+        usable.sort(key=lambda number: (number == schema.label, not schema.is_replaced(number)))
+        self.target = usable[-1] if usable else None
 
     def __call__(self, synthetic: Rows) -> dict[str, float]:
         scores = self.likeness(synthetic)
@@ -115,13 +119,13 @@ class Scorer:
             trees = HistGradientBoostingRegressor(**options).fit(inputs[learned], answers[learned])
             return {"utility": float(r2_score(answers[tested], trees.predict(inputs[tested])))}
         answers = np.unique(answers, return_inverse=True)[1]
-        trees = HistGradientBoostingClassifier(**options).fit(inputs[learned], answers[learned])
+        damping = float(answers.max() > 1)  # without which trees for several classes blow up on rare ones
+        trees = HistGradientBoostingClassifier(**options, l2_regularization=damping)
+        trees.fit(inputs[learned], answers[learned])
         chances = dict(zip(trees.classes_, trees.predict_proba(inputs[tested]).T))
-        areas = [
-            roc_auc_score(answers[tested] == each, chances[each]) if each in chances else 0.5
-            for each in np.unique(answers[tested])
-        ]
-        return {"utility": float(np.mean(areas))}
+        classes, counts = np.unique(answers[tested], return_counts=True)
+        areas = [roc_auc_score(answers[tested] == each, chances[each]) if each in chances else 0.5 for each in classes]
+        return {"utility": float(np.average(areas, weights=counts))}
 
     def _copying(self, rows: Rows) -> dict[str, float]:
         if self._training is None or self._all_training is None:

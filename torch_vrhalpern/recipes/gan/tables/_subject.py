@@ -85,7 +85,7 @@ class Tables:
     @functools.cached_property
     def _scorer(self) -> Scorer:
         table = self.table
-        return Scorer(table.schema.columns, table.training, table.held_out, table.schema.label)
+        return Scorer(table.schema, table.training, table.held_out)
 
     def build(self) -> tuple[RowGan, DataLoader]:
         config, schema = self.config, self.table.schema

@@ -113,7 +113,7 @@ class TableGAN:
             scores = json.loads(self._files[METRICS])
         else:
             rows = self._training if training is None else self._rows(training)
-            scorer = Scorer(schema.columns, rows, self._rows(held_out), schema.label)
+            scorer = Scorer(schema, rows, self._rows(held_out))
             synthetic, scores = scored(self._model, scorer)
             self._files[REPORT] = report_html(schema, self._record, scorer, synthetic, scores, self._curves)
         own, real = shown_scores(scores, "averaged"), shown_scores(scores, "floor")

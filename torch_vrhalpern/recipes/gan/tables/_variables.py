@@ -20,6 +20,7 @@ from ._kinds import Part
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
 _FEW = 12  # different numbers, each of which is a class
 _SPIKE = 0.02  # the share of rows from which a value, or a sameness, is a class
+_RARE_SPIKE = 0.01  # the same, of the other rows, beside a value that has most
 _MOST_CLASSES = 256  # of a category; half of them are groups of its rarer values
 _KNOTS = 4096
 
@@ -115,9 +116,7 @@ def variable_of(
     """
     values = part.values
     levels, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    is_level = np.isnan(levels) | (counts >= max(10, _SPIKE * len(values)))
-    if not part.is_ordered or len(levels) <= _FEW:
-        is_level[:] = True
+    is_level = np.isnan(levels) | _are_spikes(counts) if part.is_ordered else np.ones(len(levels), bool)
     is_own, links, pairs = ~is_level[places], [], []
     for link, (_, other) in reversed(list(earlier.items())) if len(levels) > 100 else ():
         is_same = is_own & (values == other)
@@ -142,9 +141,18 @@ def variable_of(
         theirs = _scores(earlier[link][0].knots.numpy(), same)
         slope, scores[len(levels) + number] = np.linalg.lstsq(np.vander(theirs, 2), _scores(knots, same), rcond=None)[0]
         slopes.append(float(slope))
-    arrays = levels, classes[order], ends, knots, strides, np.array(sizes) / len(values), scores
-    tensors = [torch.from_numpy(array) for array in arrays]
-    return Variable(*tensors[:3], links, *tensors[3:5], digits, *tensors[5:], slopes)  # type: ignore[call-arg, arg-type]
+    shares = np.array(sizes) / len(values)
+    arrays = {"levels": levels, "classes": classes[order], "ends": ends, "knots": knots, "strides": strides}
+    tensors = {name: torch.from_numpy(each) for name, each in (arrays | {"shares": shares, "scores": scores}).items()}
+    return Variable(links=links, digits=digits, slopes=slopes, **tensors)
+
+
+def _are_spikes(counts: np.ndarray) -> np.ndarray:
+    """Where one value has most of the rows, the others that recur are often fixed amounts, each with a meaning."""
+    if len(counts) <= _FEW:
+        return np.ones(len(counts), bool)
+    rest = counts.sum() - counts.max()
+    return counts >= max(10, _RARE_SPIKE * rest if rest < counts.sum() / 5 else _SPIKE * counts.sum())
 
 
 def _scores(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
