@@ -27,4 +27,4 @@ critic_lr_ratio: null   # 0.4, or for a table 0.8; --help gives those of the oth
 
 optimizer:
   name: vrhalpern-soap  # or vrhalpern-adam, adam, alternating-adam, extra-adam, optimistic-adam
-  lr: null              # 3e-3; for other optimizers 2e-3
+  lr: null              # 3e-3; for a table or other optimizers 2e-3

@@ -27,10 +27,12 @@ class Balance(NamedTuple):
     Attributes:
         critics_share: of the learning rate. With None, vrhalpern-soap's roles decide.
         pull: of the critic's anchor.
+        soap_lr: the learning rate of vrhalpern-soap.
     """
 
     critics_share: float | None
     pull: float = 1.0
+    soap_lr: float = 3e-3
 
 
 class Subject(Protocol):

@@ -13,7 +13,6 @@ from ._config import GanConfig, learns_columns
 from ._subject import Subject
 
 DEFAULT_LR = 2e-3
-DEFAULT_SOAP_LR = 3e-3
 
 
 def train_gan(
@@ -47,7 +46,7 @@ def set_up(subject: Subject) -> tuple[Any, list[Optimizer], DataLoader]:
     balance = subject.balance(game)
     share = config.critic_lr_ratio or balance.critics_share
     if config.optimizer.name == "vrhalpern-soap":
-        lr = config.optimizer.lr or DEFAULT_SOAP_LR
+        lr = config.optimizer.lr or balance.soap_lr
         groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": share})
     else:
         lr = config.optimizer.lr or DEFAULT_LR

@@ -78,8 +78,6 @@ def closest_pairs(bins: dict[int, Bins], count: int) -> list[tuple[int, int]]:
 
 
 def columns_figure(columns: Sequence[Kind], numbers: Sequence[int], real: Rows, synthetic: Rows) -> Figure:
-    """Of the first twelve of these columns."""
-    numbers = numbers[:12]
     across = min(4, len(numbers))
     down = math.ceil(len(numbers) / across)
     figure = Figure(figsize=(max(4, 2.6 * across), 0.4 + 1.7 * down))

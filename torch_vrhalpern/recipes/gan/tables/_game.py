@@ -37,4 +37,4 @@ class RowGan(Gan):
 
     def trained(self, weights: Sequence[Tensor] | None = None, roughly: bool = False) -> RowModel:
         """A copy of the generator on the CPU, with its own weights or others, whose columns have the data's shapes."""
-        return RowModel(self.generator_with(weights).cpu(), self._schema, 10_000 if roughly else 100_000)  # type: ignore[arg-type]
+        return RowModel(self.generator_with(weights).cpu(), self._schema, 8000 if roughly else 100_000)  # type: ignore[arg-type]

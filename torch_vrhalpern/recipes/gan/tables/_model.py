@@ -13,6 +13,7 @@ from .._game import check_labels
 from ._arithmetic import are_equal, count_below
 from ._networks import Coded, RowGenerator
 from ._schema import Schema
+from ._variables import Variable
 
 PIECE = 4096  # rows at a time
 _SCORES = torch.linspace(-3.8, 3.8, 512, device="cpu")  # the normal scores at which the numbers are calibrated
@@ -20,6 +21,24 @@ _SCORES = torch.linspace(-3.8, 3.8, 512, device="cpu")  # the normal scores at w
 
 def _normal_cdf(values: Tensor) -> Tensor:
     return (1 + torch.erf(values / math.sqrt(2))) / 2
+
+
+_LEVELS = _normal_cdf(_SCORES)
+
+
+def _quantiles(numbers: Tensor, levels: Tensor) -> Tensor:
+    return numbers.quantile(levels.float().clamp(0, 1)).cummax(0).values
+
+
+def _levels_beside_repeats(variable: Variable, classes: Tensor, values: Tensor) -> Tensor:
+    """Where the rows that repeat another column have too many small values, the others get fewer."""
+    is_repeat = (classes >= variable.first_link) & (classes < len(variable.shares) - 1)
+    drawn = values[is_repeat].sort().values
+    if len(drawn) < 100:
+        return _LEVELS
+    at = variable.knots[(_LEVELS * len(variable.knots)).long().clamp(max=len(variable.knots) - 1)]
+    found, wanted = (torch.searchsorted(each, at) / len(each) for each in (drawn, variable.repeated))
+    return _LEVELS - (found - wanted) * variable.shares[variable.first_link : -1].sum() / variable.shares[-1]
 
 
 class Drawn(NamedTuple):
@@ -49,8 +68,8 @@ class RowModel(nn.Module):
         self.latent_size = network.latent + 2 * len(schema.variables)
         self.register_buffer("scores", _SCORES.clone())
         with torch.no_grad():
-            self._match_shares(count // 5)
-            self.register_buffer("quantiles", self._measured_quantiles(count))
+            self._match_shares(count // 3)
+            self._match_quantiles(count)
         shown = [n for n, column in enumerate(schema.columns) if not column.is_made_anew]
         self._shown = [number for number in shown if number not in (schema.label, schema.group)] or shown
         self._levels = {n: levels for n in self._shown if (levels := self._levels_of(n)) is not None}
@@ -77,19 +96,35 @@ class RowModel(nn.Module):
         return (self._coded(noise) for _, noise in zip(range(0, count, PIECE), self.noise(seed=2**32 - 1)))
 
     def _match_shares(self, count: int) -> None:
-        for _ in range(8):
-            found = torch.stack([coded.chances.mean(0) for coded in self._fixed_pieces(count)]).mean(0)
-            self.network.shift += (self.network.shares / found).log().clamp(-5, 5)
+        """By damped Newton steps on a shift of each class's logit."""
+        network, chances = self.network, torch.cat([coded.chances for coded in self._fixed_pieces(count)])
+        for _ in range(12):
+            found = chances.mean(0).clamp(min=1e-30)
+            slope = (found - chances.square().mean(0)).clamp(min=1e-30)
+            step = ((network.shares / found).log() * (found / slope / 2).clamp(1, 20)).clamp(-2, 2)
+            network.shift += step
+            chances *= step.exp()
+            chances /= network.totals(chances)
 
-    def _measured_quantiles(self, count: int) -> Tensor:
-        """Of each variable's number, among the rows in which it counts."""
+    def _match_quantiles(self, count: int) -> None:
+        """Those of each variable's number, among the rows in which it counts."""
         pieces = [(coded.classes.short(), coded.numbers) for coded in self._fixed_pieces(count)]
         classes, numbers = map(torch.cat, zip(*pieces))
-        quantiles = []
-        for number, variable in enumerate(self.schema.variables):
-            own = numbers[classes[:, number] == variable.own, number] if variable.own is not None else numbers[:0, 0]
-            quantiles.append((own if len(own) >= 20 else numbers[:PIECE, number]).quantile(_normal_cdf(_SCORES)))
-        return torch.stack(quantiles).cummax(1).values
+        variables, own = self.schema.variables, []
+        for number, variable in enumerate(variables):
+            counted = numbers[classes[:, number] == (-1 if variable.own is None else variable.own), number]
+            own.append(counted if len(counted) >= 20 else numbers[:PIECE, number])
+        self.register_buffer("quantiles", torch.stack([_quantiles(each, _LEVELS) for each in own]))
+        linked = [number for number, variable in enumerate(variables) if variable.links]
+        classes, numbers = classes[: count // 2].long(), numbers[: count // 2]
+        for _ in range(2 if linked else 0):  # as a number may repeat one that repeats another
+            ranks = self._ranks(numbers).double()
+            values = self.schema.decode(classes, ranks, ranks, {})
+            for number in linked:
+                levels = _levels_beside_repeats(
+                    variables[number], classes[:, number], values[self.schema.owners[number]]
+                )
+                self.quantiles[number] = _quantiles(own[number], levels)
 
     def _ranks(self, numbers: Tensor) -> Tensor:
         above = count_below(self.quantiles, numbers).clamp(min=1)

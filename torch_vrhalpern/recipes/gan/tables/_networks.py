@@ -52,7 +52,7 @@ class _Layout(nn.Module):
     def one_hot(self, classes: Tensor) -> Tensor:
         return self.shares.new_zeros(classes.shape[0], len(self.owner)).scatter(1, classes + self.first, 1.0)
 
-    def _totals(self, values: Tensor) -> Tensor:
+    def totals(self, values: Tensor) -> Tensor:
         """In the place of each class, the sum over its variable's classes."""
         return values @ self.membership @ self.membership.T
 
@@ -88,7 +88,7 @@ class RowGenerator(_Layout):
         if self.given is not None:
             logits = logits * (self.owner != self.given)
         weights = (logits.detach() + self.shift).clamp(-40, 40).exp()
-        chances = weights / self._totals(weights)
+        chances = weights / self.totals(weights)
         classes = self._drawn(chances, uniform, forced)
         if self.given is not None:  # exactly the class that the trunk was given, whatever the rounding
             classes = torch.where(self.first == self._given.start, one_hot[:, self._given].argmax(1, True), classes)
@@ -100,7 +100,7 @@ class RowGenerator(_Layout):
 
     def _drawn(self, chances: Tensor, uniform: Tensor, forced: Tensor | None) -> Tensor:
         """Each variable's chances add up to 1, so the running sum passes variable v's between v and v + 1."""
-        is_passed = chances.cumsum(1) - self.owner < uniform[:, self.owner]
+        is_passed = chances.cumsum(1) - self.owner < uniform @ self.membership.T
         classes = (is_passed.to(chances.dtype) @ self.membership).long().minimum(self.last - self.first)
         return classes if forced is None else torch.where(forced < 0, classes, forced)
 
@@ -110,7 +110,7 @@ class RowGenerator(_Layout):
 
         def softmax_slope(at: Tensor) -> Tensor:
             weighted = at * change
-            return weighted - at * self._totals(weighted)
+            return weighted - at * self.totals(weighted)
 
         return 2 * softmax_slope(halfway) - softmax_slope(chances) / 2
 

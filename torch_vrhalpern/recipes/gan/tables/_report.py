@@ -22,7 +22,7 @@ _MEANINGS = {
     "near_copies": "The share of rows as near to a training row as the closest 5% of those are to each other.",
 }
 _CURVES = {
-    "score/detector": "Detector AUC, on fewer rows than above",
+    "score/detector": "Detector AUC, with fewer trees than above",
     "score/column_error": "Column error, on fewer rows than above",
     "residual/estimate": "Residual: the size of a batch's gradient",
 }

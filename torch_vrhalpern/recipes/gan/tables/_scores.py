@@ -74,11 +74,12 @@ class Scorer:
             scores |= self._utility(training, held_out, self.target)
         return scores | self._copying(held_out) | {"nearness": 0.5}
 
-    def likeness(self, synthetic: Rows, most: int = MOST_ROWS) -> dict[str, float]:
-        """The scores that are cheap with few rows."""
+    def likeness(self, synthetic: Rows, roughly: bool = False) -> dict[str, float]:
+        """The scores that can be had cheaply, from fewer rows and trees."""
         scores = {}
         if self._held_out is not None:
-            scores["detector"] = self._detector(synthetic, [values[:most] for values in self._held_out])
+            held_out = [values[:2000] for values in self._held_out] if roughly else self._held_out
+            scores["detector"] = self._detector(synthetic, held_out, 20 if roughly else 100)
         return scores | {"column_error": self._column_error(synthetic)}
 
     def _column_error(self, rows: Rows) -> float:
@@ -95,12 +96,14 @@ class Scorer:
             matrix.append(np.nan_to_num(values, nan=self.columns[number].low - 1))
         return np.stack(matrix, 1), [not self.columns[number].is_ordered for number in numbers]
 
-    def _detector(self, rows: Rows, held_out: Rows) -> float:
+    def _detector(self, rows: Rows, held_out: Rows, count: int = 100) -> float:
         """The AUC of boosted trees in telling the two apart, by three folds."""
         size = min(len(rows[0]), len(held_out[0]))
         inputs, is_category = self._for_trees(self.compared, *([each[:size] for each in t] for t in (rows, held_out)))
         is_real = np.arange(2 * size) >= size
-        trees = HistGradientBoostingClassifier(early_stopping=False, categorical_features=is_category, random_state=0)
+        trees = HistGradientBoostingClassifier(
+            max_iter=count, early_stopping=False, categorical_features=is_category, random_state=0
+        )
         folds = StratifiedKFold(3, shuffle=True, random_state=0)
         return float(
             roc_auc_score(is_real, cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1])

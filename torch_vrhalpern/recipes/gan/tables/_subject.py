@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -42,7 +43,7 @@ _log = logging.getLogger("torch_vrhalpern")
 
 def default_evaluations(rows: int) -> int:
     """A small table is learned by heart in a long run."""
-    return min(_MOST_EVALUATIONS, max(20_000, 100 * rows))
+    return min(_MOST_EVALUATIONS, max(20_000, 60 * rows))
 
 
 def sheet_for(config: Any) -> Sheet:
@@ -96,16 +97,17 @@ class Tables:
         return game, codes.loader(batch_size=min(config.batch_size or 1, len(codes)), shuffle=True, drop_last=True)
 
     def balance(self, game: RowGan) -> Balance:
-        return Balance(critics_share=0.8, pull=0.3)
+        return Balance(critics_share=0.8, pull=0.3, soap_lr=2e-3)
 
-    def _picture(self, synthetic: Rows) -> Any:
-        return columns_figure(self.table.schema.columns, self._scorer.compared, self._scorer.real, synthetic)
+    def _picture(self, synthetic: Rows, count: int) -> Figure:
+        """Of the first columns."""
+        return columns_figure(self.table.schema.columns, self._scorer.compared[:count], self._scorer.real, synthetic)
 
     def glance(self, game: RowGan) -> tuple[Tensor, dict[str, float]]:
         model = game.trained(list(game.average), roughly=True)
         with torch.no_grad():  # without redrawing, which early in a run may take long
             synthetic = [values.numpy() for values in model.draw(next(model.noise(seed=0))).values]
-        return plots.as_tensor(self._picture(synthetic)), self._scorer.likeness(synthetic, most=1000)
+        return plots.as_tensor(self._picture(synthetic, 4)), self._scorer.likeness(synthetic, roughly=True)
 
     def scores(self, game: RowGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         scorer, schema = self._scorer, self.table.schema
@@ -120,7 +122,7 @@ class Tables:
     def files(self, game: RowGan, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
         curves = curves_of(plots.logged(folder))
         report = report_html(self.table.schema, self.record, self._scorer, self._synthetic, scores, curves)
-        return {"samples.png": plots.png(self._picture(self._synthetic)), REPORT: report}
+        return {"samples.png": plots.png(self._picture(self._synthetic, 12)), REPORT: report}
 
 
 def scored(model: RowModel, scorer: Scorer) -> tuple[Rows, dict[str, Any]]:

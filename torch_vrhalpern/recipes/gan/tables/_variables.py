@@ -31,6 +31,7 @@ class Variable:
     levels, classes: the values that have a class, and which. Rare categories share one.
     ends: the levels' cumulative shares.
     links: for each further class, the variable whose value it repeats.
+    repeated: quantiles of the values that are such repeats.
     knots: quantiles of the remaining values, if there are any.
     strides: a value near a knot differs from it by a multiple of this, or not at all if it is 0.
     shares: of the rows, for each class.
@@ -41,6 +42,7 @@ class Variable:
     classes: Tensor
     ends: Tensor
     links: list[int]
+    repeated: Tensor
     knots: Tensor
     strides: Tensor
     digits: int | None
@@ -142,9 +144,10 @@ def variable_of(
         slope, scores[len(levels) + number] = np.linalg.lstsq(np.vander(theirs, 2), _scores(knots, same), rcond=None)[0]
         slopes.append(float(slope))
     shares = np.array(sizes) / len(values)
+    repeated = torch.from_numpy(_knots(np.concatenate([values[:0], *pairs]), digits, 0)[0])
     arrays = {"levels": levels, "classes": classes[order], "ends": ends, "knots": knots, "strides": strides}
     tensors = {name: torch.from_numpy(each) for name, each in (arrays | {"shares": shares, "scores": scores}).items()}
-    return Variable(links=links, digits=digits, slopes=slopes, **tensors)
+    return Variable(links=links, repeated=repeated, digits=digits, slopes=slopes, **tensors)
 
 
 def _are_spikes(counts: np.ndarray) -> np.ndarray:

@@ -1,0 +1,136 @@
+"""The table recipe on six public tables: its scores, Adam at equal seconds, the controls, and other synthesisers.
+
+TABLES=FOLDER python -m benchmarks.tables.quality [defaults] [adam] [controls] [peers]
+
+The folder holds adult.csv and the others. PEERS names the Python of an environment with ctgan, arfpy and sdmetrics.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.common import TUNING_SEEDS, Trials, publish, side_by_side, spread, table
+from benchmarks.tables import data
+from benchmarks.tables.trial import scores_of, subject_of, trial
+
+SEEDS = (0, 1, 2)
+AGAINST_ADAM, CONTROLLED, AGAINST_PEERS = ("adult", "king", "magic"), ("adult", "king"), ("adult", "magic", "insurance")
+TUNING = {"table": "adult", "seconds": 50, "seed": TUNING_SEEDS[0]}  # as long as the runs that chose our defaults
+PEERS = {"ctgan": "CTGAN", "ctgan-with-ours": "CTGAN with `VRHalpernSOAP`", "tvae": "TVAE", "arf": "ARF"}
+
+
+def median(results, name):
+    return statistics.median(result[name] for result in results)
+
+
+def ours(trials, name):
+    return trials.over({"table": name}, SEEDS)
+
+
+def real_scores(table, seed):
+    training, held_out = data.split(os.environ["TABLES"], table, seed)
+    return scores_of(subject_of(table, training).table.schema, training, held_out)
+
+
+def defaults(trials):
+    rows, floors = [], Trials("tables-real", real_scores)
+    for name, results in side_by_side(lambda name: ours(trials, name), data.TARGETS).items():
+        real = floors.over({"table": name}, SEEDS)
+        detector, nearness = (spread((each[score] for each in results), ".3f") for score in ("detector", "nearness"))
+        utility = f"{median(results, 'utility'):.3f} / {median(real, 'utility'):.3f}"
+        error, seconds = f"{median(results, 'column_error'):.2%}", f"{median(results, 'seconds'):.0f}"
+        rows.append([name, detector, f"{median(real, 'detector'):.3f}", error, utility, nearness, seconds])
+    header = ["Table", "Detector", "Real rows'", "Column error", "Utility / real rows'", "Nearness", "Seconds"]
+    publish("tables-defaults", table(header, rows))
+
+
+def adam_settings(lr, share, beta1, penalty):
+    optimizer = {"name": "alternating-adam", "lr": lr, "beta1": beta1}
+    return {"optimizer": optimizer, "critic_lr_ratio": share, "r1_r2": penalty}
+
+
+def tuned_adam(trials):
+    """Each setting in turn moves for as long as that helps, so the best is at no edge of what was tried."""
+    best = {"lr": 2e-3, "share": 1.0, "beta1": 0.5, "penalty": 0.2}
+    moves = {
+        "lr": lambda value: [value / 2, value * 2],
+        "beta1": lambda value: [each for each in (0.0, 0.5, 0.8) if each != value],
+        "share": lambda value: [value / 2, value * 2],
+        "penalty": lambda value: [value / 4, value * 4],
+    }
+    for name, move in moves.items():
+        while True:
+            near = [best, *(best | {name: value} for value in move(best[name]))]
+            found = [each["detector"] for each in trials.run([TUNING | adam_settings(**each) for each in near])]
+            if min(found) == found[0]:
+                break
+            best = near[found.index(min(found))]
+    return best
+
+
+def adam(trials):
+    best = tuned_adam(trials)
+
+    def row(name):
+        own = ours(trials, name)
+        other = trials.over({"table": name, "seconds": round(median(own, "seconds"))} | adam_settings(**best), SEEDS)
+        ratio = (median(own, "detector") - 0.5) / (median(other, "detector") - 0.5)
+        detectors = (spread((each["detector"] for each in results), ".3f") for results in (own, other))
+        return [name, *detectors, f"{ratio:.2f}", f"{median(own, 'steps'):,} / {median(other, 'steps'):,}"]
+
+    rows = side_by_side(row, AGAINST_ADAM).values()
+    chosen = "Adam's best: lr {lr:g}, {share:g} times that for the critic, beta1 {beta1:g}, penalty {penalty:g}."
+    header = ["Table", "`VRHalpernSOAP`", "Tuned Adam", "Our excess over 0.5, as a share of Adam's", "Steps"]
+    publish("tables-adam", f"{table(header, rows)}\n\n{chosen.format(**best)}")
+
+
+def controls(trials):
+    changes = {"The defaults": {}, "No anchor": {"optimizer": {"anchor": False}}, "No penalty": {"r1_r2": 0.0}}
+    trials.prepare([{"table": name} | change for name in CONTROLLED for change in changes.values()], SEEDS)
+    rows = []
+    for title, change in changes.items():
+        results = (trials.over({"table": name} | change, SEEDS) for name in CONTROLLED)
+        rows.append([title, *(spread((each["detector"] for each in some), ".3f") for some in results)])
+    publish("tables-controls", table(["Detector", *CONTROLLED], rows))
+
+
+def in_peers_environment(script, *arguments):
+    command = [os.environ.get("PEERS", sys.executable), Path(__file__).with_name(script), *arguments]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def peers(trials):
+    rows = []
+    for name in AGAINST_PEERS:
+        training, held_out = data.split(os.environ["TABLES"], name, 0)
+        schema, source = subject_of(name, training).table.schema, data.samples_path(name, "training")
+        training.to_csv(source, index=False)
+        for method, title in {"ours": "**Ours**", **PEERS}.items():
+            path = data.samples_path(name, method)
+            if method == "ours":
+                seconds = ours(trials, name)[0]["seconds"]
+            else:
+                if not path.exists():
+                    in_peers_environment("peers.py", method, source, path)
+                seconds = json.loads(path.with_suffix(".json").read_text())["seconds"]
+            scores = scores_of(schema, training, held_out, pd.read_csv(path))
+            own = [f"{scores[each]:{form}}" for each, form in SHOWN.items()]
+            judged = json.loads(in_peers_environment("second_judge.py", source, path))
+            rows.append([name, title, *own, *(f"{each:.3f}" for each in judged), f"{seconds:,.0f}"])
+    header = ["Table", "", "Detector", "Column error", "Utility", "Nearness", "Shapes", "Pair trends", "Seconds"]
+    publish("tables-peers", table(header, rows))
+
+
+SHOWN = {"detector": ".3f", "column_error": ".1%", "utility": ".3f", "nearness": ".3f"}
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (defaults, adam, controls, peers)}
+    all_trials = Trials("tables", trial)
+    for chosen_part in sys.argv[1:] or parts:
+        parts[chosen_part](all_trials)
