@@ -12,7 +12,7 @@ from torch_vrhalpern.cli._parser import build_parser
 from torch_vrhalpern.cli._settings import CONFIGS
 from torch_vrhalpern.recipes._run import config_file
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):

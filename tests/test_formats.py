@@ -5,13 +5,15 @@ import shutil
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from helpers import OPTIMIZERS, Duel, Loop, assert_same, flat, loader_of, make
+from table_helpers import HOSTILE, orders
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, sample, train_gan, train_robust
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, sample, train_gan, train_robust
 from torch_vrhalpern.recipes._run import config_file
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -87,7 +89,9 @@ def test_a_program_that_names_no_optimizer_resumes_a_run_with_its_own(folder):
     saved = config_file.load(GanConfig, [folder / "gan/config.yaml"])
     config = GanConfig(data="ring", hidden=2, evaluations=600, critic_lr_ratio=saved.critic_lr_ratio)
     assert train_gan(config, "run", resume=True, progress=False)["sample_evaluations"] >= 600
-    expected = {"format-1": "VRHalpernAdam", "format-2": "VRHalpernSOAP"}[folder.name]
+    expected = {
+        "format-1": "VRHalpernAdam",
+    }.get(folder.name, "VRHalpernSOAP")
     assert torch.load("run/checkpoint.pt", weights_only=True)["setup"]["optimizer"] == expected
 
 
@@ -98,6 +102,45 @@ def test_a_worst_group_run_of_format_1_goes_on_as_its_release_did():
     metrics, later = train_robust(config, "run", resume=True, progress=False), Path("run/later.json").read_text()
     for name, value in json.loads(later).items():
         assert metrics[name] == pytest.approx(value, abs=1e-9)
+
+
+@pytest.mark.parametrize("recipe", ["gan", "robust"])
+def test_a_table_run_of_format_2_goes_on_as_its_release_did(recipe):
+    """Its table has ids such as 1.0 and two spellings of one accent, which later formats read differently."""
+    shutil.copytree(FIXTURES / "format-2/tables", ".", dirs_exist_ok=True)
+    shutil.copytree(recipe, "again")
+    assert cli.main(["train", recipe, "--out", recipe, "--resume", "--evaluations", "400"]) == 0
+    settings = {"data": "table.csv", "label": "kind", "hidden": 2, "evaluations": 400}
+    if recipe == "gan":
+        train_gan(GanConfig(**settings, conditional=True), "again", resume=True, progress=False)
+    else:
+        train_robust(RobustConfig(**settings), "again", resume=True, progress=False)
+    for folder in recipe, "again":
+        torch.testing.assert_close(torch.load(f"{folder}/checkpoint.pt")["game"], torch.load("later.pt")[recipe])
+
+
+def test_a_table_run_of_format_2_samples_as_its_release_did():
+    folder = FIXTURES / "format-2/tables"
+    assert cli.main(["sample", str(folder / "gan"), "--count", "5", "--out", "s.csv"]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv("s.csv"), pd.read_csv(folder / "samples.csv"))
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_a_run_that_learned_a_table_by_its_columns(folder):
+    shutil.copytree(folder / "table", "run")
+    assert cli.main(["sample", "run", "--count", "50"]) == 0
+    is_same = pd.read_csv("samples.csv", dtype=str).fillna("") == pd.read_csv("run/samples.csv", dtype=str).fillna("")
+    assert is_same.to_numpy().mean() > 0.98  # another processor's rounding may tip a few
+    resumed = ["train", "gan", "--out", "run", "--data", "run/table.csv", "--resume", "--evaluations", "400"]
+    assert cli.main(resumed) == 0
+
+
+def write_table_fixture(folder):
+    folder.mkdir()
+    frame = orders(60).drop(columns=HOSTILE)
+    frame.assign(cost=(frame.price * frame.age).round(2)).to_csv(folder / "table.csv", index=False)
+    TableGAN(200, hidden=2).fit(pd.read_csv(folder / "table.csv", dtype={"postcode": str})).save(folder)
+    cli.main(["sample", str(folder), "--count", "50", "--out", str(folder / "samples.csv")])
 
 
 def write_fixtures(folder):
@@ -116,7 +159,8 @@ def write_fixtures(folder):
     states["samples"] = sample(folder / "gan", 16)
     (folder / "robust.yaml").write_text(config_file.dump(RobustConfig(norm="l2")))
     torch.save(states, folder / "states.pt")
-    for pattern in ("*.png", "events.*", "metrics.json"):
+    write_table_fixture(folder / "table")
+    for pattern in ("*.png", "*.html", "events.*", "metrics.json", ".vrhalpern.*", "*.previous.pt"):
         for path in folder.rglob(pattern):
             path.unlink()
 

@@ -19,7 +19,9 @@ from benchmarks.tables import data
 from benchmarks.tables.trial import scores_of, subject_of, trial
 
 SEEDS = (0, 1, 2)
-AGAINST_ADAM, CONTROLLED, AGAINST_PEERS = ("adult", "king", "magic"), ("adult", "king"), ("adult", "magic", "insurance")
+AGAINST_ADAM = ("adult", "king", "magic")
+CONTROLLED = ("adult", "taxis")
+AGAINST_PEERS = ("adult", "magic", "insurance")
 TUNING = {"table": "adult", "seconds": 50, "seed": TUNING_SEEDS[0]}  # as long as the runs that chose our defaults
 PEERS = {"ctgan": "CTGAN", "ctgan-with-ours": "CTGAN with `VRHalpernSOAP`", "tvae": "TVAE", "arf": "ARF"}
 
@@ -112,6 +114,8 @@ def peers(trials):
         schema, source = subject_of(name, training).table.schema, data.samples_path(name, "training")
         training.to_csv(source, index=False)
         for method, title in {"ours": "**Ours**", **PEERS}.items():
+            if (name, method) == ("adult", "ctgan-with-ours"):  # which would take another half hour
+                continue
             path = data.samples_path(name, method)
             if method == "ours":
                 seconds = ours(trials, name)[0]["seconds"]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torch_vrhalpern._files.text import grid
 from torch_vrhalpern.recipes import load_data
 
 TABLE = "age,colour,kind\n31,red,a\n45.5,blue,b\n27,red,b\n"
@@ -118,6 +120,7 @@ MANY = "x,note,day,y\n" + "".join(f"{n}.5,text {n},2024-01-{n + 1:02},{n % 2}\n"
         ("2019,2020,2021\n1.5,2,3\n4,5,6\n", {}, "--header"),
         (MANY, {}, "'note' holds 25 different texts.*--ignore"),
         (MANY, {"ignore": "note"}, "'day' holds dates"),
+        (MANY + ",,,\n7,a,b,\n", {}, "(?s)3 problems.*'y' lacks.*'note' holds.*'day' holds"),
         (MANY, {"ignore": "note,day", "label": "x"}, "holds no classes"),
         (TABLE, {"layout": "flat"}, "--layout does not apply"),
     ],
@@ -143,3 +146,37 @@ def test_workbooks():
     Path("t.xlsx").write_bytes(Path("t.xlsx").read_bytes()[:300])
     with pytest.raises(ValueError, match=r"t\.xlsx: it is not a whole"):
         load_data("t.xlsx")
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.csv.gz", "t.zip"])
+def test_other_formats_read_like_csv(name):
+    frame = pd.DataFrame({"x": np.random.rand(9).astype("float32"), "town": ["Graz", "Lyon", "NA"] * 3, "y": range(9)})
+    frame.to_parquet(name) if name == "t.parquet" else frame.to_csv(name, index=False)
+    assert load_data(name).fingerprint == read(frame.to_csv(index=False)).fingerprint
+    Path(name).write_bytes(Path(name).read_bytes()[:60])
+    with pytest.raises(ValueError, match=r"not a whole Parquet file|damaged"):
+        load_data(name)
+
+
+def test_a_zip_of_several_tables_needs_a_choice():
+    with zipfile.ZipFile("t.zip", "w") as archive:
+        archive.writestr("a/train.csv", TABLE), archive.writestr("a/test.csv", TABLE + "3,red,a\n")
+    with pytest.raises(ValueError, match=r"a/train.csv, a/test.csv. Choose one with --sheet"):
+        load_data("t.zip")
+    assert len(load_data("t.zip", sheet="test.csv").inputs) == 4
+
+
+def test_the_advice_over_a_limit_works(monkeypatch):
+    monkeypatch.setattr(grid, "MAX_CSV_BYTES", 2000)
+    frame = pd.DataFrame({"x": np.zeros(2000), "y": 1})
+    frame.to_csv("t.csv.gz", index=False)
+    assert Path("t.csv.gz").stat().st_size < 2000
+    with pytest.raises(ValueError, match=r"over the limit.*Save it as Parquet"):
+        load_data("t.csv.gz")
+    frame.to_parquet("t.parquet")
+    assert len(load_data("t.parquet").inputs) == 2000
+
+
+def test_ids_with_a_point_codes_and_accents():
+    data = read("id,zip,town\n1.0,01234,Al\u00e9s\n2.0,98765,Ale\u0301s\n3.0,01234,Graz\n")
+    assert data.columns == [("zip", ["01234", "98765"]), ("town", ["Al\u00e9s", "Graz"])]

@@ -29,7 +29,7 @@ def main(*words):
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    """Small runs on three classes of digits in units of their own, and on a table."""
+    """Small runs on three classes of digits in units of their own, and on a table as plain vectors."""
     root, digits, rng = tmp_path_factory.mktemp("runs"), load_digits(n_class=3), np.random.default_rng(0)
     np.savez(root / "d.npz", x=100 + 10 * digits.images, y=np.array(NAMES)[digits.target])
     kinds = rng.integers(3, size=600)
@@ -40,7 +40,7 @@ def runs(tmp_path_factory):
     commands = {
         "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000],
         "gan": ["gan", *images, "--evaluations", 500],
-        "table": ["gan", *table, "--conditional", "--hidden", 32, "--evaluations", 20_000],
+        "table": ["gan", *table, "--format", 2, "--conditional", "--hidden", 32, "--evaluations", 20_000],
         "cnn": ["robust", *images, "--model", "cnn", "--evaluations", 4000, "--epsilon", 0.2],
         "linear": ["robust", *table, "--model", "worst-group"],
     }

@@ -55,8 +55,9 @@ def test_two_ranks():
     assert_close(two_ranks.fitted("VRHalpern", "stopped", resume=True)[0], fitted["VRHalpern"][0])
 
 
-@pytest.mark.parametrize("recipe", ["gan", "robust"])
-def test_the_recipes_run_under_torchrun(recipe):
-    output = torchrun("-m", "torch_vrhalpern", "train", recipe, "--epochs", "1", "--hidden", "16")
+@pytest.mark.parametrize(("recipe", "data"), [("gan", "digits"), ("gan", "diabetes"), ("robust", "digits")])
+def test_the_recipes_run_under_torchrun(recipe, data):
+    output = torchrun("-m", "torch_vrhalpern", "train", recipe, "--data", data, "--epochs", "1", "--hidden", "16")
     assert output.count("tensorboard --logdir") == 1
     assert json.loads(Path(f"runs/{recipe}/metrics.json").read_text())["epochs"] == 1
+    assert Path(f"runs/{recipe}/report.html").exists() == (data == "diabetes")

@@ -134,6 +134,12 @@ def test_dtypes_come_back():
     assert frame.zoned.min() <= rows.zoned.min() < rows.zoned.max() <= frame.zoned.max()
 
 
+def test_new_ids_do_not_wrap_around_in_a_narrow_dtype():
+    frame = pd.DataFrame({"id": np.arange(100, dtype="int8"), "x": RNG.normal(size=100)})
+    assert frame_from(untrained(frame), 20).id.dtype == "int8"
+    assert frame_from(untrained(frame), 300).id.tolist() == list(range(100, 400))
+
+
 def test_a_table_gives_the_same_rows_however_it_was_saved():
     frame = orders(150).drop(columns=["token"])
     frame.to_csv("t.csv", index=False), frame.to_csv("t.csv.gz", index=False)

@@ -1,5 +1,6 @@
 """A column's dtype as plain values, and the way back from a field to a series of that dtype."""
 
+import re
 from decimal import Decimal
 from typing import Any
 
@@ -41,8 +42,7 @@ def series_of(field: Field, dtype: Dtype | None) -> pd.Series:
     if isinstance(form, NumberForm) and holds in ("timedelta64", "timedelta"):
         return pd.Series(_ticks(values).astype("timedelta64[us]")).astype(name)
     if isinstance(form, NumberForm) and holds in ("integer", "floating", "mixed-integer-float"):
-        numbers = pd.Series(values)
-        return numbers.astype("Int64").astype(name or "int64") if holds == "integer" else numbers.astype(name or float)
+        return _integers(values, name or "int64") if holds == "integer" else pd.Series(values).astype(name or float)
     cells = form.spell(values)
     if not form.gap:
         cells[np.isnan(values)] = None
@@ -64,6 +64,13 @@ def _natural(field: Field) -> str:
     if form.width:
         return "string"
     return "integer" if form.digits == 0 and not form.least_digits and not np.isnan(field.values).any() else "floating"
+
+
+def _integers(values: np.ndarray, name: str) -> pd.Series:
+    """New ids may outgrow a narrow dtype, and then get one of 64 bits."""
+    if (bits := re.search(r"\d+", name)) and np.nanmax(values, initial=0) >= 2 ** (int(bits[0]) - (name[0] in "iI")):
+        name = name.replace(bits[0], "64")
+    return pd.Series(values).astype("Int64").astype(name)
 
 
 def _ticks(seconds: np.ndarray) -> np.ndarray:

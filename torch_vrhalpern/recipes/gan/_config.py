@@ -16,7 +16,7 @@ class GanConfig(TrainingConfig):
 
     Args:
         evaluations: This is the budget, counted in gradients of single samples. By default it is 4e5, and for a table
-            it grows with the rows.
+            60 for each row, from 2e4 to 1.2e6.
         batch_size: A batch has so many samples, over all processes together. By default it is 64, and 256 for a table.
         model: The networks are an mlp, or for images a convolutional dcgan.
         loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is relativistic for a dcgan,

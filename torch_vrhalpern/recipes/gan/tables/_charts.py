@@ -81,7 +81,7 @@ def columns_figure(columns: Sequence[Kind], numbers: Sequence[int], real: Rows, 
     across = min(4, len(numbers))
     down = math.ceil(len(numbers) / across)
     figure = Figure(figsize=(max(4, 2.6 * across), 0.4 + 1.7 * down))
-    layout = {"hspace": 0.6, "wspace": 0.12, "left": 0.02, "right": 0.98, "top": 1 - 0.6 / figure.get_figheight()}
+    layout = {"hspace": 0.6, "wspace": 0.22, "left": 0.03, "right": 0.97, "top": 1 - 0.6 / figure.get_figheight()}
     panels = figure.subplots(down, across, squeeze=False, gridspec_kw=layout | {"bottom": 0.3 / figure.get_figheight()})
     for axes in panels.flat[len(numbers) :]:
         axes.set_axis_off()
@@ -91,7 +91,7 @@ def columns_figure(columns: Sequence[Kind], numbers: Sequence[int], real: Rows, 
         for offset, shares, name in zip((-0.2, 0.2), bins.shares(), ("real", "synthetic")):
             axes.bar(places + offset, shares, 0.4, label=name)
         named = places[:: math.ceil(len(places) / (4 if max(map(len, bins.labels)) < 8 else 3))]
-        axes.set_xticks(named, [plots.drawable(bins.labels[place], "?", 11) for place in named], fontsize=8)
+        axes.set_xticks(named, [plots.drawable(bins.labels[place], "?", 10) for place in named], fontsize=8)
         axes.set_title(plots.drawable(columns[number].name, f"column {number + 1}", 28), fontsize=10)
         axes.set_yticks([])
         axes.spines[["top", "left", "right"]].set_visible(False)

@@ -46,6 +46,12 @@ class Schema:
     def is_replaced(self, column: int) -> bool:
         return any(rule.replaces and rule.target == column for rule in self.rules)
 
+    def has_classes(self, values: Sequence[np.ndarray]) -> bool:
+        """Whether there is a label, and it is no quantity."""
+        if self.label is None:
+            return False
+        return not self.columns[self.label].is_ordered or len(pd.unique(values[self.label])) <= 100
+
     def levels(self, column: int) -> Tensor:
         """The values of a category."""
         results = [rule.results for rule in self.rules if isinstance(rule, Function) and rule.target == column]

@@ -140,7 +140,7 @@ def add_vector_scores(scores: dict[str, Any], schema: Schema, real: Rows, synthe
     """The scores that every GAN's metrics have, for the programs that read them. Here they are of embedded rows."""
     real, labels = some_of(real, 4000), None
     embed = Embedding(schema.columns, real)
-    if schema.label is not None:
+    if schema.label is not None and schema.has_classes(real):
         labels = torch.from_numpy(np.unique(real[schema.label], return_inverse=True)[1])
     data = Data(Samples(embed(real)), labels)
     score, nearness = vector_scores.Scorer(data), Nearness(data)

@@ -64,9 +64,9 @@ class Table:
 
     def _class_names(self) -> list[str]:
         label = self.schema.label
-        if label is None or len(classes := np.unique(self.training[label])) > MOST_CATEGORIES:
+        if label is None or not self.schema.has_classes(self.training):
             return []
-        return self.schema.columns[label].shown(classes)
+        return self.schema.columns[label].shown(np.unique(self.training[label]))
 
     def _about(self, number: int) -> str:
         schema, column = self.schema, self.schema.columns[number]
