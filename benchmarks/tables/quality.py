@@ -19,8 +19,8 @@ from benchmarks.tables import data
 from benchmarks.tables.trial import scores_of, subject_of, trial
 
 SEEDS = (0, 1, 2)
-AGAINST_ADAM = ("adult", "king", "magic")
-CONTROLLED = ("adult", "taxis")
+AGAINST_ADAM = ("adult", "magic", "taxis", "insurance")
+CONTROLLED = ("magic", "taxis")
 AGAINST_PEERS = ("adult", "magic", "insurance")
 TUNING = {"table": "adult", "seconds": 50, "seed": TUNING_SEEDS[0]}  # as long as the runs that chose our defaults
 PEERS = {"ctgan": "CTGAN", "ctgan-with-ours": "CTGAN with `VRHalpernSOAP`", "tvae": "TVAE", "arf": "ARF"}

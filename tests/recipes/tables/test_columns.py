@@ -50,6 +50,21 @@ def test_remarks_among_empty_answers_are_free_text_and_no_part_of_the_run():
     assert "Person" not in repr(subject.record) + repr(subject.table.schema.state())
 
 
+def test_people_who_come_back_are_not_copied_and_minutes_on_the_phone_are_no_id():
+    people = RNG.integers(60, size=300)
+    frame = pd.DataFrame({"contact": [f"p{n}@example.org" for n in people], "full name": [f"P {n}x" for n in people]})
+    frame["phone_number"], frame["phone_minutes"] = 5_550_000 + 7 * people, RNG.integers(900, size=300)
+    assert [about[:4] for about in kinds_of(frame).values()] == ["free", "free", "id: ", "whol"]
+
+
+def test_a_row_of_units_wide_digits_and_no_break_spaces():
+    rows = [[["New York", "Graz"][n % 2], f"{n * 1.5}", n * n] for n in range(20)]
+    expected = subject_of(write_csv("t.csv", ["town", "mass", "height"], rows)).record["fingerprint"]
+    rows[0][0], rows[1][1] = "New\u00a0York", "\uff11\uff0e\uff15"
+    record = subject_of(write_csv("t.csv", ["town", "mass", "height"], [["", "kg", "cm"], *rows])).record
+    assert record["fingerprint"] == expected and "Skipped row 2" in record["notes"][0]
+
+
 SPELLINGS = {
     "iso": ([f"{t:%Y-%m-%d}" for t in TIMES], r"202\d-\d\d-\d\d"),
     "german": ([f"{t:%d.%m.%Y %H:%M}" for t in TIMES], r"\d\d\.\d\d\.202\d \d\d:\d\d"),

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..reading import Options
-from ..text.cells import is_number, looks_numeric
+from ..text.cells import is_missing, is_number, looks_numeric
 from ..text.grid import MAX_CELLS, Row, Stream, place_of, title_note
 from ..text.strings import listed
 from .sheet import Dialect, Sheet
@@ -47,6 +47,11 @@ def sheet_of_rows(source: str, stream: Stream, options: Options) -> Sheet:
 
     sheet = Sheet(source, names, columns, rows, positions, dialect, None, not is_text, notes, problems)
     is_sample = np.arange(len(rows)) >= dialect.has_header
+    if dialect.has_header and _holds_units(body):
+        is_sample[1] = False
+        notes.append(
+            f"Skipped row {rows[1]}, which holds units or a second header: {listed(filter(None, body[0]), 5)}."
+        )
     if is_text:
         is_sample &= _has_usual_length(sheet, np.minimum(lengths, positions[-1] + 1))
     sheet.keep_rows(is_sample & ~_repeats_header(sheet) & ~_is_total(sheet))
@@ -109,6 +114,13 @@ def _has_header(first: list[str], body: list[list[str]], options: Options) -> bo
     are_whole = len(numbers) > 1 and all(cell.isdecimal() and len(cell) < 10 for cell in numbers)
     rise = are_whole and sorted(set(map(int, numbers))) == list(map(int, numbers))
     return None if pro or not first[0] or rise else False
+
+
+def _holds_units(body: list[list[str]]) -> bool:
+    """Whether the first row has words, and no number, above the columns of numbers."""
+    above = [cells[0] for cells in zip(*body) if 2 * sum(map(is_number, cells[1:])) > len(cells)]
+    words = [cell for cell in above if not is_missing(cell) and not any(cell in row for row in body[1:])]
+    return len(words) > 1 and not any(map(is_number, above))
 
 
 def _spaced(stream: Stream, rows: Iterable[int]) -> set[int]:

@@ -13,6 +13,8 @@ from ..text.cells import Exact, NumberReader, TwoReadings, is_number
 
 LARGEST_WHOLE = 2**53  # beyond which float64 drops digits
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
+_FRACTION = re.compile("[/\u2044¼-¾\u2150-\u215e]")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _DIGITS = re.compile(r"[.,]?\d([\d.,\s'\u2019]*\d)?([eE][-+]?\d+)?")
 
 
@@ -76,7 +78,7 @@ def read_numbers(cells: list[str], reader: NumberReader) -> tuple[np.ndarray, in
     for index, cell in enumerate(cells):
         if isinstance(cell, Exact) or (is_plain and _PLAIN.fullmatch(cell)):
             values[index] = float(cell)
-        elif "/" not in cell and is_number(cell):
+        elif not _FRACTION.search(cell) and is_number(cell := cell.translate(_FULL_WIDTH)):
             try:
                 values[index] = reader.read(cell)
             except TwoReadings:
@@ -108,10 +110,10 @@ def spelling_of(cells: list[str], values: np.ndarray, digits: int | None, mark: 
     form = NumberForm(digits, mark=mark)
     around: dict[bool, Counter] = {False: Counter(), True: Counter()}
     bodies = []
-    for cell, value in zip(cells, values):
-        if found := _DIGITS.search(cell):
+    for typed, value in zip(cells, values):
+        if found := _DIGITS.search(cell := typed.translate(_FULL_WIDTH)):
             around[value < 0][cell[: found.start()], cell[found.end() :]] += 1
-            if not found[2] and not isinstance(cell, Exact):
+            if not found[2] and not isinstance(typed, Exact):
                 bodies.append(found[0].partition(mark))
     form.positive = around[False].most_common(1)[0][0] if around[False] else ("", "")
     before, after = form.positive

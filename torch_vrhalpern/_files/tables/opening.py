@@ -81,6 +81,8 @@ def _table_among(names: list[str], chosen: str | None) -> str:
     tables = [name for name in shown if name.lower().endswith(TABLE_ENDINGS)]
     found = [name for name in tables if chosen in (name, PurePosixPath(name).name)]
     found = found or [name for name in tables if not name.lower().endswith(".txt")] or tables
+    if len(shown) == 1 and not PurePosixPath(shown[0]).suffix:  # as pandas names it
+        found = shown
     if not found:
         raise ValueError("it holds no table. For pictures, unpack it and give the folder.")
     if len(found) > 1:

@@ -37,8 +37,8 @@ def printable(name: str) -> str:
 
 
 def tidied(text: str) -> str:
-    """One form for texts that look alike: no space at the ends, and each accent joined to its letter."""
-    return unicodedata.normalize("NFC", text.strip())
+    """One form for texts that look alike: plain spaces, none at the ends, and accents joined to their letters."""
+    return unicodedata.normalize("NFC", text.strip().replace("\u00a0", " "))
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:

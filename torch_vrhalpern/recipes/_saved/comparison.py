@@ -61,7 +61,7 @@ def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None
         return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
     record = json.loads((our_run / DATA).read_bytes())
     if "kinds" in record:
-        tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
+        tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
     elif len(record["shape"]) == 1:
         tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
     elif config.model == "dcgan":

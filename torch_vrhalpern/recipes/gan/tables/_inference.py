@@ -15,6 +15,7 @@ from ._kinds import KINDS, Kind
 
 MOST_CATEGORIES = 10_000
 _PERSONAL_NUMBERS = {"uuid", "guid", "key", "ssn", "iban", "phone", "telephone", "mobile", "tel", "serial", "passport"}
+_PERSONAL_TEXTS = {"name", "surname", "firstname", "lastname", "address", "comment", "comments", "note", "notes"}
 _NUMBERINGS = {"no", "nr", "number", "num", "ref"}
 _CODES = {"zip", "zipcode", "postcode", "postal", "postalcode", "plz", "fips", "code", "id", "sku"}
 
@@ -40,15 +41,23 @@ def _words_of(name: str) -> list[str]:
 
 def _is_named_id(name: str, counts: np.ndarray) -> bool:
     """An id may repeat, as a customer's does. One that repeats often, like a shop's, is a category."""
-    is_named = IDENTIFIER.fullmatch(name) or _PERSONAL_NUMBERS.intersection(_words_of(name)[-2:])
+    words = [word for word in _words_of(name) if word not in _NUMBERINGS]
+    return bool(IDENTIFIER.fullmatch(name) or _PERSONAL_NUMBERS.intersection(words[-1:])) and _seldom_repeat(counts)
+
+
+def _seldom_repeat(counts: np.ndarray) -> bool:
     is_unique = counts.max() == 1 and len(counts) > 2
-    is_rare = len(counts) > min(MOST_CATEGORIES, max(20, counts.sum() / 10))
-    return bool(is_named) and (is_unique or is_rare)
+    return bool(is_unique or len(counts) > min(MOST_CATEGORIES, max(20, counts.sum() / 10)))
 
 
 def _of_text(name: str, texts: list[str], counts: np.ndarray) -> str:
     if _is_named_id(name, counts):
         return "id"
+    are_addresses = 2 * sum(bool(re.fullmatch(r"\S+@\S+\.\w+", text.strip())) for text in texts[:100]) > len(
+        texts[:100]
+    )
+    if are_addresses or (_PERSONAL_TEXTS.intersection(_words_of(name)[-1:]) and _seldom_repeat(counts)):
+        return "text"
     once = int((counts == 1).sum())
     words = np.array([len(text.split()) for text in texts[:: 1 + len(texts) // 1000]])
     are_many = len(texts) > min(MOST_CATEGORIES, max(5, counts.sum() / 2)) or once > max(20, 0.8 * len(texts))

@@ -120,7 +120,7 @@ class TableGAN:
         return own | {"real": real, "predicted_column": scores["predicted_column"], "warnings": scores["warnings"]}
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the run, as the command line does. It holds none of the table's rows."""
+        """Write the run, as the command line does. It keeps no copy of the table."""
         self._require_a_run()
         path = Path(folder)
         with _folder.locked(path):
