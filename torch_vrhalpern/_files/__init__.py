@@ -1,1 +1,1 @@
-"""Everything that reads users' files."""
+"""Everything that reads users' files, and `load_data`."""

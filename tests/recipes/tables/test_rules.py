@@ -81,14 +81,22 @@ def test_a_chain_of_times_with_gaps_stays_in_order():
 
 
 @pytest.mark.parametrize("rows", [12, 50, 3000])
-def test_chance_and_repeated_rows_make_no_rule(rows):
+def test_chance_makes_no_rule(rows):
     for seed in range(5):
         rng = np.random.default_rng(seed)
         numbers = {f"x{n}": rng.normal(size=rows).round(n) for n in range(6)}
         frame = pd.DataFrame(numbers | {f"c{n}": rng.choice(list("abcdefgh"[:n]), rows) for n in range(2, 8)})
         frame["rare"], frame["close"] = np.arange(rows) == 3, frame.x5 + 0.3 * rng.normal(size=rows)
         assert rules_of(frame) == set()
-    assert rules_of(pd.concat([frame] * 3)) == set() or rows < 3000
+
+
+def test_rows_that_are_there_many_times_make_no_rule():
+    assert rules_of(pd.concat([base(100)[["a", "b", "x", "y"]]] * 100)) == set()
+
+
+def test_flags_that_add_up():
+    frame = pd.get_dummies(base().assign(k=lambda t: t.n % 4)[["x", "k"]], columns=["k"], dtype=int)
+    assert (frame_from(untrained(frame)).drop(columns="x").sum(axis=1) == 1).all()
 
 
 def test_rules_can_be_added_and_switched_off():

@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...._files.tables.numbers import NumberForm
 from ._inference import MOST_CATEGORIES
-from ._kinds import Kind, Number, Time
+from ._kinds import Flag, Kind, Number, Time
 from ._rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
 
 MOST_NUMBERS = 150  # columns, among which sums, products and orders are sought
 _PROBE = 2000  # rows that a candidate must pass before all are looked at
 _EVIDENCE = 15  # rows that chance would have had against a rule
 _GAP = np.finfo(float).max  # a gap, as a value that equals itself
+
+
+def counts_as_a_number(column: Kind) -> bool:
+    return type(column) in (Number, Flag) and isinstance(column.form, NumberForm) and not column.form.width
 
 
 class RuleFinder:
@@ -43,8 +48,8 @@ class RuleFinder:
     def find(self, free: Collection[int]) -> None:
         """No rule is sought that sets one of the `free` columns."""
         self._free = free
-        numbers, times = ([n for n in self._varying if type(self._columns[n]) is kind] for kind in (Number, Time))
-        numbers = numbers[:MOST_NUMBERS]
+        times = [number for number in self._varying if type(self._columns[number]) is Time]
+        numbers = [number for number in self._varying if counts_as_a_number(self._columns[number])][:MOST_NUMBERS]
         for rule in itertools.chain(
             self._sums(numbers), self._durations(times, numbers), self._functions(), self._products(numbers)
         ):
@@ -170,14 +175,14 @@ class RuleFinder:
         chances = 1 - counts[codes[:-1]] / len(results)  # of a change from each row to the next
         if not self._columns[source].is_ordered:
             return bool(chances[is_repeat].sum() >= _EVIDENCE)
-        expected, changes = chances.sum(), int(is_change.sum())
+        expected, changes = chances[~is_repeat].sum(), int(is_change.sum())
         are_bins = changes == len(counts) - 1 and len(counts) <= self._distinct[source] / 2
         is_monotone = self._columns[target].is_ordered and _is_monotone(results[(keys < _GAP) & (results < _GAP)])
         if expected >= _EVIDENCE and (are_bins or is_monotone or changes <= expected / 50):
             return True
         # Rows that are there twice say nothing, and would make every column a function of any with many values.
         is_new = np.logical_or.reduce([np.diff(np.nan_to_num(each[order])) != 0 for each in self._values])
-        return bool(chances[is_repeat & is_new].sum() >= max(_EVIDENCE, expected / 10))
+        return bool(chances[is_repeat & is_new].sum() >= max(_EVIDENCE, chances[is_new].sum() / 10))
 
     def function_of(self, target: int, source: int) -> Function:
         """Where the data has several results for one source, the most usual holds."""

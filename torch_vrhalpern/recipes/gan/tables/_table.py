@@ -17,7 +17,7 @@ from ...._files.tables.times import TimeForm
 from ...._files.text.strings import listed, tidied
 from .._config import GanConfig
 from ._embedding import Embedding
-from ._finding import MOST_NUMBERS, RuleFinder
+from ._finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
 from ._inference import MOST_CATEGORIES, column_of, infer_kind
 from ._kinds import Category, Kind
 from ._rules import Rule, in_order_of_use
@@ -171,7 +171,7 @@ def _rules(columns: list[Kind], values: Rows, sheet: Sheet, config: GanConfig, g
         sheet.problems.append("a rule sets the column of --label. Leave out that rule, or --conditional.")
     free = free_columns(config.no_rules, [column.name for column in columns], sheet.problems)
     finder.find(free if given is None else [*free, given])
-    if sum(column.word == "number" for column in columns) > MOST_NUMBERS:
+    if sum(map(counts_as_a_number, columns)) > MOST_NUMBERS:
         sheet.notes.append(f"Sums, products and orders were sought among the first {MOST_NUMBERS} columns of numbers.")
     return in_order_of_use(finder.rules) or []
 
