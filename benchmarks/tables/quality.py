@@ -75,20 +75,30 @@ def tuned_adam(trials):
     return best
 
 
+def steadier_adam(trials, job, best):
+    """For a table on which the best of short runs diverges in long ones: the search goes on at full length."""
+    steadier = [best | {"penalty": 4 * best["penalty"], "lr": best["lr"] / divisor} for divisor in (1, 2)]
+    found = trials.run([job | adam_settings(**each) | {"seed": TUNING_SEEDS[0]} for each in steadier])
+    return min(zip(steadier, found), key=lambda pair: pair[1]["detector"])[0]
+
+
 def adam(trials):
-    best = tuned_adam(trials)
+    tuned = tuned_adam(trials)
 
     def row(name):
-        own = ours(trials, name)
-        other = trials.over({"table": name, "seconds": round(median(own, "seconds"))} | adam_settings(**best), SEEDS)
+        own, best = ours(trials, name), tuned
+        job = {"table": name, "seconds": round(median(own, "seconds"))}
+        if median(trials.over(job | adam_settings(**best), SEEDS), "detector") > 0.95:
+            best = steadier_adam(trials, job, best)
+        other = trials.over(job | adam_settings(**best), SEEDS)
         ratio = (median(own, "detector") - 0.5) / (median(other, "detector") - 0.5)
         detectors = (spread((each["detector"] for each in results), ".3f") for results in (own, other))
-        return [name, *detectors, f"{ratio:.2f}", f"{median(own, 'steps'):,} / {median(other, 'steps'):,}"]
+        steps = f"{median(own, 'steps'):,} / {median(other, 'steps'):,}"
+        return [name, *detectors, f"{ratio:.2f}", steps, ", ".join(f"{value:g}" for value in best.values())]
 
-    rows = side_by_side(row, AGAINST_ADAM).values()
-    chosen = "Adam's best: lr {lr:g}, {share:g} times that for the critic, beta1 {beta1:g}, penalty {penalty:g}."
-    header = ["Table", "`VRHalpernSOAP`", "Tuned Adam", "Our excess over 0.5, as a share of Adam's", "Steps"]
-    publish("tables-adam", f"{table(header, rows)}\n\n{chosen.format(**best)}")
+    header = ["Detector", "`VRHalpernSOAP`", "Tuned Adam", "Our excess over 0.5, over Adam's", "Steps"]
+    header.append("Adam's lr, critic's share, beta1, penalty")
+    publish("tables-adam", table(header, side_by_side(row, AGAINST_ADAM).values()))
 
 
 def controls(trials):
