@@ -54,6 +54,14 @@ def test_the_gradient_through_a_class_is_exact_on_average_for_a_quadratic_loss()
     torch.testing.assert_close(found, chances * (matrix.diag() - chances @ matrix.diag()), atol=1e-3, rtol=0)
 
 
+def test_chances_are_the_softmax_however_far_the_logits_drift():
+    generator = subject_of(pd.DataFrame({"k": list("aaabbc") * 5})).build()[0].generator
+    noise, uniform = torch.randn(5, 32), torch.rand(5, 1)
+    expected = (generator.to_classes(generator.trunk(noise)) + generator.shift).softmax(1)
+    generator.to_classes.bias.data += 200
+    torch.testing.assert_close(generator(noise, uniform).chances, expected, atol=1e-4, rtol=0)
+
+
 def test_a_penalty_on_a_quarter_of_the_batch_has_the_whole_weight():
     game, loader = subject_of(orders(100), r1_r2=0.0).build()
     game.critic, batch = torch.nn.Linear(game.view.size, 1), next(iter(loader))

@@ -87,8 +87,7 @@ class RowGenerator(_Layout):
         logits = self.to_classes(hidden)
         if self.given is not None:
             logits = logits * (self.owner != self.given)
-        weights = (logits.detach() + self.shift).clamp(-40, 40).exp()
-        chances = weights / self.totals(weights)
+        chances = self._softmax(logits.detach() + self.shift)
         classes = self._drawn(chances, uniform, forced)
         if self.given is not None:  # exactly the class that the trunk was given, whatever the rounding
             classes = torch.where(self.first == self._given.start, one_hot[:, self._given].argmax(1, True), classes)
@@ -97,6 +96,13 @@ class RowGenerator(_Layout):
             one_hot = one_hot + self._gradient_path(logits, chances, one_hot)
         hidden = hidden + self.from_classes(torch.cat([hidden, 2 * one_hot], 1))
         return Coded(classes, one_hot, chances, self.to_numbers(hidden))
+
+    def _softmax(self, logits: Tensor) -> Tensor:
+        """Over each variable's classes. No class becomes impossible, so each can still be asked for."""
+        lowest = logits.new_full((logits.shape[0], len(self.first)), -1e30)
+        highest = lowest.scatter_reduce(1, self.owner.expand(logits.shape[0], -1), logits, "amax")
+        weights = (logits - highest @ self.membership.T).clamp(min=-50).exp()
+        return weights / self.totals(weights)
 
     def _drawn(self, chances: Tensor, uniform: Tensor, forced: Tensor | None) -> Tensor:
         """Each variable's chances add up to 1, so the running sum passes variable v's between v and v + 1."""
