@@ -1,9 +1,10 @@
-"""What the table job costs from the command line, on all cores: Adult, and a million rows.
+"""What the table job costs from the command line, on all cores: Adult, and a million rows. It draws table.png.
 
 TABLES=FOLDER python -m benchmarks.tables.cost
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import publish, table
+from benchmarks.common import IMAGES, publish, table
 
 
 def measured(*words):
@@ -46,4 +47,5 @@ if __name__ == "__main__":
             "Sampling a million of those, as CSV": ["sample", run, "--count", 10**6, "--out", run / "rows.csv"],
         }
         results = [[name, *measured(*words)] for name, words in commands.items()]
+        shutil.copy(adult / "samples.png", IMAGES / "table.png")
     publish("tables-cost", table(["", "Seconds", "Peak memory, GB"], results))
