@@ -108,10 +108,10 @@ def test_the_rings_scores():
 PEAK_OF_SCORING = """
 import resource, torch
 from torch_vrhalpern.recipes import GanConfig
-from torch_vrhalpern.recipes._data import Data
-from torch_vrhalpern.recipes._samples import Samples
+from torch_vrhalpern._files.data import Data
+from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
-from torch_vrhalpern.recipes.gan._scores import Scorer
+from torch_vrhalpern.recipes.gan.pictures._scores import Scorer
 
 score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), PictureGan(GanConfig(hidden=4), (3, 96, 96))
 for count in 100, 5000:
