@@ -75,21 +75,12 @@ def tuned_adam(trials):
     return best
 
 
-def steadier_adam(trials, job, best):
-    """For a table on which the best of short runs diverges in long ones: the search goes on at full length."""
-    steadier = [best | {"penalty": 4 * best["penalty"], "lr": best["lr"] / divisor} for divisor in (1, 2)]
-    found = trials.run([job | adam_settings(**each) | {"seed": TUNING_SEEDS[0]} for each in steadier])
-    return min(zip(steadier, found), key=lambda pair: pair[1]["detector"])[0]
-
-
 def adam(trials):
-    tuned = tuned_adam(trials)
+    best = tuned_adam(trials)
 
     def row(name):
-        own, best = ours(trials, name), tuned
+        own = ours(trials, name)
         job = {"table": name, "seconds": round(median(own, "seconds"))}
-        if median(trials.over(job | adam_settings(**best), SEEDS), "detector") > 0.95:
-            best = steadier_adam(trials, job, best)
         other = trials.over(job | adam_settings(**best), SEEDS)
         ratio = (median(own, "detector") - 0.5) / (median(other, "detector") - 0.5)
         detectors = (spread((each["detector"] for each in results), ".3f") for results in (own, other))
