@@ -67,6 +67,8 @@ class Trials:
             for method, grid in grids.items()
             for name, loss in losses.items()
         }
+        if finalists == 1:
+            return {key: grid[0] for key, grid in short.items()}
         self.prepare([settings for grid in short.values() for settings in grid], TUNING_SEEDS)
         return {
             key: min(grid, key=lambda s: sum(map(losses[key[1]], self.over(s, TUNING_SEEDS))))

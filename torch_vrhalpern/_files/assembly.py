@@ -1,6 +1,8 @@
 """From the arrays that a reader found to a data set: checks, scale, size, and names."""
 
+import dataclasses
 import hashlib
+import math
 from typing import Any
 
 import numpy as np
@@ -8,24 +10,29 @@ import torch
 from torch import Tensor
 
 from .data import Data
+from .pictures.framing import frame_for, keeps_transparency
 from .pieces import piece_size
-from .reading import Reading, Split, check_size, grey_range
+from .reading import Options, Reading, Split, check_size, grey_range
 from .samples import Samples
 from .text.strings import in_natural_order, listed
+from .transparency import over, premultiplied, straight
 
 _FAR = 10  # times, by which the splits' sizes of values may differ
 
 
-def assemble(source: str, reading: Reading, image_size: int | None) -> Data:
+def assemble(source: str, reading: Reading, options: Options) -> Data:
     splits, notes = reading.splits, list(reading.notes)
     for split in splits:
         _check(source, split, splits[0])
+    if splits[0].inputs.ndim > 2 and not reading.is_framed:
+        splits = [split._replace(inputs=_channels_first(split.inputs)) for split in splits]
+        reading = dataclasses.replace(reading, splits=splits)
     units = (0.0, 1.0)
     if splits[0].inputs.ndim == 2:
         samples = _vectors(source, splits)
-        notes += ["The samples are vectors, so image_size does not apply."] * (image_size is not None)
+        notes += ["The samples are vectors, so image_size does not apply."] * (options.image_size is not None)
     else:
-        samples, units = _images(source, reading, image_size, notes)
+        samples, units = _images(source, reading, options, notes)
     labels, class_names = _numbered(source, [split.labels for split in splits], reading.class_names)
     groups, group_names = _numbered(source, [split.groups for split in splits], None)
     if labels[0] is not None and (unseen := sorted(set(range(len(class_names))) - set(labels[0].unique().tolist()))):
@@ -93,7 +100,7 @@ def _vectors(source: str, splits: list[Split]) -> list[Samples]:
 
 
 def _images(
-    source: str, reading: Reading, size: int | None, notes: list[str]
+    source: str, reading: Reading, options: Options, notes: list[str]
 ) -> tuple[list[Samples], tuple[float, float]]:
     """The samples, and the values of black and white if the data has units of its own."""
     arrays = [split.inputs for split in reading.splits]
@@ -111,11 +118,13 @@ def _images(
         notes.append("One split holds bytes and the other values from 0 to 1. Both were put on the second scale.")
     if not are_plain[0]:
         notes.append("Took {:g} for black and {:g} for white.".format(*scales[0]))
-    samples = [_image_samples(source, array, scale, size) for array, scale in zip(arrays, scales)]
-    given = _channels_first(arrays[0]).shape[1:]
-    notes += ["The fourth channel was taken for transparency, which became white."] * (given[0] == 4)
-    if given[1:] != samples[0].shape[1:]:
-        notes.append(f"Cropped the images from {given[1]} x {given[2]} to a square, and resized them.")
+    given, shape = arrays[0].shape[1:], _shape_for(arrays[0], reading.is_framed, options)
+    samples = [_image_samples(source, array, scale, shape) for array, scale in zip(arrays, scales)]
+    if given[0] == 4 and not reading.is_framed:
+        fate = "is kept" if shape[0] == 4 else "became white"
+        notes.append(f"The fourth channel was taken for transparency, which {fate} (--transparency).")
+    if given[1:] != shape[1:]:
+        notes.append("Cropped and resized the images from {} x {} to {} x {}.".format(*given[1:], *shape[1:]))
     return samples, (0.0, 1.0) if are_plain[0] or reading.is_pictures else scales[0]
 
 
@@ -134,37 +143,44 @@ def _channels_first(images: np.ndarray) -> np.ndarray:
     return images if images.shape[1] in (1, 3) or images.shape[3] not in (1, 3, 4) else images.transpose(0, 3, 1, 2)
 
 
-def _image_samples(source: str, array: np.ndarray, scale: tuple[float, float], size: int | None) -> Samples:
-    (black, white), array = scale, _channels_first(array)
-    count, channels, height, width = array.shape
-    keeps_shape = channels != 4 and (size is None or height == width == size)
-    if keeps_shape and array.dtype == np.uint8 and black == 0 and array.max() <= white:
+def _shape_for(images: np.ndarray, is_framed: bool, options: Options) -> tuple[int, ...]:
+    """The channels, height and width that these images get."""
+    channels, height, width = images.shape[1:]
+    if is_framed:
+        return channels, height, width
+    if options.frame or options.image_size or options.keep_shape is False:
+        sized = dataclasses.replace(options, image_size=options.image_size or min(height, width))
+        height, width = frame_for([(height, width)], sized)
+    if channels == 4 and not keeps_transparency(float((images[:, 3].min((1, 2)) < images.max()).mean()), options):
+        channels = 3
+    return channels, height, width
+
+
+def _image_samples(source: str, array: np.ndarray, scale: tuple[float, float], shape: tuple[int, ...]) -> Samples:
+    black, white = scale
+    if array.shape[1:] == shape and array.dtype == np.uint8 and black == 0 and array.max() <= white:
         return Samples(torch.from_numpy(np.require(array, requirements="W")), white)
-    if keeps_shape and scale == (0, 1) and 0 <= array.min() <= array.max() <= 1:
+    if array.shape[1:] == shape and scale == (0, 1) and 0 <= array.min() <= array.max() <= 1:
         return Samples(_tensor(array, np.float32))
-    check_size(f"{source} at this image_size", count * channels * (size or height) * (size or width), "Lower it.")
-    return _converted(array, scale, size)
-
-
-def _converted(array: np.ndarray, scale: tuple[float, float], size: int | None) -> Samples:
-    count, channels, height, width = array.shape
-    result = torch.empty(count, min(channels, 3), size or height, size or width)
-    step = min(piece_size(array.shape[1:]), piece_size(result.shape[1:]))
-    for start in range(0, count, step):
+    check_size(f"{source} at this image_size", len(array) * math.prod(shape), "Lower it.")
+    result, step = torch.empty(len(array), *shape), min(piece_size(array.shape[1:]), piece_size(shape))
+    for start in range(0, len(array), step):
         piece = torch.from_numpy(np.array(array[start : start + step], dtype=np.float32, order="C"))
-        result[start : start + step] = _resized(piece.sub_(scale[0]).div_(scale[1] - scale[0]).clamp_(0, 1), size)
+        piece.sub_(black).div_(white - black).clamp_(0, 1)
+        result[start : start + step] = _resized(piece if shape[0] == 4 else over(piece, 1.0), *shape[1:])
     return Samples(result)
 
 
-def _resized(images: Tensor, size: int | None) -> Tensor:
-    if images.shape[1] == 4:  # transparency, over white
-        images = images[:, :3] * images[:, 3:] + (1 - images[:, 3:])
-    height, width = images.shape[2:]
-    if size is None or height == width == size:
+def _resized(images: Tensor, height: int, width: int) -> Tensor:
+    """The largest middle part of that shape."""
+    rows, columns = images.shape[2:]
+    if (rows, columns) == (height, width):
         return images
-    side = min(height, width)
-    square = images.narrow(2, (height - side) // 2, side).narrow(3, (width - side) // 2, side)
-    return torch.nn.functional.interpolate(square, (size, size), mode="area" if size < side else "bilinear")
+    zoom = max(height / rows, width / columns)
+    for dimension, own, kept in (2, rows, round(height / zoom)), (3, columns, round(width / zoom)):
+        images = images.narrow(dimension, (own - kept) // 2, kept)
+    mode = "area" if zoom < 1 else "bilinear"
+    return straight(torch.nn.functional.interpolate(premultiplied(images), (height, width), mode=mode))
 
 
 def _numbered(
@@ -199,7 +215,6 @@ def _as_text(source: str, labels: np.ndarray) -> list[str]:
 def _fingerprint(inputs: list[np.ndarray], labels: list[Tensor | None]) -> str:
     digest = hashlib.sha256()
     for array in inputs:
-        array = _channels_first(array) if array.ndim > 2 else array
         digest.update(repr(array.shape).encode())
         step = piece_size(array.shape[1:])
         for start in range(0, len(array), step):

@@ -12,17 +12,20 @@ from .._runtime import checks
 from .arrays import read_arrays
 from .assembly import assemble
 from .data import RING_SIGMA, Data, ring_centres
-from .data_settings import DATA_SETTINGS, FRAME, TABLE_NAMES, DataSettings, is_table
+from .data_settings import DATA_SETTINGS, FRAME, SMALL_NAMES, TABLE_NAMES, DataSettings, is_like_a_folder, is_table
 from .pictures.folders import read_folder
 from .reading import Column, Options, Reading, Split
 
 _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 _INSTALLED = {"fashion-mnist": Path("/usr/share/datasets/fashion-mnist")}  # Debian's dataset-fashion-mnist
-NAMES = ("digits", "ring", *TABLE_NAMES, *_TORCHVISION)
+NAMES = (*SMALL_NAMES, *TABLE_NAMES, *_TORCHVISION)
+_FOR_IMAGES = ("keep_shape", "transparency")
 _APPLIES_TO = {
     "a table": ("sheet", "header", "label", "group", "ignore", "missing", "decimal", "dates"),
-    "a .npz file": ("label", "group"),
-    "a folder": ("layout", "subset"),
+    "a .npz file": ("label", "group", *_FOR_IMAGES),
+    "a .npy file": _FOR_IMAGES,
+    "a folder": ("label", "layout", "subset", *_FOR_IMAGES),
+    "a data set by name": _FOR_IMAGES,
 }
 
 
@@ -37,11 +40,13 @@ def load_data(
     """Read data as the trainers do. If it cannot be read, or has two readings, a ValueError says what decides.
 
     Args:
-        path: a folder of pictures or IDX files; a .npy or .npz file; a table; or a name, such as digits.
+        path: a folder or .zip of pictures or IDX files; a .npy or .npz file; a table; or a name, such as digits.
         data_dir: where downloads are kept.
-        image_size: crop images to a square and resize them to this; a folder of pictures defaults to 32.
+        image_size: crop images to a square and resize them to this. By default a folder's pictures get a shorter side
+            of 32, and keep their shape if nearly all have the same.
         progress: show a progress bar while pictures are read.
-        settings: label, group, ignore, missing, header, sheet, decimal, dates, layout and subset, as for a trainer.
+        settings: label, group, ignore, missing, header, sheet, decimal, dates, layout, subset, keep_shape and
+            transparency, as for a trainer.
     """
     if image_size is not None:
         checks.count("image_size", image_size)
@@ -49,9 +54,9 @@ def load_data(
     return _load(os.fspath(path), data_dir, Options(image_size=image_size, progress=progress, **given))
 
 
-def data_for(config: Any, progress: bool = False, columns: list[Column] | None = None) -> Data:
-    """The data that a trainer's config names."""
-    return _load(config.data, config.data_dir, options_of(config, progress), columns)
+def data_for(config: Any, progress: bool = False, columns: list[Column] | None = None, **options: Any) -> Data:
+    """The data that a trainer's config names. `options` replace those that it implies."""
+    return _load(config.data, config.data_dir, dataclasses.replace(options_of(config, progress), **options), columns)
 
 
 def options_of(config: Any, progress: bool = False) -> Options:
@@ -84,19 +89,20 @@ def _load(source: str, data_dir: str, options: Options, columns: list[Column] | 
         kind, read = "a table", lambda: read_vectors(source, options, columns)
     elif source in NAMES:
         kind, read = "a data set by name", lambda: _by_name(source, Path(data_dir).expanduser(), options)
-    elif path.is_dir():
+    elif is_like_a_folder(source):
         kind, read = "a folder", lambda: read_folder(path, options)
     elif path.suffix.lower() in (".npy", ".npz"):
         kind, read = f"a {path.suffix.lower()} file", lambda: read_arrays(path, options)
     else:
         raise ValueError(
-            f"{path} is not a .npy, .npz, .csv, .xlsx or .parquet file. For pictures or IDX files, give their folder."
+            f"{path} is not a .npy, .npz, .csv, .xlsx, .parquet or .zip file. For pictures or IDX files, give their "
+            "folder."
         )
     check_applies(source, kind, options)
     reading = read()
     if options.label == "none":
         reading.splits, reading.class_names = [split._replace(labels=None) for split in reading.splits], None
-    return dataclasses.replace(assemble(source, reading, options.image_size), is_ring=source == "ring")
+    return dataclasses.replace(assemble(source, reading, options), is_ring=source == "ring")
 
 
 class NoSuchData(FileNotFoundError, ValueError):

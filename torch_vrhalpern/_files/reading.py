@@ -23,8 +23,13 @@ class Options:
     missing: Literal["drop", "fill"] | None = None
     decimal: Literal["point", "comma"] | None = None
     dates: Literal["day-first", "month-first"] | None = None
+    keep_shape: bool | None = None
+    transparency: Literal["keep", "white"] | None = None
+    frame: tuple[int, int] | None = None  # the height and width of a trained model's images
     progress: bool = False
-    as_in_format_2: bool = False  # for stored runs: codes and ids such as 1.0 are numbers, and accents are not joined
+    # For stored runs: codes and ids such as 1.0 are numbers, and accents are not joined. Pictures are square and
+    # opaque, and dataset.json is not read.
+    as_in_format_2: bool = False
 
 
 class Split(NamedTuple):
@@ -46,12 +51,14 @@ class Reading:
     splits: the training samples, and any for testing.
     notes: what was assumed or skipped.
     is_pictures: whether the values are grey levels, and so have no units of their own.
+    is_framed: whether the images have their final size and channels already.
     class_names: if the labels are numbers that stand for them.
     """
 
     splits: list[Split]
     notes: list[str] = field(default_factory=list)
     is_pictures: bool = False
+    is_framed: bool = False
     class_names: list[str] | None = None
     columns: list[Column] | None = None
 

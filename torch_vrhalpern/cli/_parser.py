@@ -112,7 +112,9 @@ def _evaluate(commands: Any) -> None:
     add("--norm", choices=("linf", "l2"), help="Measure the attack's size in this norm, and not in the run's.")
     add("--steps", type=int, help="Give the PGD attack so many steps.")
     add("--autoattack", action="store_true", help="Run AutoAttack too, which is stronger and far slower.")
-    add("--count", type=int, help="Score a classifier on only so many test samples.")
+    add("--count", type=int, help="Score a classifier on only so many test samples, or take FID on so many (10,000).")
+    add("--features", metavar="NETWORK", help="Add FID and KID in this network, such as timm/resnet18.a1_in1k.")
+    add("--feature_size", "--feature-size", type=int, help="Give that network images of this side, and not its own.")
     add("--json", action="store_true", help="Print the scores as JSON.")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 MISSED_TOLERANCE = 3  # the exit status
-_LOWER = ("frechet_distance", "sliced_wasserstein", "column_error", "objective", "seconds")
+_LOWER = ("frechet_distance", "fid", "kid", "sliced_wasserstein", "column_error", "objective", "seconds")
 _NEITHER = {
     "nearest_training_sample": "far below real data means copying",
     "detector": "0.5 is best",
@@ -36,4 +36,5 @@ def gan_table(scores: Mapping[str, Any]) -> str:
     if "classes" in scores:
         columns["real data"]["classes_covered"] = scores["classes"]
     predicted = f"\nUtility is in predicting {scores['predicted_column']!r}." if "utility" in scores["averaged"] else ""
-    return table(columns) + predicted
+    features = [f"\nThe features of {names}: {which}." for names, which in scores.get("features", {}).items()]
+    return table(columns) + predicted + "".join(features)

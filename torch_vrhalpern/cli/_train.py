@@ -45,9 +45,10 @@ def note_old_defaults(config: TrainingConfig) -> None:
 
 
 def _summary(config: Any, metrics: dict[str, Any]) -> str:
+    residual = "" if metrics["residual"] is None else f", to a residual of {metrics['residual']:.3g}"
     lines = [
         f"\nTrained for {counted(metrics['steps'], 'step')}, {counted(metrics['epochs'], 'epoch')} and "
-        f"{metrics['sample_evaluations']:,} evaluations, to a residual of {metrics['residual']:.3g}."
+        f"{metrics['sample_evaluations']:,} evaluations{residual}."
     ]
     if "averaged" in metrics:
         return "\n".join([*lines, _scores.gan_table(metrics)])

@@ -29,7 +29,7 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     *,
     tol: float | None = None,
-    max_evaluations: int | None = None,
+    max_evaluations: int | Callable[[int, int], int] | None = None,
     scheduler: LRScheduler | Sequence[LRScheduler] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -57,7 +57,8 @@ def fit(
         log_dir: the folder for checkpoints and TensorBoard events. Without it nothing is written. With it, the
             logger's finding is printed when the run turns sick, and at the end.
         tol: stop at the first point whose exact residual is at most this.
-        max_evaluations: stop once the optimizer has evaluated this many single F_i.
+        max_evaluations: stop once the optimizer has evaluated this many single F_i. A function is asked for it before
+            the first step and after each, and is given the steps and evaluations so far.
         scheduler: stepped after each epoch. ReduceLROnPlateau is given the residual.
         resume: continue from the checkpoint in `log_dir`, if there is one.
         overwrite: replace the run in `log_dir`.
@@ -78,7 +79,7 @@ def fit(
             f"fit() takes a GameModule, not {type(game).__name__}. Subclass it: see players() and losses()."
         )
     for name, value in ("epochs", epochs), ("max_evaluations", max_evaluations), ("checkpoint_every", checkpoint_every):
-        if value is not None:
+        if value is not None and not callable(value):
             checks.count(name, value)
     checks.count("report_every", report_every)
     if residual_every is not None:
@@ -110,6 +111,7 @@ def fit(
             on_first_rank(lambda: stack.enter_context(_folder.locked(logger.log_dir)))
             stack.enter_context(logger).follow(optimizers, game._players())
         run.start(resume=resume, overwrite=overwrite)
+        loop.begin()
         for each in optimizers:
             if isinstance(each, _BaseOptimizer) and logger is not None:
                 stack.callback(setattr, each, "track_estimator_error", each.track_estimator_error)

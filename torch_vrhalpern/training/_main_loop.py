@@ -51,22 +51,31 @@ class Loop:
         self,
         run: RunState,
         epochs: float,
-        budget: float,
+        budget: float | Callable[[int, int], int],
         tol: float | None,
         residual_every: int | None,
         save_every: int,
     ) -> None:
         self.run, self.stepper, self.data = run, run.stepper, run.data
-        self.epochs, self.budget, self.tol, self.save_every = epochs, budget, tol, save_every
+        self.epochs, self.tol, self.save_every = epochs, tol, save_every
+        self._budget_at = budget if callable(budget) else lambda *_: budget
+        self.budget: float = math.inf
         self.on_step: Callable[[int], object] | None = None
         self.on_epoch: Callback | None = None
         self.on_report: Callback | None = None
         self.report_every = 1
         self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
-        if residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
-            expected_epochs = min(epochs, budget / self.data.num_samples)
-            residual_every = 1 if tol is not None else max(5, math.ceil(expected_epochs / 10))
         self.residual_every = residual_every
+
+    def begin(self) -> None:
+        """Call it once the run has its state."""
+        self._ask_budget()
+        if self.residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
+            expected_epochs = min(self.epochs, self.budget / self.data.num_samples)
+            self.residual_every = 1 if self.tol is not None else max(5, math.ceil(expected_epochs / 10))
+
+    def _ask_budget(self) -> None:
+        self.budget = self._budget_at(self.stepper.steps, self.stepper.samples)
 
     def progress_bar(self, show: bool) -> Any:
         from tqdm.auto import tqdm
@@ -123,6 +132,9 @@ class Loop:
                 self.on_step(stepper.steps)
             if stepper.steps % self.report_every == 0:
                 self._call(self.on_report)
+            self._ask_budget()
+            if self.budget < math.inf:
+                bar.total = self.budget
             if stepper.residual is not None and stepper.steps % 10 == 1:
                 kind = "residual" if stepper.exact else "estimated residual"
                 bar.set_postfix_str(f"{self._epochs_done()}, {kind} {stepper.residual:.3g}", refresh=False)

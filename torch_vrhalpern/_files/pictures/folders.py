@@ -1,76 +1,60 @@
-"""Finding the data in a folder: IDX files, or else pictures."""
+"""Finding the data in a folder or a zip archive: IDX files, or else pictures."""
 
-import os
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..reading import Options, Reading, Split
 from ..text.strings import listed
-from . import idx
-from .images import SUFFIXES, read_pictures
-from .layout import Layout, Tree
+from .endings import SUFFIXES, is_idx, is_picture, suffix_of
+from .idx import read_idx_set
+from .images import read_pictures
+from .labels import Labels, hints, labels_in
+from .layout import Layout, Part, Tree
+from .sources import Archive, Folder, Source
 
-MAX_FILES = 2_000_000
 
-
-def read_folder(folder: Path, options: Options) -> Reading:
-    skipped: dict[str, list[str]] = {}
-    files = []
-    for file in _walk(folder, "", {folder.resolve()}, skipped):
-        files.append(file)
-        if len(files) > MAX_FILES:
-            raise ValueError(f"{folder} is over the limit of {MAX_FILES:,} files. Give a smaller folder.")
-    used = [file for file in files if idx.NAME.fullmatch(os.path.basename(file))]
-    if used:
-        reading = idx.read_idx_set(folder, used, options)
-    else:
-        used = [file for file in files if _suffix(file) in SUFFIXES]
-        if not used:
+def read_folder(path: Path, options: Options) -> Reading:
+    with Folder(path) if path.is_dir() else Archive(path) as source:
+        if used := list(filter(is_idx, source.files)):
+            if options.label not in (None, "none"):
+                raise ValueError(f"--label does not apply to {path}, which holds IDX files. Leave it out.")
+            reading = read_idx_set(source, used, options)
+        elif used := list(filter(is_picture, source.files)):
+            labels = labels_in(source, used, options)
+            reading = _from_pictures(source, used, labels, options)
+            reading.notes += hints(source, used, options) if labels is None else []
+            used += [] if labels is None else labels.files
+        else:
             raise ValueError(
-                f"{folder} holds no images ({', '.join(sorted(SUFFIXES))}) and no IDX files "
+                f"{path} holds no images ({', '.join(sorted(SUFFIXES))}) and no IDX files "
                 "(such as train-images-idx3-ubyte.gz). Check the path; for a table or an array, give the file."
             )
-        reading = _from_pictures(folder, used, options)
-    if others := Counter(map(_suffix, set(files).difference(used))):
+    if others := Counter(map(suffix_of, set(source.files).difference(used))):
         kinds = listed(f"{count:,} {suffix}" for suffix, count in sorted(others.items()))
         reading.notes.append(f"Skipped {others.total():,} other files: {kinds}.")
-    reading.notes += [f"Skipped {len(names):,} {kind}: {listed(names, 3)}." for kind, names in skipped.items()]
+    reading.notes += [f"Skipped {len(names):,} {kind}: {listed(names, 3)}." for kind, names in source.skipped.items()]
     return reading
 
 
-def _suffix(file: str) -> str:
-    return os.path.splitext(file)[1].lower() or "without an ending"
-
-
-def _walk(root: Path, below: str, above: set[Path], skipped: dict[str, list[str]]) -> Iterator[str]:
-    """Files by their paths from the root. Links are followed, as torchvision follows them."""
-    names = sorted(os.listdir(root / below))
-    if not names:
-        skipped.setdefault("empty folders", []).append(below)
-    for name in names:
-        relative = os.path.join(below, name)
-        path = os.path.join(root, relative)
-        if name.startswith((".", "__MACOSX")):
-            skipped.setdefault("hidden files or folders", []).append(relative)
-        elif os.path.isfile(path):
-            yield relative
-        elif os.path.isdir(path) and not any(each.is_relative_to(Path(path).resolve()) for each in above):
-            yield from _walk(root, relative, above | {Path(path).resolve()}, skipped)
-        else:
-            skipped.setdefault("links that lead nowhere or in a circle", []).append(relative)
-
-
-def _from_pictures(folder: Path, pictures: list[str], options: Options) -> Reading:
+def _from_pictures(source: Source, pictures: list[str], labels: Labels | None, options: Options) -> Reading:
     try:
-        layout = Layout(Tree.of(pictures), options.layout)
+        layout = Layout(Tree.of(pictures), options.layout, has_classes=labels is None)
     except ValueError as error:
-        raise ValueError(f"{folder}: {error}") from None
-    parts = layout.parts
-    pixels, notes = read_pictures(folder, [picture for part in parts for picture in part.pictures], options)
-    inputs = np.split(pixels, [len(parts[0].pictures)])
-    labels = [None if part.labels is None else np.array(part.labels, object) for part in parts]
-    splits = [Split(*pair) for pair in zip(inputs, labels)]
-    return Reading(splits, layout.notes + notes, is_pictures=True)
+        raise ValueError(f"{source.path}: {error}") from None
+    parts = layout.parts if labels is None else labels.given_to(layout.parts)
+    notes = layout.notes + ([] if labels is None else labels.notes)
+    pixels, damaged, more = read_pictures(source, [picture for part in parts for picture in part.pictures], options)
+    parts = [_without(part, damaged) for part in parts]
+    splits = [
+        Split(inputs, None if part.labels is None else np.array(part.labels, object))
+        for part, inputs in zip(parts, np.split(pixels, [len(parts[0].pictures)]))
+        if part.pictures or part is parts[0]
+    ]
+    return Reading(splits, notes + more, is_pictures=True, is_framed=True)
+
+
+def _without(part: Part, damaged: set[str]) -> Part:
+    kept = [index for index, picture in enumerate(part.pictures) if picture not in damaged]
+    return Part([part.pictures[i] for i in kept], None if part.labels is None else [part.labels[i] for i in kept])

@@ -2,28 +2,27 @@
 
 import gzip
 import math
-import re
 import struct
-import zlib
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 import numpy as np
 
 from ..._runtime import checks
 from ..reading import MAX_ENTRIES, Options, Reading, Split
 from ..text.strings import listed
+from .endings import IDX_NAME
 from .layout import split_named
+from .sources import UNREADABLE, Source
 
-NAME = re.compile(r"(.*?)[-_.]?(train|t10k|test)?[-_.]?(images|labels)[-.]idx\d-ubyte(\.gz)?", re.IGNORECASE)
 _DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CHUNK = 2**24
 
 
-def read_idx(path: Path) -> np.ndarray:
+def read_idx(source: Source, name: str) -> np.ndarray:
     try:
-        with path.open("rb") as raw:
+        with source.open(name) as raw:
             compressed = raw.read(2) == b"\x1f\x8b"
-        with gzip.open(path) if compressed else path.open("rb") as file:
+        with source.open(name) as raw, gzip.open(raw) if compressed else raw as file:
             zero, kind, dimensions = struct.unpack(">HBB", file.read(4))
             if zero or kind not in _DTYPES:
                 raise ValueError("it does not begin like an IDX file")
@@ -34,18 +33,19 @@ def read_idx(path: Path) -> np.ndarray:
             while len(content) <= needed and (chunk := file.read(_CHUNK)):
                 content += chunk
             return np.frombuffer(content, _DTYPES[kind]).reshape(shape)
-    except (OSError, EOFError, ValueError, struct.error, zlib.error) as error:
-        raise ValueError(f"{path} is corrupt ({error}). Copy or download it again.") from error
+    except (*UNREADABLE, ValueError, struct.error) as error:
+        raise ValueError(f"{source.path / name} is corrupt ({error}). Copy or download it again.") from error
 
 
-def read_idx_set(folder: Path, files: list[str], options: Options) -> Reading:
-    """`files` are the IDX files below `folder`. A data set is those that share a folder and the start of their name."""
+def read_idx_set(source: Source, files: list[str], options: Options) -> Reading:
+    """`files` are the source's IDX files. A data set is those that share a folder and the start of their name."""
+    folder = source.path
     sets: dict[str, dict[tuple[str, str], str]] = {}
     for file in sorted(files, key=lambda file: file.endswith(".gz")):
         *folders, last = PurePath(file).parts
-        prefix, split, kind, _ = NAME.fullmatch(last).groups()  # type: ignore[union-attr]
+        prefix, split, kind, _ = IDX_NAME.fullmatch(last).groups()  # type: ignore[union-attr]
         split = split or next(filter(None, map(split_named, folders)), "train")
-        place = [part for part in folders if part != "raw" and not split_named(part) and not NAME.fullmatch(part)]
+        place = [part for part in folders if part != "raw" and not split_named(part) and not IDX_NAME.fullmatch(part)]
         key = "train" if split.lower() == "train" else "test", kind.lower()
         sets.setdefault("/".join(filter(None, [*place, prefix])) or ".", {}).setdefault(key, file)
     if options.subset is None and len(sets) > 1:
@@ -56,7 +56,7 @@ def read_idx_set(folder: Path, files: list[str], options: Options) -> Reading:
     for split in "train", "test":
         if (split, "images") in found:
             pair = [found[split, kind] for kind in ("images", "labels") if (split, kind) in found]
-            splits.append(Split(*(read_idx(folder / file) for file in pair)))
+            splits.append(Split(*(read_idx(source, file) for file in pair)))
             used += pair
     if not splits or len(used) < len(found):
         raise ValueError(f"{folder} has IDX labels without their images, in {listed(found.values())}. Add the images.")

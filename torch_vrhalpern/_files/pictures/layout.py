@@ -55,22 +55,44 @@ class Part(NamedTuple):
 
 
 class Layout:
-    """Attributes:
-    parts: for training, and perhaps for testing.
-    notes: what was assumed or skipped.
+    """Without `has_classes`, as when a file gives them, folders can only be splits.
+
+    Attributes:
+        parts: for training, and perhaps for testing.
+        notes: what was assumed or skipped.
     """
 
-    def __init__(self, root: Tree, choice: str | None) -> None:
+    def __init__(self, root: Tree, choice: str | None, has_classes: bool = True) -> None:
         self._choice = choice
         self.notes: list[str] = []
-        if choice == "flat":
-            self.parts = [Part(root.everything(), None)]
+        if choice == "flat" or not has_classes:
+            folders = self._named_splits(root) if choice in (None, "splits") else [root]
+            self.parts = [Part(folder.everything(), None) for folder in folders]
             return
         tree = self._unwrapped(root)
         if choice != "classes" and self._has_splits_within_classes(tree):
             tree = _turned_inside_out(tree)
         names = [] if choice == "classes" else self._splits(tree)
         self.parts = self._from_splits(tree, names) if names else [self._classes(tree)]
+
+    def _named_splits(self, root: Tree) -> list[Tree]:
+        """The folders for training and testing if their names tell them, and else the root."""
+        tree = root
+        while len(tree.folders) == 1:
+            (tree,) = tree.folders.values()
+        named = {split_named(name): name for name in tree.folders}
+        if "train" not in named or None in named or len(named) < len(tree.folders):
+            return [root]
+        names = [named[kind] for kind in _SPLITS if kind in named]
+        if tree.pictures:
+            self._skip_strays(tree)
+        self._note_splits(tree, names[:2])
+        self._skip(tree, names[2:], "a further split")
+        return [tree.folders[name] for name in names[:2]]
+
+    def _note_splits(self, tree: Tree, names: list[str]) -> None:
+        tested = f", and {tree.folders[names[1]].path} for testing" if names[1:] else ""
+        self.notes.append(f"Took {tree.folders[names[0]].path} for training{tested}.")
 
     def _unwrapped(self, tree: Tree, classes: set[str] | None = None) -> Tree:
         """Go down while there is only one folder, and skip pictures that lie beside folders."""
@@ -140,8 +162,7 @@ class Layout:
         usable = [name for name in parts if parts[name].labels] or [name for name in parts if split_named(name)]
         if not usable and self._choice == "splits":
             usable = list(parts)
-        tested = f", and {tree.folders[usable[0]].path} for testing" if usable else ""
-        self.notes.append(f"Took {tree.folders[names[0]].path} for training{tested}.")
+        self._note_splits(tree, [names[0], *usable[:1]])
         self._skip(tree, [name for name in parts if name not in usable[:1]], "a further split")
         return [train, *(parts[name] for name in usable[:1])]
 

@@ -84,7 +84,7 @@ def _table_among(names: list[str], chosen: str | None) -> str:
     if len(shown) == 1 and not PurePosixPath(shown[0]).suffix:  # as pandas names it
         found = shown
     if not found:
-        raise ValueError("it holds no table. For pictures, unpack it and give the folder.")
+        raise ValueError("it holds neither a table nor several pictures. Check the path, or unpack the archives in it.")
     if len(found) > 1:
         raise ValueError(f"it holds the tables {listed(found)}. Choose one with --sheet.")
     return found[0]

@@ -81,6 +81,10 @@ class TrainingConfig(DataSettings, Versioned):
         hidden: This is the width of an MLP. A convolutional network has a quarter as many channels at its narrowest.
         checkpoint_every: A checkpoint is saved after every so many steps.
         device: The run uses this torch device.
+        minutes: The run is sized to take about so long in all, with its scores. This replaces evaluations.
+        fade: The step fades over the second half of the budget. By default it does if minutes is given.
+        sized_for: A run writes its minutes here once it has chosen its evaluations. While the two are equal, those
+            evaluations hold, so that the run resumes and repeats exactly.
     """
 
     data: str = "digits"
@@ -93,6 +97,9 @@ class TrainingConfig(DataSettings, Versioned):
     checkpoint_every: int = 500
     device: str = "cpu"
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    minutes: float | None = field(default=None, kw_only=True)
+    fade: bool | None = field(default=None, kw_only=True)
+    sized_for: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         Versioned.__post_init__(self)
@@ -100,6 +107,8 @@ class TrainingConfig(DataSettings, Versioned):
         for name in ("image_size", "evaluations", "epochs", "batch_size", "hidden", "checkpoint_every"):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name))
+        if self.minutes is not None:
+            checks.positive("minutes", self.minutes, 5)
         checks.at_most("hidden", self.hidden, 100_000)
         checks.at_most("image_size", self.image_size or 0, 4096)
         self._filled = {key: value for key, value in self._defaults(self.format).items() if self._get(key) is None}
@@ -130,6 +139,8 @@ class TrainingConfig(DataSettings, Versioned):
         for key in self._left_open():
             resumed._set(key, defaults[key])
         resumed._filled = {key: defaults[key] for key in self._left_open()}
+        if self.minutes is not None and self.minutes == saved.sized_for != self.sized_for:
+            resumed.evaluations, resumed.sized_for = saved.evaluations, saved.sized_for
         return resumed
 
 

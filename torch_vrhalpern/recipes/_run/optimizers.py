@@ -16,8 +16,13 @@ _BASELINES = {
 }
 
 
-def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float, pull: float = 1.0) -> list[Optimizer]:
-    """`groups` carry their lr. `beta1` is the recipe's default momentum, and `pull` that of its anchor."""
+def build_optimizers(
+    config: OptimizerConfig, groups: list[Group], beta1: float, pull: float = 1.0, relative: bool = False
+) -> list[Optimizer]:
+    """`groups` carry their lr. `beta1` is the recipe's default momentum, and `pull` that of its anchor.
+
+    A recipe's rates, like those in its stored configs, are tuned either in `relative` units or in plain ones.
+    """
     checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", "sgd", *_BASELINES))
     pull = pull if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
@@ -26,8 +31,7 @@ def build_optimizers(config: OptimizerConfig, groups: list[Group], beta1: float,
         return [VRHalpernAdam(groups, variance_reduction=config.variance_reduction, average=True, anchor_pull=pull)]
     betas = (beta1 if config.beta1 is None else config.beta1, 0.99)
     if config.name == "vrhalpern-soap":
-        # The recipes know their own networks, and their rates, like those in stored configs, are in plain units.
-        return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull, relative=False)]
+        return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull, relative=relative)]
     if config.name == "sgd":
         return [torch.optim.SGD(groups, momentum=betas[0], nesterov=betas[0] > 0)]
     shares = [[group] for group in groups] if config.name == "alternating-adam" else [groups]

@@ -5,12 +5,15 @@ import dataclasses
 import json
 import math
 import os
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
+from tqdm.auto import tqdm
 
 from ..._files.data import Data, describe
 from ..._files.data_settings import DATA_SETTINGS, FRAME
@@ -20,12 +23,14 @@ from ...game import GameModule
 from ...training import CheckpointError, FitResult, _checkpoint, _folder, fit
 from ...training._run_state import on_first_rank
 from . import config_file, plots
+from .budget import Fading, Timing
 from .config import AnyTraining, TrainingConfig
 from .own_files import CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
+from .reports import REPORTS, Reporter, Reports
 
 OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png", REPORT)
-_REPORTS = 12  # of the scores, in a run
-_MAY_CHANGE = {"format", "evaluations", "epochs", "tol", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
+_LENGTH = {"evaluations", "epochs", "tol", "minutes", "fade", "sized_for"}
+_MAY_CHANGE = _LENGTH | {"format", "checkpoint_every", "device", "data_dir", "test_attack_steps"}
 _AS_TEXT = "The classes are sorted as text, as they were when this run began."
 
 
@@ -63,7 +68,7 @@ class Output(contextlib.ExitStack):
         super().__init__()
         self.config, self.folder, self._resume, self._overwrite = config, Path(folder), resume, overwrite
         self.writes = ranks.rank() == 0
-        self._progress = progress
+        self._progress, self._began = progress, time.monotonic()
         self._is_resumed = resume and (self.folder / CONFIG).is_file()
         self._saved_record = self._read_record() if self._is_resumed else None
 
@@ -93,8 +98,12 @@ class Output(contextlib.ExitStack):
         source = record["source"]
         path = source if source in (*NAMES, FRAME) else os.path.abspath(os.path.expanduser(source))
         self._record: dict[str, Any] = record | {"source": self.config.data, "path": path}
+        self.say(describe(self._record))
+
+    def say(self, text: str) -> None:
         if self._progress and self.writes:
-            print(describe(self._record), flush=True)
+            tqdm.write(text)
+            sys.stdout.flush()
 
     def _claim(self) -> None:
         self.enter_context(_folder.locked(self.folder, lend=True))
@@ -133,16 +142,51 @@ class Output(contextlib.ExitStack):
                 )
 
     def train(
-        self, game: GameModule, optimizers: list[Optimizer], loader: DataLoader, recipe: str, **options: Any
+        self,
+        game: GameModule,
+        optimizers: list[Optimizer],
+        loader: DataLoader,
+        recipe: str,
+        reports: Reports | None = None,
+        **options: Any,
     ) -> FitResult:
+        """A solver, which is given a `tol`, keeps its step to the end."""
         on_first_rank(self._claim)
         config, record = self.config, self._record
-        metadata = {"recipe": recipe, "config": config_file.flatten(config), "shape": record["shape"], "data": record}
-        options |= {"max_evaluations": config.evaluations, "checkpoint_every": config.checkpoint_every}
-        samples = min(config.evaluations, (config.epochs or math.inf) * record["samples"])
-        options["report_every"] = max(20, math.ceil(samples / min(config.batch_size, record["samples"]) / _REPORTS))
+        self._settings = config_file.flatten(config)
+        metadata = {"recipe": recipe, "config": self._settings, "shape": record["shape"], "data": record}
+        most = (config.epochs or math.inf) * record["samples"]
+        timing = self._timing() if config.minutes not in (None, config.sized_for) else None
+        fades = (config.minutes is not None if config.fade is None else config.fade) and "tol" not in options
+        fading = Fading(optimizers if fades else [])
+
+        def budget(steps: int, evaluations: int) -> int:
+            if timing is not None and not timing.is_decided:
+                estimate = timing.budget(evaluations, most)
+                if not timing.is_decided:
+                    return estimate
+                self._record_length(estimate)
+            fading.prepare(steps, evaluations, min(self.config.evaluations, math.inf if config.minutes else most))
+            return self.config.evaluations
+
+        if reports is not None and self.writes:
+            steps = min(config.evaluations, most) / min(config.batch_size, record["samples"])
+            reporter = Reporter(reports, self._began, max(20, math.ceil(steps / REPORTS)), timing)
+            options |= {"on_report": reporter, "report_every": 1}
+        if config.minutes is not None and "tol" not in options:
+            options["residual_every"] = 0  # a full pass may take as long as a tenth of the run
+        options |= {"max_evaluations": budget, "checkpoint_every": config.checkpoint_every}
         options |= {"metadata": metadata | options.get("metadata", {}), "progress": self._progress}
         return fit(game, optimizers, loader, config.epochs, self.folder, resume=True, **options)
+
+    def _timing(self) -> Timing:
+        return Timing(self.config.minutes or 0, self._began, is_new=self.config.sized_for is None)
+
+    def _record_length(self, evaluations: int) -> None:
+        self.config = dataclasses.replace(self.config, evaluations=evaluations, sized_for=self.config.minutes)
+        self._settings |= config_file.flatten(self.config)  # which each checkpoint keeps
+        if self.writes:
+            self.write(CONFIG, config_file.dump(self.config))
 
     def write(self, name: str, content: bytes | str) -> None:
         self._files.write(name, content)

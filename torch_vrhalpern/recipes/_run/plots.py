@@ -16,6 +16,7 @@ from matplotlib.ticker import EngFormatter
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
+from ..._files.transparency import over
 from ...training._picture import to_picture
 
 
@@ -24,8 +25,14 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     from torchvision.utils import make_grid
 
     zoom = math.ceil(48 / max(images.shape[2:]))
-    large = images.clamp(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
+    large = _on_checks(images.clamp(0, 1)).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
     return make_grid(large, columns or math.ceil(math.sqrt(len(images))), padding=3, pad_value=0.35)
+
+
+def _on_checks(images: Tensor) -> Tensor:
+    """Transparency is shown as a grey chequerboard."""
+    rows, columns = (torch.arange(side, device=images.device) // 4 for side in images.shape[-2:])
+    return over(images, 0.55 + 0.1 * ((rows[:, None] + columns) % 2))
 
 
 def png(image: Tensor | Figure) -> bytes:
@@ -69,7 +76,7 @@ def captioned(rows: Mapping[str, tuple[Tensor, Sequence[str]]]) -> bytes:
     figure = Figure(figsize=(count + 0.4, 1.35 * len(rows)), layout="constrained")
     for line, (name, (images, captions)) in zip(figure.subplots(len(rows), count, squeeze=False), rows.items()):
         for axes, image, caption in zip(line, images.cpu(), captions):
-            axes.imshow(image.clamp(0, 1).permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
+            axes.imshow(_on_checks(image.clamp(0, 1)).permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set(xticks=[], yticks=[])
             axes.set_title(caption, fontsize=8)
         line[0].set_ylabel(name)

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..._files.data import Data, in_units
-from ..._files.data_settings import DATA_SETTINGS
+from ..._files.data_settings import DATA_SETTINGS, is_table
 from ..._files.loading import data_for
 from ..._files.samples import Samples, shuffled
 from ..._files.text.strings import listed
 from ..._runtime import checks
 from .._run.output import found_again, with_classes_as_text
 from ..gan.pictures._copying import Nearness
+from ..gan.pictures._pretrained import Features, PretrainedScorer
 from ..gan.pictures._scores import Scorer
 from ..robust._config import RobustConfig, default_epsilon
 from ..robust._scores import accuracy_by_group, accuracy_under_attack, by_autoattack, by_pgd
@@ -30,14 +31,18 @@ _TABLES_SETTINGS = ("label", "group", "missing")  # which another table is likel
 def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any], progress: bool) -> Data:
     """In the model's own size and scale. For a classifier, the test split is what will be scored."""
     config, shape = found_again(saved.config, saved.record), saved.metadata.get("shape", ())
+    fitting: dict[str, Any] = {}
     if source is not None:
         is_alike = Path(source).suffix.lower() == Path(config.data).suffix.lower() or bool(saved.columns)
         kept = {
             name: getattr(config, name) if is_alike and name in _TABLES_SETTINGS else None for name in DATA_SETTINGS
         }
-        size = shape[1] if len(shape) == 3 and shape[1] == shape[2] else config.image_size
-        config = dataclasses.replace(config, data=source, image_size=size, **kept)  # type: ignore[arg-type]
-    data = data_for(dataclasses.replace(config, **settings), progress, saved.columns or None)
+        config = dataclasses.replace(config, data=source, **kept)  # type: ignore[arg-type]
+        if len(shape) == 3:
+            fitting = {"frame": tuple(shape[1:])}
+            if not is_table(source):
+                fitting["transparency"] = "keep" if shape[0] == 4 else "white"
+    data = data_for(dataclasses.replace(config, **settings), progress, saved.columns or None, **fitting)
     is_own = source is None if saved.record is None else data.fingerprint == saved.record["fingerprint"]
     if source is None and not is_own and not settings:
         raise ValueError(f"{config.data} has changed since the run began. To score on it as it is, pass it as --data.")
@@ -73,14 +78,22 @@ def _in_models_terms(data: Data, saved: SavedRun) -> Data:
     return dataclasses.replace(data, train=converted(data.train), test=test, units=saved.units, notes=notes)
 
 
-def score_generator(saved: SavedRun, data: Data) -> dict[str, Any]:
+def score_generator(saved: SavedRun, data: Data, features: Features | None, count: int | None) -> dict[str, Any]:
+    """`count` is for the pretrained `features`."""
+    known = None if features is None else PretrainedScorer(data, features, count)
     generator, score, nearness = generator_of(saved, units=(0, 1)), Scorer(data), Nearness(data)
     some = torch.cat(list(generator.pieces(generator.inputs(nearness.count, seed=0))))
-    return {
+    scores: dict[str, Any] = {
         "averaged": score(generator.pieces(generator.inputs(score.count, seed=0))),
         "floor": score.floor(),
         "nearest_training_sample": nearness.scores(some),
+        "features": score.features(),
     }
+    if known is not None:
+        scores["averaged"] |= known(generator.pieces(generator.inputs(known.count, seed=0)))
+        scores["floor"] |= known.floor()
+        scores["features"]["fid and kid"] = known.account()
+    return scores
 
 
 def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:

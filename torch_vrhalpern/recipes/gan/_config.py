@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..._files.data_settings import is_table
+from ..._files.data_settings import SMALL_NAMES, is_table
 from ..._runtime import checks
 from .._run.config import TrainingConfig
 
@@ -15,24 +15,27 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        evaluations: This is the budget, counted in gradients of single samples. By default it is 4e5, and for a table
-            60 for each row, from 2e4 to 1.2e6.
-        batch_size: A batch has so many samples, over all processes together. By default it is 64, and 256 for a table.
-        model: The networks are an mlp, or for images a convolutional dcgan.
-        loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is relativistic for a dcgan,
-            and non-saturating for an mlp or in format 1.
-        latent: The generator's noise has this size. By default it is 32, or the size of a sample if that is smaller.
+        evaluations: This is the budget, counted in gradients of single samples. By default it is 4e5 for an mlp, 1.5e5
+            for a dcgan, and for a table 60 for each row, from 2e4 to 1.2e6.
+        batch_size: A batch has so many samples, over all processes together. By default it is 64 for an mlp, 16 for a
+            dcgan, and 256 for a table.
+        hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
+        model: The networks are an mlp, or a convolutional dcgan. By default images of 16 x 16 or more get the dcgan.
+        loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is the first.
+        latent: The generator's noise has this size. By default it is 32, or 64 for a dcgan, but no more than a sample.
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
         critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.8 for a table, and
             else 0.4 for vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000
             images.
-        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on, except in format 1.
-        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0.2 for a
-            table, and else 0 for an mlp or in format 1. For a dcgan it is 0.5, times the pixels over 28 x 28 in larger
-            images, and times 10 in colour. Raise it if some kinds of sample crowd out the others.
+        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is off.
+        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
+            mlp, 0.05 for a dcgan and 0.2 for a table. Raise it if some kinds of sample crowd out the others.
         augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
-            0.3 for a dcgan on under 1,000 images, except in format 1, and else 0.
+            0.3 for a dcgan on under 1,000 images, and else 0.
+        flip: Half the real images are mirrored. This helps on few photographs, and is wrong for writing.
+        whiten: A dcgan learns images whose fine detail is raised, from 0 for not at all to 1 for a flat spectrum. By
+            default it is 0.4.
         conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
             setting, as it can be sampled with --where.
         kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
@@ -45,7 +48,7 @@ class GanConfig(TrainingConfig):
 
     evaluations: int | None = None  # type: ignore[assignment]
     batch_size: int | None = None  # type: ignore[assignment]
-    model: Literal["mlp", "dcgan"] = "mlp"
+    model: Literal["mlp", "dcgan"] | None = None
     loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] | None = None
     latent: int | None = None
     spectral_norm: bool = False
@@ -59,11 +62,13 @@ class GanConfig(TrainingConfig):
     rules: str | None = None
     no_rules: str | None = None
     holdout: float | None = None
+    flip: bool = False
+    whiten: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("model", self.model, ("mlp", "dcgan"))
-        checks.one_of("loss", self.loss, ("non-saturating", "relativistic", "hinge", "wgan-gp"))
+        checks.one_of("model", self.model, (None, "mlp", "dcgan"))
+        checks.one_of("loss", self.loss, (None, "non-saturating", "relativistic", "hinge", "wgan-gp"))
         if self.latent is not None:
             checks.count("latent", self.latent)
             checks.at_most("latent", self.latent, 100_000)
@@ -72,22 +77,47 @@ class GanConfig(TrainingConfig):
             checks.non_negative("r1_r2", self.r1_r2)
         if self.augment is not None:
             checks.fraction("augment", self.augment, one=True)
+        if self.whiten is not None:
+            checks.fraction("whiten", self.whiten, one=True)
         if self.holdout is not None:
             checks.fraction("holdout", self.holdout)
         if self.critic_lr_ratio is not None:
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        is_new_dcgan = self.model == "dcgan" and format > 1
-        is_by_column = learns_columns(self.data, format)
-        return super()._defaults(format) | {
-            "evaluations": None if is_by_column else 400_000,  # None waits for the data
-            "batch_size": 256 if is_by_column else 64,
-            "loss": "relativistic" if is_new_dcgan else "non-saturating",
-            "dense_layer": is_new_dcgan,
-            "r1_r2": None if is_new_dcgan or is_by_column else 0.0,
-            "augment": None if is_new_dcgan else 0.0,
-        }
+        """None waits for the data."""
+        was_open = self.model is None or self.model == getattr(self, "_filled", {}).get("model")
+        model = self.model
+        if was_open:
+            model = "mlp" if format < 3 or self.data in SMALL_NAMES or is_table(self.data) else None
+        own = dict.fromkeys(_MLP) if model is None else _defaults_of(model, format)
+        if learns_columns(self.data, format):
+            own = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None}
+        return super()._defaults(format) | own | {"model": model}
+
+
+_MLP = {
+    "evaluations": 400_000,
+    "batch_size": 64,
+    "loss": "non-saturating",
+    "dense_layer": False,
+    "r1_r2": 0.0,
+    "augment": 0.0,
+    "whiten": None,
+}
+
+
+def _defaults_of(model: str, format: int) -> dict[str, Any]:
+    if model == "mlp" or format == 1:
+        return _MLP
+    if format == 2:
+        return _MLP | {"loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
+    return _MLP | {"evaluations": 150_000, "batch_size": 16, "r1_r2": 0.05, "augment": None, "whiten": 0.4}
+
+
+def is_lean(config: GanConfig) -> bool:
+    """Before format 3, a dcgan has other networks, and steps in plain units."""
+    return config.model == "dcgan" and config.format >= 3
 
 
 def learns_columns(data: str, format: int) -> bool:
@@ -96,7 +126,7 @@ def learns_columns(data: str, format: int) -> bool:
 
 
 def penalty_weight(config: GanConfig, shape: Sequence[int]) -> float:
-    """Of R1 + R2. The same critic on an enlarged image has a smaller squared slope, in proportion to the pixels."""
+    """Of R1 + R2. In format 2 it grows with the pixels, as a critic's slope is smaller on an enlarged image."""
     if config.r1_r2 is not None:
         return config.r1_r2
     return 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 else 1)

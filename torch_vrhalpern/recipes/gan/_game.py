@@ -21,6 +21,7 @@ class _Judged(NamedTuple):
     inputs: Tensor
     on_real: Tensor
     on_fake: Tensor
+    penalty: float = 0.0  # the weight of R1 + R2 on them
 
 
 class Gan(GameModule):
@@ -28,9 +29,10 @@ class Gan(GameModule):
 
     Attributes:
         penalised_share: of each batch, on which the R1 + R2 penalty is measured. Less than all saves time.
+        penalised_batches: the chance that a batch has that penalty at all. One that does counts for the others.
     """
 
-    penalised_share = 1.0
+    penalised_share = penalised_batches = 1.0
 
     def __init__(self, config: GanConfig, generator: nn.Module, critic: nn.Module, r1_r2: float) -> None:
         super().__init__()
@@ -78,9 +80,12 @@ class Gan(GameModule):
 
     def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _Judged:
         inputs = torch.cat([self._seen(real), fake])
-        if self.r1_r2 and self.penalised_share == 1:
+        is_due = self.penalised_batches == 1 or float(torch.rand((), device="cpu")) < self.penalised_batches
+        penalty = is_due * self.r1_r2 / self.penalised_batches
+        if penalty and self.penalised_share == 1:
             inputs.requires_grad_()
-        return _Judged(inputs, *self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2))
+        on_real, on_fake = self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2)
+        return _Judged(inputs, on_real, on_fake, penalty)
 
     def _generator_loss(self, judged: _Judged) -> Tensor:
         if self.config.loss == "relativistic":
@@ -88,7 +93,7 @@ class Gan(GameModule):
         return softplus(-judged.on_fake) if self.config.loss == "non-saturating" else -judged.on_fake
 
     def _critic_loss(self, judged: _Judged, labels: Tensor | None) -> Tensor:
-        inputs, on_real, on_fake = judged
+        inputs, on_real, on_fake, penalty = judged
         if self.config.loss == "relativistic":
             loss = softplus(on_fake - on_real)
         elif self.config.loss == "non-saturating":
@@ -97,7 +102,7 @@ class Gan(GameModule):
             loss = relu(1 - on_real) + relu(1 + on_fake)
         else:
             loss = on_fake - on_real + self.config.gradient_penalty * self._slope_penalty(inputs, labels)
-        return loss + self.r1_r2 * self._squared_slopes(judged, labels) if self.r1_r2 else loss
+        return loss + penalty * self._squared_slopes(judged, labels) if penalty else loss
 
     def _squared_slopes(self, judged: _Judged, labels: Tensor | None) -> Tensor:
         """For each pair of samples. If only the first few are measured, they count for all."""

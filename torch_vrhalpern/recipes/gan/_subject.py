@@ -28,11 +28,13 @@ class Balance(NamedTuple):
         critics_share: of the learning rate. With None, vrhalpern-soap's roles decide.
         pull: of the critic's anchor.
         soap_lr: the learning rate of vrhalpern-soap.
+        relative: whether that counts in each tensor's own size.
     """
 
     critics_share: float | None
     pull: float = 1.0
     soap_lr: float = 3e-3
+    relative: bool = False
 
 
 class Subject(Protocol):
@@ -53,8 +55,11 @@ class Subject(Protocol):
 
     def balance(self, game: Any) -> Balance: ...
 
-    def glance(self, game: Any) -> tuple[Tensor, dict[str, float]]:
-        """A picture of samples and their scores, cheaply enough to be had often."""
+    def glance(self, game: Any, scored: bool) -> tuple[Tensor, dict[str, float]]:
+        """A picture of samples and perhaps their scores, cheaply enough to be had often."""
+
+    def closing_seconds(self, game: Any) -> float:
+        """About how long `scores` and `files` will take."""
 
     def scores(self, game: Any) -> tuple[dict[str, Any], ScoreCurve]:
         """The final ones, and which of them to draw."""

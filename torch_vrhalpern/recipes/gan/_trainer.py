@@ -3,12 +3,15 @@
 import os
 from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from ...training import FitResult
+from .._run import plots
 from .._run.optimizers import build_optimizers
 from .._run.output import Output, as_resumed, device_of
+from .._run.reports import Reports
 from ._config import GanConfig, learns_columns
 from ._subject import Subject
 
@@ -31,7 +34,7 @@ def train_gan(
 
 def _subject_of(config: GanConfig, output: Output) -> Subject:
     # Each kind is imported when it is needed, as they load different libraries.
-    if learns_columns(config.data, config.format):
+    if learns_columns(output.config_for_reading().data, config.format):
         from .tables._subject import Tables
 
         return Tables.read(config, output)
@@ -51,7 +54,11 @@ def set_up(subject: Subject) -> tuple[Any, list[Optimizer], DataLoader]:
     else:
         lr = config.optimizer.lr or DEFAULT_LR
         groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * (share or 1.0)})
-    return game, build_optimizers(config.optimizer, groups, beta1=0.0, pull=balance.pull), loader
+    return (
+        game,
+        build_optimizers(config.optimizer, groups, beta1=0.0, pull=balance.pull, relative=balance.relative),
+        loader,
+    )
 
 
 def train(subject: Subject, output: Output) -> dict[str, Any]:
@@ -59,16 +66,24 @@ def train(subject: Subject, output: Output) -> dict[str, Any]:
     output.announce(subject.record)
     game, optimizers, loader = set_up(subject)
 
-    def report(state: FitResult) -> None:
-        if state.logger is None or not output.writes:
-            return
-        picture, scores = subject.glance(game)
+    def show(picture: Tensor, state: FitResult) -> None:
+        assert state.logger is not None
         state.logger.image("samples/generator", picture, state.steps)
+        output.write("samples.png", plots.png(picture))
+
+    def report(state: FitResult) -> None:
+        assert state.logger is not None
+        picture, scores = subject.glance(game, scored=True)
+        show(picture, state)
         for name, value in scores.items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
-    callbacks = {"on_step": game.update_average, "on_report": report}
-    result = output.train(game, optimizers, loader, "gan", **callbacks, **subject.fit_options)
+    def preview(state: FitResult) -> None:
+        show(subject.glance(game, scored=False)[0], state)
+        output.say(f"The first samples are in {output.folder / 'samples.png'}, which is renewed as the run goes on.")
+
+    reports = Reports(report, lambda: subject.closing_seconds(game), preview)
+    result = output.train(game, optimizers, loader, "gan", reports, on_step=game.update_average, **subject.fit_options)
     scores, curve = subject.scores(game)
     if output.writes:
         for name, content in subject.files(game, scores, output.folder).items():

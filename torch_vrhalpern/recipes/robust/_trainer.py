@@ -17,6 +17,7 @@ from .._run import plots
 from .._run.layers import check_parameters
 from .._run.optimizers import build_optimizers
 from .._run.output import Output, as_resumed, device_of
+from .._run.reports import Reports, seconds_for
 from . import _models
 from ._config import RobustConfig
 from ._games import AdversarialTraining
@@ -116,13 +117,19 @@ def _train_against_attacks(config: RobustConfig, data: Data, output: Output) -> 
             model, config.epsilon or 0.0, config.norm, config.test_attack_steps, bool(config.relative_epsilon)
         )
 
-    def report(state: FitResult) -> None:
-        if state.logger is not None and output.writes:
-            model, rows = game.trained(), torch.linspace(0, len(test) - 1, min(len(test), _IN_A_REPORT)).long()
-            for name, value in accuracy_under_attack(model, test.part(rows), labels[rows], attack_on(model)).items():
-                state.logger.scalar(f"score/{name}", value, state.steps)
+    few = torch.linspace(0, len(test) - 1, min(len(test), _IN_A_REPORT)).long()
 
-    result = output.train(game, optimizers, loader, "robust", on_step=game.update_average, on_report=report)
+    def glance() -> dict[str, float]:
+        model = game.trained()
+        return accuracy_under_attack(model, test.part(few), labels[few], attack_on(model))
+
+    def report(state: FitResult) -> None:
+        assert state.logger is not None
+        for name, value in glance().items():
+            state.logger.scalar(f"score/{name}", value, state.steps)
+
+    reports = Reports(report, closing=lambda: seconds_for(glance) * len(test) / len(few))
+    result = output.train(game, optimizers, loader, "robust", reports, on_step=game.update_average)
     model = game.trained()
     scores = accuracy_under_attack(model, test, labels, attack_on(model))
     if output.writes:

@@ -12,6 +12,11 @@ def augmented(images: Tensor, share: float) -> Tensor:
     return images
 
 
+def flipped(images: Tensor) -> Tensor:
+    """About half of them are mirrored. This is for real images alone, and so the generator learns both ways."""
+    return images.flip(3).where(_uniform(images) < 0.5, images)
+
+
 def _uniform(images: Tensor) -> Tensor:
     """One number from 0 to 1 for each image."""
     return torch.rand(len(images), 1, 1, 1, device=images.device, dtype=images.dtype)

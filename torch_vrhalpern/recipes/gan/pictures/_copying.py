@@ -8,6 +8,7 @@ from torch import Tensor
 from ...._files.data import Data
 from ...._files.pieces import piece_size
 from ...._files.samples import shuffled
+from ...._files.transparency import premultiplied
 from ..._run import plots
 
 _COMPARED = 500
@@ -29,10 +30,10 @@ class Nearness:
 
     def nearest(self, samples: Tensor, own_rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each sample's distance to its nearest training sample, and that one's row. `own_rows` do not count."""
-        train, flat = self._data.train, (samples / self._spread).flatten(1).double()
+        train, flat = self._data.train, (premultiplied(samples) / self._spread).flatten(1).double()
         least, found = torch.full((len(flat),), math.inf).double(), torch.zeros(len(flat), dtype=torch.long)
         for rows in torch.arange(len(train)).split(piece_size(train.shape)):
-            distances = torch.cdist(flat, (train[rows] / self._spread).flatten(1).double())
+            distances = torch.cdist(flat, (premultiplied(train[rows]) / self._spread).flatten(1).double())
             if own_rows is not None:
                 distances[own_rows[:, None] == rows] = math.inf
             values, places = distances.min(1)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...._files.data import Data
 from ...._files.samples import Samples, shuffled
+from ...._files.transparency import premultiplied
 from ..._run.layers import mlp
 
 _FEATURES = 64
@@ -44,7 +45,8 @@ def _clusters(images: Samples) -> Tensor:
 class FeatureNetwork:
     """A CNN for images and an MLP for vectors, trained here from a fixed seed. Images need no labels."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, effort: float = 1.0) -> None:
+        """`effort` is the share of the usual steps that it may take."""
         inputs, labels = data.train, data.labels if data.classes > 1 else None
         self._mean = 0.5 if data.is_images else inputs[:].mean(0)
         self._spread = 0.5 if data.is_images else inputs[:].var(0).mean().sqrt().clamp(min=1e-12)
@@ -58,7 +60,9 @@ class FeatureNetwork:
                 self._network = _convolutional(inputs.shape, classes)
             else:
                 self._network = mlp(inputs.shape[0], 128, _FEATURES, classes, slope=0.0)
-            self._train(inputs, labels)
+            steps = min(math.ceil(effort * _MOST_STEPS), _MOST_EPOCHS * math.ceil(len(inputs) / _BATCH_SIZE))
+            self._train(inputs, labels, steps)
+        self.name = f"a small {'CNN' if data.is_images else 'MLP'}, trained on this data for {steps:,} steps"
 
     def _prepared(self, samples: Tensor) -> Tensor:
         samples = (samples - self._mean) / self._spread
@@ -66,12 +70,14 @@ class FeatureNetwork:
         return samples.to(memory_format=torch.channels_last) if samples.dim() == 4 else samples
 
     @torch.enable_grad()
-    def _train(self, inputs: Samples, labels: Tensor) -> None:
+    def _train(self, inputs: Samples, labels: Tensor, steps: int) -> None:
         optimizer = torch.optim.Adam(self._network.parameters(), 2e-3)
-        for _ in range(min(_MOST_STEPS, _MOST_EPOCHS * math.ceil(len(inputs) / _BATCH_SIZE))):
+        for _ in range(steps):
             rows = torch.randint(len(inputs), (min(_BATCH_SIZE, len(inputs)),))
             optimizer.zero_grad()
-            nn.functional.cross_entropy(self._network(self._prepared(inputs[rows])), labels[rows]).backward()
+            nn.functional.cross_entropy(
+                self._network(self._prepared(premultiplied(inputs[rows]))), labels[rows]
+            ).backward()
             optimizer.step()
 
     @torch.no_grad()

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...._files.pieces import piece_size
 from ...._files.reading import Column
+from ...._files.transparency import straight
 from .._game import check_labels
 
 
@@ -44,7 +45,10 @@ class Generator(nn.Module):
 
     def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         check_labels(self.conditional, labels)
-        samples = self.network(with_classes(noise, labels, len(self.shares))) * self.spread + self.offset
+        samples = self.network(with_classes(noise, labels, len(self.shares)))
+        if len(self.sample_shape) == 3 and self.sample_shape[0] == 4:  # which are learned premultiplied
+            samples = 2 * straight(samples / 2 + 0.5) - 1
+        samples = samples * self.spread + self.offset
         if not any(column.categories for column in self._columns):
             return samples
         parts = samples.split([len(column.categories or [0]) for column in self._columns], 1)

@@ -4,9 +4,12 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
 
 from ..._run.layers import convolutional, count_halvings, mlp, need_images, with_spectral_norm
+
+_NARROWEST = 16  # channels; on a CPU, fewer take nearly as long
 
 
 class _Crop(nn.Module):
@@ -18,8 +21,45 @@ class _Crop(nn.Module):
         return images[..., : self.height, : self.width]
 
 
+class _ChannelsLast(nn.Module):
+    """The layout in which a CPU's convolutions are fastest. The later layers keep it."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images.contiguous(memory_format=torch.channels_last)
+
+
+def _lean_widths(shape: Sequence[int], hidden: int) -> list[int]:
+    """From a grid of about 4 x 4 up to half the image's size. Larger images get narrower, to keep a step quick."""
+    need_images("dcgan", shape)
+    halvings = max(2, round(math.log2(min(shape[1:]) / 4)))
+    widest = hidden if halvings > 2 else hidden // 2
+    return [max(widest // 2**level, min(_NARROWEST, hidden // 4), 1) for level in range(halvings)]
+
+
+def lean_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
+    """Of whitened images, which are unbounded."""
+    widths = _lean_widths(shape, hidden)
+    start = (widths[0], *(math.ceil(side / 2 ** len(widths)) for side in shape[1:]))
+    layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), _ChannelsLast()]
+    for wide, narrow in pairwise([*widths, shape[0]]):
+        layers += [nn.LeakyReLU(0.2), nn.ConvTranspose2d(wide, narrow, 4, 2, 1)]
+    return nn.Sequential(*layers, _Crop(*shape[1:]))
+
+
+def lean_critic(
+    shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool, spectral_norm: bool
+) -> nn.Sequential:
+    widths = _lean_widths(shape, hidden)
+    layers: list[nn.Module] = [_ChannelsLast()]
+    for narrow, wide in pairwise([shape[0], *reversed(widths)]):
+        layers += [nn.Conv2d(narrow, wide, 4, 2, 1), nn.LeakyReLU(0.2, inplace=True)]
+    features = widths[0] * math.prod(side // 2 ** len(widths) for side in shape[1:])
+    network = nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
+    return with_spectral_norm(network, spectral_norm)
+
+
 def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
-    """Images come out between -1 and 1, and vectors unbounded."""
+    """An mlp, or the dcgan of formats 1 and 2. Images come out between -1 and 1, and vectors unbounded."""
     if model == "mlp":
         end = [nn.Tanh()] if len(shape) == 3 else []
         return nn.Sequential(*mlp(latent, hidden, hidden, math.prod(shape)), nn.Unflatten(1, tuple(shape)), *end)

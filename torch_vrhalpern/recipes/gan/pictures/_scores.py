@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from ...._files.data import RING_SIGMA, Data, ring_centres
 from ...._files.samples import Samples, shuffled
+from ...._files.transparency import premultiplied
 from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
 
 SAMPLES = 10_000
 _MOST_ENTRIES, _FEWEST_SAMPLES = 2**27, 500  # so that large images are scored in minutes
+_ENTRIES_A_MINUTE, _FULL_NETWORK_FROM = 2**21, 10  # the second is in minutes
 _REFERENCE = 20_000  # real samples that the others are compared with
 _NEIGHBOURHOOD = 2000  # samples on each side of precision and recall
 _DIRECTIONS = 128
@@ -51,13 +53,17 @@ class Scorer:
         knows_classes: whether the scores include how many classes are covered.
     """
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, minutes: float = math.inf) -> None:
+        """The scores of a run of few `minutes` get a bounded share of them."""
         self._data = data
-        self.count = max(_FEWEST_SAMPLES, min(SAMPLES, _MOST_ENTRIES // math.prod(data.train.shape)))
+        entries = min(_MOST_ENTRIES, minutes * _ENTRIES_A_MINUTE)
+        self.count = max(_FEWEST_SAMPLES, min(SAMPLES, int(entries // math.prod(data.train.shape))))
         has_test_split = data.test is not None and len(data.test) > 1
         self._test = data.test if has_test_split else None
         self.knows_classes = data.classes > 1 and not data.is_ring
-        self._network = FeatureNetwork(data) if data.is_images or self.knows_classes else None
+        self._network = (
+            FeatureNetwork(data, min(1, minutes / _FULL_NETWORK_FROM)) if data.is_images or self.knows_classes else None
+        )
         directions = torch.randn(_DIRECTIONS, math.prod(data.train.shape), generator=torch.Generator().manual_seed(0))
         self._directions = nn.functional.normalize(directions)
         self._reference = self._describe(_random_pieces(data.train, 2 * self.count))
@@ -72,6 +78,10 @@ class Scorer:
         if self.knows_classes:
             scores |= self._class_scores(samples["probabilities"])
         return scores
+
+    def features(self) -> dict[str, str]:
+        """Which scores are taken in which."""
+        return {} if self._network is None else {"frechet_distance, precision and recall": self._network.name}
 
     def floor(self) -> dict[str, float]:
         """The scores of real samples that are held out of the comparison: what a perfect generator would get.
@@ -93,7 +103,7 @@ class Scorer:
         # The rows go into tables made once: small tensors kept between large ones would stop the heap from shrinking.
         tables: Description = {}
         size = 0
-        for piece in pieces:
+        for piece in map(premultiplied, pieces):
             part = {"projections": piece.flatten(1) @ self._directions.T}
             if self._network is not None:
                 part["features"], part["probabilities"] = self._network(piece)

@@ -13,13 +13,16 @@ from torch.utils.data import DataLoader
 from ...._files.data import Data
 from ..._run import plots
 from ..._run.layers import check_parameters
-from .._config import GanConfig
+from ..._run.reports import seconds_for
+from .._config import GanConfig, is_lean
 from .._subject import Balance
 from ._copying import Nearness
 from ._game import PictureGan
 from ._scores import Scorer
 
 _ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer samples than at the end
+_GLANCES_FOR_THE_REST = 4  # the floor, nearness and the pictures take as long as so many
+_DCGAN_FROM = 16  # pixels on the shorter side
 
 
 def picture_of(samples: Tensor, real: Tensor | None = None) -> Tensor:
@@ -32,8 +35,14 @@ class Pictures:
     def __init__(self, config: GanConfig, data: Data) -> None:
         if config.conditional and data.classes < 2:
             raise ValueError(f"A conditional GAN needs labels, and {config.data} has none. Give some, or leave it out.")
-        if config.augment and not data.is_images:
-            raise ValueError(f"augment is for images, and {config.data} holds vectors. Leave it out.")
+        for name in "augment", "flip":
+            if getattr(config, name) and not data.is_images:
+                raise ValueError(f"{name} is for images, and {config.data} holds vectors. Leave it out.")
+        if config.model is None:
+            is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
+            config = dataclasses.replace(config, model="dcgan" if is_large else "mlp")
+        if config.whiten and not is_lean(config):
+            raise ValueError("whiten is for a dcgan, in a config of format 3 or later. Leave it out.")
         for name in "kinds", "rules", "no_rules", "holdout":
             if getattr(config, name) is not None:
                 raise ValueError(f"{name} is for a table, in a config of format 3 or later. Leave it out.")
@@ -42,7 +51,7 @@ class Pictures:
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
-        return Scorer(self._data)
+        return Scorer(self._data, self.config.minutes or math.inf)
 
     def build(self) -> tuple[PictureGan, DataLoader]:
         config, data = self.config, self._data
@@ -58,7 +67,7 @@ class Pictures:
 
     def balance(self, game: PictureGan) -> Balance:
         if self.config.optimizer.name == "vrhalpern-soap":
-            return Balance(None)
+            return Balance(None, pull=0.3, soap_lr=1.5e-3, relative=True) if is_lean(self.config) else Balance(None)
         # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
         is_small = self._data.is_images and len(self._data.train) < 5000
         return Balance(0.5 if game.r1_r2 else 0.25 if is_small else 1.0)
@@ -68,9 +77,16 @@ class Pictures:
             return picture_of(game.sample(100, weights=list(game.average)))
         return picture_of(game.sample(2000, weights=list(game.average)), self._data.train[:2000])
 
-    def glance(self, game: PictureGan) -> tuple[Tensor, dict[str, float]]:
-        count = max(500, min(self._scorer.count, _ELEMENTS_IN_A_REPORT // math.prod(self._data.train.shape)))
-        return self._picture(game), self._scorer(game.sample_pieces(count, weights=list(game.average)))
+    def _glanced(self) -> int:
+        return max(500, min(self._scorer.count, _ELEMENTS_IN_A_REPORT // math.prod(self._data.train.shape)))
+
+    def glance(self, game: PictureGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
+        scores = self._scorer(game.sample_pieces(self._glanced(), weights=list(game.average))) if scored else {}
+        return self._picture(game), scores
+
+    def closing_seconds(self, game: PictureGan) -> float:
+        glances = 2 * self._scorer.count / self._glanced() + _GLANCES_FOR_THE_REST
+        return glances * seconds_for(lambda: self.glance(game, scored=True))
 
     def scores(self, game: PictureGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         score, nearness, average = self._scorer, Nearness(self._data), list(game.average)
@@ -79,6 +95,7 @@ class Pictures:
             "averaged": score(game.sample_pieces(score.count, weights=average)),
             "floor": score.floor(),
             "nearest_training_sample": nearness.scores(game.sample(nearness.count, weights=average)),
+            "features": score.features(),
         }
         if score.knows_classes:
             scores["classes"] = self._data.classes

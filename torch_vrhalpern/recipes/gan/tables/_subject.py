@@ -22,6 +22,7 @@ from ..._run import plots
 from ..._run.layers import check_parameters
 from ..._run.output import Output
 from ..._run.own_files import REPORT
+from ..._run.reports import seconds_for
 from .._config import GanConfig
 from .._subject import Balance
 from ..pictures import _scores as vector_scores
@@ -38,6 +39,7 @@ from ._table import Rows, prepare
 
 PENALTY = 0.2
 _MOST_EVALUATIONS = 1_200_000
+_CLOSING_IN_GLANCES = 20
 _log = logging.getLogger("torch_vrhalpern")
 
 
@@ -58,8 +60,10 @@ class Tables:
     """
 
     def __init__(self, config: GanConfig, sheet: Sheet, saved: dict[str, Any] | None = None) -> None:
-        if config.model != "mlp" or config.augment or config.image_size:
-            sheet.problems.append("--model dcgan, --augment and --image_size are for images. Leave them out.")
+        if config.model != "mlp" or config.augment or config.image_size or config.flip or config.whiten:
+            sheet.problems.append(
+                "--model dcgan, --augment, --flip, --whiten and --image_size are for images. Leave them out."
+            )
         self.table = table = prepare(sheet, config, options_of(config))
         if saved and "table" in saved and saved["data"]["fingerprint"] == table.fingerprint:
             stored = Schema.from_state(saved["table"])
@@ -103,11 +107,15 @@ class Tables:
         """Of the first columns."""
         return columns_figure(self.table.schema.columns, self._scorer.compared[:count], self._scorer.real, synthetic)
 
-    def glance(self, game: RowGan) -> tuple[Tensor, dict[str, float]]:
+    def glance(self, game: RowGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
         model = game.trained(list(game.average), roughly=True)
         with torch.no_grad():  # without redrawing, which early in a run may take long
             synthetic = [values.numpy() for values in model.draw(next(model.noise(seed=0))).values]
-        return plots.as_tensor(self._picture(synthetic, 4)), self._scorer.likeness(synthetic, roughly=True)
+        scores = self._scorer.likeness(synthetic, roughly=True) if scored else {}
+        return plots.as_tensor(self._picture(synthetic, 4)), scores
+
+    def closing_seconds(self, game: RowGan) -> float:
+        return _CLOSING_IN_GLANCES * seconds_for(lambda: self.glance(game, scored=True))
 
     def scores(self, game: RowGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         scorer, schema = self._scorer, self.table.schema

@@ -1,0 +1,132 @@
+"""FID and KID in the features of a pretrained network, which no training here ever sees."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...._files.data import Data
+from ...._files.samples import Samples, shuffled
+from ...._files.transparency import over
+from ...._runtime import checks
+
+DEFAULT_COUNT = 10_000
+_FEWEST = 4  # real images
+_PIXELS = 2**18  # that the network takes at a time
+_SUBSETS, _SUBSET_SIZE = 50, 1000  # of KID
+
+
+class _Given(nn.Identity):
+    """For torchmetrics, so that both scores share one pass through the network."""
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__()
+        self.num_features = num_features
+
+
+class Features:
+    """The pooled last layer of one of timm's networks.
+
+    Args:
+        name: as on the Hugging Face Hub, such as timm/resnet18.a1_in1k, or a folder with a copy of those files.
+        size: the side to which images are resized. By default it is the one at which the network was trained.
+    """
+
+    def __init__(self, name: str, size: int | None = None) -> None:
+        if size is not None:
+            checks.count("feature_size", size)
+            checks.at_most("feature_size", size, 1024)
+        self._network = _load(name).eval().to(memory_format=torch.channels_last)
+        settings = self._network.pretrained_cfg
+        self._size = size or settings["input_size"][-1]
+        self._mean, self._spread = (torch.tensor(settings[key]).view(3, 1, 1) for key in ("mean", "std"))
+        self.name = f"{name} at {self._size} x {self._size}"
+        try:
+            self([torch.zeros(1, 3, 8, 8)])
+        except (RuntimeError, AssertionError) as error:
+            raise ValueError(f"{self.name} does not run ({error}). Leave out --feature_size.") from None
+
+    @torch.no_grad()
+    def __call__(self, pieces: Iterable[Tensor]) -> Tensor:
+        """Of images from 0 to 1. Transparent ones are laid on grey, where white and black shapes both show."""
+        rows = []
+        for images in (some for piece in pieces for some in piece.split(max(1, _PIXELS // self._size**2))):
+            images = over(images.clamp(0, 1), 0.5).mul(255).round().div(255).expand(-1, 3, -1, -1)
+            images = nn.functional.interpolate(images, (self._size, self._size), mode="bilinear", antialias=True)
+            rows.append(self._network(((images - self._mean) / self._spread).to(memory_format=torch.channels_last)))
+        return torch.cat(rows)
+
+
+def _load(name: str) -> Any:
+    """The weights are read from model.safetensors alone, since the other files may be pickles."""
+    try:
+        import timm
+        import torchmetrics  # noqa: F401
+        from huggingface_hub import snapshot_download
+    except ImportError:
+        raise ValueError("FID and KID need timm and torchmetrics. Run `pip install torch-vrhalpern[fid]`.") from None
+    files = ["config.json", "model.safetensors"]
+    try:
+        folder = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=files)
+        if not all(os.path.isfile(os.path.join(folder, file)) for file in files):
+            raise ValueError(f"it needs {' and '.join(files)}")
+        with torch.random.fork_rng(devices=[]):
+            return timm.create_model(f"local-dir:{folder}", pretrained=True, num_classes=0)
+    except Exception as error:  # the hub's client, timm and safetensors each have errors of their own
+        raise ValueError(
+            f"The network {name!r} cannot be loaded ({' '.join(str(error).split())[:200]}). Give one of timm's on the "
+            "Hugging Face Hub, such as timm/resnet18.a1_in1k, or a folder with its files."
+        ) from error
+
+
+def fid_and_kid(real: Tensor, other: Tensor) -> dict[str, float]:
+    """Between two sets of features."""
+    from torchmetrics.image.fid import FrechetInceptionDistance
+    from torchmetrics.image.kid import KernelInceptionDistance
+
+    given, subset_size = _Given(real.shape[1]), min(_SUBSET_SIZE, len(real), len(other))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*will save all extracted features")
+        fid, kid = FrechetInceptionDistance(given), KernelInceptionDistance(given, _SUBSETS, subset_size)
+    for metric in fid, kid:
+        metric.update(real, real=True)
+        metric.update(other, real=False)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return {"fid": float(fid.compute()), "kid": float(kid.compute()[0])}
+
+
+class PretrainedScorer:
+    """Attributes:
+    count: how many samples it takes; at most so many real images are compared with them.
+    """
+
+    def __init__(self, data: Data, features: Features, count: int | None = None) -> None:
+        if not data.is_images or len(data.train) < _FEWEST:
+            raise ValueError(
+                f"FID and KID need {_FEWEST} or more images, and {data.source} has not. Leave out --features."
+            )
+        self.count = DEFAULT_COUNT if count is None else count
+        checks.count("count", self.count, least=_FEWEST)
+        checks.at_most("count", self.count, 1_000_000)
+        self._data, self._features = data, features
+        self._real = self._of(data.train)
+
+    def _of(self, samples: Samples) -> Tensor:
+        return self._features(samples.pieces(shuffled(len(samples))[: self.count]))
+
+    def __call__(self, pieces: Iterable[Tensor]) -> dict[str, float]:
+        return fid_and_kid(self._real, self._features(pieces))
+
+    def floor(self) -> dict[str, float]:
+        """Of one half of the real images against the other. FID grows as sets shrink, so it is scaled to the sizes."""
+        first, second = self._real.chunk(2)
+        scores = fid_and_kid(first, second)
+        scores["fid"] *= (1 / len(self._real) + 1 / self.count) / (1 / len(first) + 1 / len(second))
+        return scores
+
+    def account(self) -> str:
+        return f"{self._features.name}, on {self.count:,} samples and {len(self._real):,} real images"
