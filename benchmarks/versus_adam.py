@@ -1,7 +1,8 @@
-"""Every comparison of training results with Adam, in about six hours on two cores. It needs Fashion-MNIST."""
+"""Every comparison of training results with Adam, in six hours on two cores. It needs Fashion-MNIST and PICTURES."""
 
 from benchmarks.convex import logistic
-from benchmarks.gans import dcgan, mlp, pairs, traps
+from benchmarks.gans import mlp, pairs, traps
+from benchmarks.gans.colour import __main__ as colour
 from benchmarks.gans.zoo import __main__ as zoo
 from benchmarks.robust import classifiers
 
@@ -10,6 +11,6 @@ if __name__ == "__main__":
     traps.main()
     pairs.main()
     mlp.main()
-    dcgan.main()
+    colour.main()
     classifiers.main()
     logistic.main()

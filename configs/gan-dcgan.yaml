@@ -1,6 +1,5 @@
-# The 28x28 DCGAN of the docs.
+# A DCGAN on Fashion-MNIST, in five minutes.
 format: 3
 data: fashion-mnist
 model: dcgan
-hidden: 64              # 16 and 32 channels
-evaluations: 1e5
+minutes: 5

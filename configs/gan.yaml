@@ -3,17 +3,19 @@
 format: 3
 seed: 0
 
-data: digits            # ring, mnist, fashion-mnist, cifar10, a folder of images or IDX files, an array or a table
-image_size: null        # crop and resize to this square; null keeps the size (32 for a folder of images)
+data: digits            # ring, mnist, fashion-mnist, cifar10, a folder or zip of images, an array or a table
+image_size: null        # crop and resize to this square; null keeps the shape (a side of 32 for a folder)
 
-model: mlp              # or dcgan
+model: null             # dcgan for images of 16 x 16 or more, and else mlp
 hidden: 128
-latent: null            # 32, or the size of a sample if that is smaller
-loss: null              # non-saturating, or for a dcgan relativistic; also hinge, wgan-gp
+latent: null            # 32, or for a dcgan 64, but no more than the size of a sample
+loss: null              # non-saturating; also relativistic, hinge, wgan-gp
 gradient_penalty: 10    # for wgan-gp
 spectral_norm: false    # on the critic
-r1_r2: null             # the weight of the R1 + R2 penalty: 0; for a table 0.2; for a dcgan 0.5 and more
+r1_r2: null             # the weight of the R1 + R2 penalty: 0; for a table 0.2; for a dcgan 0.05
 augment: null           # the share of images that the critic sees changed: 0, or for a dcgan on few images 0.3
+flip: false             # mirror half the real images
+whiten: null            # how far a dcgan evens out the images' spectrum: 0.4
 conditional: false
 
 kinds: null             # of a table's columns, where the inferred ones are wrong: zip=category,age=number
@@ -21,10 +23,11 @@ rules: null             # that a table's rows must keep, beside those that are f
 no_rules: null          # the columns for which none are sought, or all
 holdout: null           # the share of a table's rows that is only for the scores: a tenth
 
-evaluations: null       # the budget, in gradient evaluations of single samples: 4e5, or for a table by its rows
-batch_size: null        # 64, or for a table 256
+minutes: null           # size the run to this time, in place of evaluations
+evaluations: null       # the budget, in gradients of single samples: 4e5; for a dcgan 1.5e5; for a table by its rows
+batch_size: null        # 64; for a dcgan 16; for a table 256
 critic_lr_ratio: null   # 0.4, or for a table 0.8; --help gives those of the other optimizers
 
 optimizer:
   name: vrhalpern-soap  # or vrhalpern-adam, adam, alternating-adam, extra-adam, optimistic-adam
-  lr: null              # 3e-3; for a table or other optimizers 2e-3
+  lr: null              # 3e-3; for a dcgan 1.5e-3; for a table or other optimizers 2e-3

@@ -14,6 +14,7 @@ test_attack_steps: 20
 loss: pgd               # or trades
 awp: 0                  # weight perturbation, such as 0.005
 
+minutes: null           # size the run to this time, in place of evaluations
 evaluations: null       # 2e5; each one includes an attack
 batch_size: 64
 

@@ -13,7 +13,7 @@ from table_helpers import HOSTILE, orders
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, sample, train_gan, train_robust
+from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig, TableGAN, sample, train_gan, train_robust
 from torch_vrhalpern.recipes._run import config_file
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -152,6 +152,24 @@ def test_a_table_run_of_format_2_goes_on_as_its_release_did(recipe):
         train_robust(RobustConfig(**settings), "again", resume=True, progress=False)
     for folder in recipe, "again":
         torch.testing.assert_close(torch.load(f"{folder}/checkpoint.pt")["game"], torch.load("later.pt")[recipe])
+
+
+def test_a_dcgan_of_format_2_samples_and_goes_on_as_its_release_did():
+    """Its pictures are oblong, transparent and in shards, all of which later formats read differently."""
+    shutil.copytree(FIXTURES / "format-2/pictures", ".", dirs_exist_ok=True)
+    shutil.copytree("gan", "again")
+    later = torch.load("later.pt")
+    torch.testing.assert_close(sample("gan", 4), later["samples"])
+    assert cli.main(["train", "gan", "--out", "gan", "--resume", "--evaluations", "24"]) == 0
+    settings = {"data": "set", "model": "dcgan", "image_size": 8, "hidden": 4, "latent": 2, "conditional": True}
+    train_gan(
+        GanConfig(**settings, evaluations=24, optimizer=OptimizerConfig("sgd", 0.1)),
+        "again",
+        resume=True,
+        progress=False,
+    )
+    for folder in "gan", "again":
+        torch.testing.assert_close(torch.load(f"{folder}/checkpoint.pt")["game"], later["game"])
 
 
 def test_a_table_run_of_format_2_samples_as_its_release_did():

@@ -19,12 +19,12 @@ from torch_vrhalpern.recipes.gan.pictures._scores import SAMPLES, Scorer
 from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
 TASKS = {
-    "fashion": GanConfig(data="fashion-mnist", image_size=14, evaluations=150_000),
-    "fashion-3000": GanConfig(data="fashion-mnist", image_size=14, evaluations=150_000),
+    "fashion": GanConfig(data="fashion-mnist", model="mlp", image_size=14, evaluations=150_000),
+    "fashion-3000": GanConfig(data="fashion-mnist", model="mlp", image_size=14, evaluations=150_000),
     "digits": GanConfig(data="digits", evaluations=150_000),
     "ring": GanConfig(data="ring", batch_size=128, evaluations=400_000),
     # Only for the time of a step.
-    "dcgan": GanConfig(data="fashion-mnist", model="dcgan", hidden=64, dense_layer=False),
+    "dcgan": GanConfig(format=2, data="fashion-mnist", model="dcgan", hidden=64, dense_layer=False),
 }
 # Averages that weight step j by j^power. Ours has 20; other optimizers take whichever of these tunes best.
 POWERS = (5, 20, 80)

@@ -44,14 +44,13 @@ def test_a_folder_of_mixed_images():
     Image.fromarray(np.full((8, 8), 13107, np.uint16)).save("d/dogs/d.png")
     for stray in ("d/Thumbs.db", "d/cats/notes.txt", "d/cats/._a.PNG", "d/.cache/x.png"):
         Path(stray).write_text("not an image")
-    data = load_data("d", image_size=8)
+    data = load_data("d", image_size=8, transparency="white")
     assert data.inputs.shape == (4, 3, 8, 8) and data.labels.tolist() == [0, 0, 1, 1]
     expected = torch.tensor([[0.2] * 3, [1.0] * 3, [1.0, 0, 0], [0.2] * 3])
     torch.testing.assert_close(data.inputs.mean((2, 3)), expected, atol=0.01, rtol=0)
-    assert load_data("d/cats").inputs.shape == (2, 1, 32, 32)
+    assert load_data("d/cats", transparency="white").inputs.shape == (2, 1, 32, 32)
     Path("d/dogs/c.JPG").write_bytes(Path("d/dogs/c.JPG").read_bytes()[:200])
-    with pytest.raises(ValueError, match=r"c\.JPG cannot be read"):
-        load_data("d")
+    assert "1 pictures that cannot be read: dogs/c.JPG" in str(load_data("d"))
 
 
 @pytest.mark.parametrize(

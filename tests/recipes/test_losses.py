@@ -93,10 +93,10 @@ def test_weight_perturbation_takes_the_gradient_at_the_worse_weights():
 
 
 @pytest.mark.parametrize(("shape", "weight"), [((1, 8, 8), 0.5), ((1, 56, 56), 2.0), ((3, 28, 56), 10.0)])
-def test_the_default_penalty_follows_the_images_size_and_colour(shape, weight):
+def test_the_default_penalty_of_format_2_follows_the_images_size_and_colour(shape, weight):
     def critics_loss(**options):
         torch.manual_seed(0)
-        game = PictureGan(GanConfig(model="dcgan", hidden=4, **options), shape).double()
+        game = PictureGan(GanConfig(format=2, model="dcgan", hidden=4, **options), shape).double()
         return game.player_loss("critic", [torch.randn(3, *shape, dtype=torch.float64)])
 
     assert torch.equal(critics_loss(), critics_loss(r1_r2=weight))

@@ -100,6 +100,12 @@ def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
     assert metrics("a") == metrics("b")
 
 
+@pytest.mark.parametrize(("format", "expected"), [(2, (False, 3e-3, 1.0)), (3, (True, 1.5e-3, 0.3))])
+def test_a_dcgan_steps_in_the_units_of_its_format(format, expected):
+    _, (optimizer,), _ = set_up(Pictures(GanConfig(format=format, model="dcgan"), load_data("digits")))
+    assert {(group["relative"], group["lr"], group["anchor_pull"]) for group in optimizer.param_groups} == {expected}
+
+
 @pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
 def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
     _, (optimizer,), _ = set_up(Pictures(GanConfig(critic_lr_ratio=ratio), load_data("digits")))

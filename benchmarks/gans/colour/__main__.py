@@ -1,8 +1,8 @@
 """Colour photographs in five minutes on one core: the trainer, the trainer under Adam, and a lean DCGAN under Adam.
 
-PICTURES=folder python -m benchmarks.gans.colour [five-minutes] [why] [few] [large]
+PICTURES=folder python -m benchmarks.gans.colour [five-minutes] [why] [unseen] [sizes]
 
-The folder holds cifar10.zip and flowers.zip.
+The folder holds cifar10.zip, flowers.zip and the folder emoji.
 """
 
 import statistics
@@ -11,11 +11,23 @@ import sys
 import numpy as np
 import torch
 
-from benchmarks.common import CACHE, IMAGES, REPORTED_SEEDS, TUNING_SEEDS, Trials, halved_and_doubled, publish, spread, table
+from benchmarks.common import (
+    CACHE,
+    IMAGES,
+    REPORTED_SEEDS,
+    TUNING_SEEDS,
+    Trials,
+    halved_and_doubled,
+    publish,
+    spread,
+    table,
+)
 from benchmarks.gans.colour.trial import data_of, trial
 from torch_vrhalpern.recipes._run import plots
 
 SETS = {"cifar10.zip": "CIFAR-10", "flowers.zip": "Flowers"}
+UNSEEN = {"emoji": ("Emoji, with transparency", 32), "fashion-mnist": ("Fashion-MNIST", 28)}
+SEEDS = REPORTED_SEEDS[:3]
 OURS = {"recipe": "trainer", "method": "soap"}
 SHORT = {"data": "flowers.zip", "minutes": 2}
 RATES = dict.fromkeys(("lr", "share"), halved_and_doubled)
@@ -33,3 +45,96 @@ def tuned(trials, name):
     start, moves = ADAMS[name]
     best = trials.search(start | SHORT, moves, lambda result: result["fid"], finalists=1)
     return {key: best[key] for key in start}
+
+
+def label_of(name, settings):
+    penalty = f", `r1_r2` {settings['r1_r2']:g}" if "r1_r2" in settings else ""
+    return f"{name} under Adam (lr {settings['lr']:g}, critic's share {settings['share']:g}{penalty})"
+
+
+def median(results, key):
+    return statistics.median(result[key] for result in results)
+
+
+def kept(result):
+    return torch.from_numpy(np.load(CACHE / f"{result['kept']}.npy")) / 255
+
+
+def five_minutes(trials):
+    adams = {name: tuned(trials, name) for name in ADAMS}
+    methods = {"The trainer": OURS} | {label_of(name, settings): settings for name, settings in adams.items()}
+    trials.prepare([settings | {"data": data} for data in SETS for settings in methods.values()], SEEDS)
+    rows, shown = [], []
+    for data, title in SETS.items():
+        found = {label: trials.over(settings | {"data": data}, SEEDS) for label, settings in methods.items()}
+        for label, results in found.items():
+            ratio = median(found["The trainer"], "fid") / median(results, "fid")
+            fids, kids = (spread(result[key] for result in results) for key in ("fid", "kid"))
+            steps, seconds = (f"{median(results, key):,.0f}" for key in ("steps", "seconds"))
+            rows.append([title, label, fids, f"**{ratio:.2f}**", kids, steps, seconds])
+        real = data_of(data, 32).inputs
+        shown += [real[:: len(real) // 16][:16], *(kept(results[0])[:16] for results in found.values())]
+    publish("colour", table(["Data", "Method", "FID", "Ours over it", "KID", "Steps", "Seconds"], rows))
+    (IMAGES / "colour.png").write_bytes(plots.png(plots.grid(torch.cat(shown), columns=16)))
+
+
+def why(trials):
+    adam, lean = tuned(trials, "The lean DCGAN"), {"recipe": "lean", "method": "soap", "lr": 3e-3}
+    pairs = {
+        "The lean DCGAN": (lean, adam),
+        "With a tenth of its penalty": (lean | {"penalty": 0.05}, adam | {"penalty": 0.05}),
+        "The trainer": (OURS, tuned(trials, "The trainer")),
+        "The trainer with `whiten` 0": (OURS | {"whiten": 0.0}, None),
+    }
+    trials.prepare([each | SHORT for pair in pairs.values() for each in pair if each], TUNING_SEEDS[:1])
+
+    def cell(settings):
+        (result,) = trials.over(settings | SHORT, TUNING_SEEDS[:1])
+        return f"{result['fid']:.0f} ({result['steps']:,})"
+
+    rows = [[label, *(cell(each) if each else "" for each in pair)] for label, pair in pairs.items()]
+    publish("colour-why", table(["FID (steps)", "`VRHalpernSOAP`", "Adam"], rows))
+
+
+def unseen(trials):
+    methods, rows, shown = (OURS, tuned(trials, "The trainer")), [], []
+    for data, (title, side) in UNSEEN.items():
+        ours, adam = trials.run([each | {"data": data, "side": side, "minutes": 2, "seed": 0} for each in methods])
+        rows.append([title, f"{ours['fid']:.0f}", f"{adam['fid']:.0f}", f"**{ours['fid'] / adam['fid']:.2f}**"])
+        shown += [plots.grid(kept(result)[:16], columns=16) for result in (ours, adam)]
+    publish("colour-unseen", table(["FID", "The trainer", "Under Adam", "Ours over it"], rows))
+    width = max(row.shape[2] for row in shown)
+    padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
+    (IMAGES / "colour-unseen.png").write_bytes(plots.png(torch.cat(padded, 1)))
+
+
+def few_and_large(trials):
+    runs = {
+        "500 flowers, 32x32, 5 minutes": {"first": 500},
+        "All flowers, 64x64, 20 minutes": {"side": 64, "minutes": 20},
+    }
+    results = trials.run([OURS | {"data": "flowers.zip", "seed": 0} | settings for settings in runs.values()])
+    rows = [
+        [
+            label,
+            f"{result['fid']:.0f}",
+            f"{result['nearness']:.2f}",
+            f"{result['steps']:,}",
+            f"{result['seconds']:,.0f}",
+        ]
+        for label, result in zip(runs, results)
+    ]
+    publish("colour-sizes", table(["", "FID", "Nearness", "Steps", "Seconds"], rows))
+    (IMAGES / "flowers-nearest.png").write_bytes((CACHE / f"{results[0]['kept']}.png").read_bytes())
+    (IMAGES / "flowers.png").write_bytes(plots.png(plots.grid(kept(results[1])[:60], columns=12)))
+
+
+def main(names=()):
+    parts = {"five-minutes": five_minutes, "why": why, "unseen": unseen, "sizes": few_and_large}
+    trials = Trials("colour", trial)
+    for name in names or parts:
+        parts[name](trials)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -11,7 +11,7 @@ from torch.nn.functional import softplus
 from torch_vrhalpern import VRHalpernSOAP
 
 WIDTH, HIDDEN, LATENT, BATCH = 32, 256, 64, 32
-PENALTY, PENALTY_EVERY = 0.5, 4
+PENALTY_EVERY = 4
 
 
 def networks():
@@ -34,11 +34,10 @@ def optimizers_for(generator, critic, method, lr, share):
         pairs = (generator, lr), (critic, lr * share)
         return [torch.optim.Adam(net.parameters(), rate, (0.0, 0.99), fused=True) for net, rate in pairs], "lr"
     pairs = (generator, "generator"), (critic, "critic")
-    relative = method == "soap"
-    return [VRHalpernSOAP(net.parameters(), lr, role=role, relative=relative) for net, role in pairs], "lr_share"
+    return [VRHalpernSOAP(net.parameters(), lr, role=role) for net, role in pairs], "lr_share"
 
 
-def train(images, seconds, seed, method, lr, share=None):
+def train(images, seconds, seed, method, lr, share=None, penalty=0.5):
     """All the seconds go into steps, which fade as the trainer's do. Returns the averaged generator, and the steps."""
     torch.manual_seed(seed)
     images, (generator, critic) = (2 * images - 1).contiguous(memory_format=torch.channels_last), networks()
@@ -51,22 +50,22 @@ def train(images, seconds, seed, method, lr, share=None):
             group[key] = rate * min(1, max(0.02, 2 * (1 - done)))
         real = images[torch.randint(len(images), (BATCH,))]
         real = real.flip(3).where(torch.rand(BATCH, 1, 1, 1) < 0.5, real)
-        _step(generator, critic, *optimizers, real, is_penalised=steps % PENALTY_EVERY == 0)
+        _step(generator, critic, *optimizers, real, penalty * PENALTY_EVERY * (steps % PENALTY_EVERY == 0))
         with torch.no_grad():
             torch._foreach_lerp_(list(average.parameters()), list(generator.parameters()), 21 / (steps + 20))
     torch.optim.swa_utils.update_bn(torch.randn(2048, LATENT).split(256), average)
     return average.eval(), steps
 
 
-def _step(generator, critic, for_generator, for_critic, real, is_penalised):
+def _step(generator, critic, for_generator, for_critic, real, penalty):
     """The relativistic loss. One pass through the generator serves both players."""
     fake = generator(torch.randn(BATCH, LATENT))
-    both = torch.cat([real, fake.detach()]).contiguous(memory_format=torch.channels_last).requires_grad_(is_penalised)
+    both = torch.cat([real, fake.detach()]).contiguous(memory_format=torch.channels_last).requires_grad_(penalty > 0)
     on_real, on_fake = critic(both).chunk(2)
     loss = softplus(on_fake - on_real).mean()
-    if is_penalised:
+    if penalty:
         (slopes,) = torch.autograd.grad(on_real.sum() + on_fake.sum(), both, create_graph=True)
-        loss = loss + PENALTY * PENALTY_EVERY * slopes.square().sum((1, 2, 3)).mean()
+        loss = loss + penalty * slopes.square().sum((1, 2, 3)).mean()
     for_critic.zero_grad()
     loss.backward(inputs=list(critic.parameters()))
     for_critic.step()

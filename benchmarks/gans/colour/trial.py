@@ -19,7 +19,7 @@ NETWORK, COUNT = "timm/resnet18.a1_in1k", 3000
 
 
 def path_of(name):
-    return str(Path(os.environ["PICTURES"], name))
+    return name if name == "fashion-mnist" else str(Path(os.environ["PICTURES"], name))
 
 
 @functools.cache
@@ -46,7 +46,7 @@ def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=No
         metrics = train_gan(GanConfig(minutes=minutes, optimizer=optimizer, **settings, **options), run, progress=False)
         facts = {"seconds": time.monotonic() - began, "steps": metrics["steps"]}
         nearest = metrics["nearest_training_sample"]
-        facts |= {"nearness": nearest["samples"] / nearest["real"], "offline": metrics["averaged"]["frechet_distance"]}
+        facts |= {"nearness": nearest["samples"] / nearest["real"]}
         return sample(run, COUNT), facts, (run / "nearest.png").read_bytes()
 
 

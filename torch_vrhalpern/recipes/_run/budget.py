@@ -42,9 +42,10 @@ class Timing:
         is_decided: whether the answer is final.
     """
 
-    def __init__(self, minutes: float, began: float, is_new: bool) -> None:
-        """`is_new`: whether the run has never had a length, and so has never faded."""
-        self.seconds, self._began, self._is_new = 60 * minutes, began, is_new
+    def __init__(self, minutes: float, began: float, fades: bool, is_new: bool) -> None:
+        """A run that never `fades` is decided when its time is up. One that `is_new` has not had a length before."""
+        self.seconds, self._began = 60 * minutes, began
+        self._decided_at, self._margin = _DECIDED_AT if fades else 1.0, _MARGIN if fades and is_new else 1.0
         self.closing = self.reporting = 0.0
         self.is_decided = False
         self._calls = self._resumed_at = 0
@@ -73,5 +74,4 @@ class Timing:
         left = self.seconds - (now - self._began) - self.closing
         left = max(left, _LEAST_TRAINING * self.seconds - (now - self._first_step)) - self._resumed_at * each
         budget = min(evaluations + left / each, most)
-        least = math.ceil(_MARGIN * evaluations) if self._is_new else evaluations
-        return max(least, round(budget)), evaluations >= _DECIDED_AT * budget
+        return math.ceil(max(budget, self._margin * evaluations)), evaluations >= self._decided_at * budget

@@ -70,11 +70,11 @@ class TrainingConfig(DataSettings, Versioned):
     """What both trainers have.
 
     Args:
-        data: Give a folder of pictures or IDX files, a table (.csv, .xlsx, .parquet, .gz or .zip), a .npy or .npz
-            file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10.
+        data: Give a folder or zip of pictures or IDX files, a table (.csv, .xlsx, .parquet, .gz or .zip), a .npy or
+            .npz file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10.
         data_dir: Downloads are kept in this folder.
-        image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get 32, and
-            other images keep their size.
+        image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get a
+            shorter side of 32, and other images keep their size.
         evaluations: This is the budget, counted in gradients of single samples.
         epochs: The run stops after so many passes over the data, if that comes before the budget's end.
         batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.

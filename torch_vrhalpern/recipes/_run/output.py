@@ -156,9 +156,10 @@ class Output(contextlib.ExitStack):
         self._settings = config_file.flatten(config)
         metadata = {"recipe": recipe, "config": self._settings, "shape": record["shape"], "data": record}
         most = (config.epochs or math.inf) * record["samples"]
-        timing = self._timing() if config.minutes not in (None, config.sized_for) else None
         fades = (config.minutes is not None if config.fade is None else config.fade) and "tol" not in options
-        fading = Fading(optimizers if fades else [])
+        fading, timing = Fading(optimizers if fades else []), None
+        if config.minutes is not None and config.minutes != config.sized_for:
+            timing = Timing(config.minutes, self._began, fades, is_new=config.sized_for is None)
 
         def budget(steps: int, evaluations: int) -> int:
             if timing is not None and not timing.is_decided:
@@ -178,9 +179,6 @@ class Output(contextlib.ExitStack):
         options |= {"max_evaluations": budget, "checkpoint_every": config.checkpoint_every}
         options |= {"metadata": metadata | options.get("metadata", {}), "progress": self._progress}
         return fit(game, optimizers, loader, config.epochs, self.folder, resume=True, **options)
-
-    def _timing(self) -> Timing:
-        return Timing(self.config.minutes or 0, self._began, is_new=self.config.sized_for is None)
 
     def _record_length(self, evaluations: int) -> None:
         self.config = dataclasses.replace(self.config, evaluations=evaluations, sized_for=self.config.minutes)

@@ -1,0 +1,154 @@
+"""The dcgan's whitening and penalty, runs on transparent and oblong pictures, and FID."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+import timm
+import torch
+from PIL import Image
+from safetensors.torch import save_file
+
+from torch_vrhalpern import cli
+from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample
+from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
+from torch_vrhalpern.recipes.gan.pictures._pretrained import Features, fid_and_kid
+from torch_vrhalpern.recipes.gan.pictures._spectrum import Spectrum
+from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
+
+
+def smooth_images():
+    return (torch.randn(300, 1, 6, 10) + 0.5 * torch.randn(300, 3, 6, 10)).cumsum(2).cumsum(3).div(9).add(0.3)
+
+
+@pytest.mark.parametrize("power", [0, 0.4, 1])
+def test_whitening_raises_each_wave_to_the_power_and_is_undone(power):
+    images, spectrum = smooth_images(), Spectrum((3, 6, 10))
+    spectrum.measure(images, power)
+    whitened = spectrum.whitened(images)
+    torch.testing.assert_close(spectrum(whitened), images)
+
+    def energy(x):
+        centred = (x - x.mean((0, 2, 3), keepdim=True)).numpy()
+        return np.square(scipy.fft.dctn(centred, axes=(2, 3), norm="ortho")).sum(1).mean(0)
+
+    before, after = energy(images), energy(whitened)
+    strong = before > before.mean() / 10
+    assert np.polyfit(np.log(before[strong]), np.log(after[strong]), 1)[0] == pytest.approx(1 - power, abs=0.15)
+
+
+def test_blank_images_are_whitened_to_finite_values():
+    spectrum = Spectrum((3, 4, 4))
+    spectrum.measure(torch.ones(5, 3, 4, 4), 1.0)
+    assert spectrum(torch.randn(2, 3, 4, 4)).sub(1).abs().max() < 0.1
+
+
+def test_the_penalty_of_some_batches_is_on_average_that_of_all():
+    game = PictureGan(GanConfig(model="dcgan", hidden=4, r1_r2=1.0), (1, 4, 4))
+    game.critic = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 1))
+    torch.nn.init.constant_(game.critic[1].weight, 0.5)  # a squared slope of 4
+    batch = torch.zeros(1, 1, 4, 4)
+    penalties = [
+        game._squared_slopes(j, None).item() * j.penalty if j.penalty else 0
+        for j in (game._judge(batch, batch, None) for _ in range(3200))
+    ]
+    assert np.mean(penalties) == pytest.approx(4, rel=0.2) and np.mean(np.array(penalties) > 0) < 0.1
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_images_are_mirrored_only_on_request(flip):
+    images = torch.rand(100, 1, 4, 4)
+    real, _ = PictureGan(GanConfig(flip=flip), (1, 4, 4))._parts([images])
+    is_same, is_mirrored = ((real == each).flatten(1).all(1) for each in (images, images.flip(3)))
+    assert (is_same | is_mirrored).all() and (30 < is_mirrored.sum() < 70 if flip else is_same.all())
+
+
+@pytest.mark.parametrize(
+    ("shape", "format", "expected"),
+    [((16, 20), 3, ("dcgan", 16)), ((15, 20), 3, ("mlp", 64)), ((400,), 3, ("mlp", 64)), ((16, 20), 2, ("mlp", 64))],
+)
+def test_the_default_model_follows_the_data(shape, format, expected):
+    np.save("d.npy", np.random.default_rng(0).random((4, *shape)))
+    config = Pictures(GanConfig(data="d.npy", format=format), load_data("d.npy")).config
+    assert (config.model, config.batch_size) == expected
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    """A run on a zip of oblong pictures: a white stripe beside a red one, on a transparent ground."""
+    folder = tmp_path_factory.mktemp("flags")
+    with zipfile.ZipFile(folder / "flags.zip", "w") as archive:
+        for number in range(32):
+            picture = Image.new("RGBA", (32, 16), (0, 255, 0, 0))
+            picture.paste("white", (number % 4, 0, 10, 16))
+            picture.paste("red", (10, 0, 20, 16))
+            with archive.open(f"{number}.png", "w") as file:
+                picture.save(file, "PNG")
+    settings = ["--image_size", "16", "--keep_shape", "--hidden", "32", "--evaluations", "2400", "--fade"]
+    assert cli.main(["train", "gan", "--data", str(folder / "flags.zip"), *settings, "--out", str(folder / "run")]) == 0
+    return folder / "run"
+
+
+def test_transparency_and_shape_are_learned_and_written(flags):
+    samples = sample(flags, 50)
+    assert samples.shape == (50, 4, 16, 32) and 0 <= samples.min() <= samples.max() <= 1
+    assert samples[:, :, :, 5:9].mean() > 0.85 and samples[:, 3, :, 22:].mean() < 0.1
+    torch.testing.assert_close(samples[..., 12:18].mean((0, 2, 3)), torch.tensor([1.0, 0, 0, 1]), atol=0.15, rtol=0)
+    assert cli.main(["sample", str(flags), "--count", "1", "--out", "pictures"]) == 0
+    with Image.open("pictures/000000.png") as picture:
+        assert (picture.mode, picture.size) == ("RGBA", (32, 16))
+    assert cli.main(["export", str(flags), "--out", "g.pt2"]) == 0
+    noise = torch.randn(3, 64)
+    torch.testing.assert_close(torch.export.load("g.pt2").module()(noise), load_model(flags)(noise))
+
+
+def tiny_network(folder="network"):
+    """In the hub's layout, with random weights."""
+    network = timm.create_model("test_resnet").eval()
+    Path(folder).mkdir()
+    save_file(network.state_dict(), f"{folder}/model.safetensors")
+    settings = {"architecture": "test_resnet", "num_classes": 1000, "pretrained_cfg": network.pretrained_cfg}
+    Path(folder, "config.json").write_text(json.dumps(settings))
+    return network
+
+
+def test_features_are_the_networks_own():
+    network, images = tiny_network(), torch.randint(256, (3, 3, 24, 24)) / 255
+    mean, spread = (torch.tensor(network.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))
+    expected = network.forward_head(network.forward_features((images - mean) / spread), pre_logits=True)
+    torch.testing.assert_close(Features("network", 24)([images]), expected)
+
+
+def test_fid_and_kid_against_their_formulas():
+    x, y = torch.randn(200, 5).double(), torch.randn(200, 5).double() @ torch.randn(5, 5).double() + 1
+    one, other = np.cov(x.T), np.cov(y.T)
+    fid = float((x.mean(0) - y.mean(0)).square().sum()) + np.trace(one + other - 2 * scipy.linalg.sqrtm(one @ other))
+    xx, yy, xy = ((a @ b.T / 5 + 1) ** 3 for a, b in ((x, x), (y, y), (x, y)))
+    kid = (xx.sum() - xx.trace() + yy.sum() - yy.trace()) / (200 * 199) - 2 * xy.mean()
+    assert fid_and_kid(x, y) == pytest.approx({"fid": fid.real, "kid": float(kid)})
+
+
+def test_evaluate_adds_fid_and_kid_and_names_each_scores_features(flags, capsys):
+    tiny_network()
+    Path("other").mkdir()
+    for number in range(8):
+        Image.new("RGB", (40, 40), (0, 0, 30 * number)).save(f"other/{number}.png")
+    found = []
+    for data in [], ["--data", "other"]:
+        words = ["evaluate", str(flags), "--features", "network", "--feature_size", "32", "--count", "40", "--json"]
+        assert cli.main(words + data) == 0
+        found.append(json.loads(capsys.readouterr().out))
+    assert all(found[0]["averaged"][score] < found[1]["averaged"][score] / 3 for score in ("fid", "kid"))
+    assert found[0]["features"]["fid and kid"] == "network at 32 x 32, on 40 samples and 32 real images"
+    assert "small CNN" in found[0]["features"]["frechet_distance, precision and recall"]
+
+
+def test_a_network_that_has_only_a_pickle_is_refused():
+    torch.save(tiny_network().state_dict(), "network/pytorch_model.bin")
+    Path("network/model.safetensors").unlink()
+    with pytest.raises(ValueError, match=r"needs config\.json and model\.safetensors"):
+        Features("network")
