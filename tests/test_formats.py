@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -188,6 +189,24 @@ def test_a_run_that_learned_a_table_by_its_columns(folder):
     assert cli.main(resumed) == 0
 
 
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_a_dcgan_on_whitened_images(folder):
+    shutil.copytree(folder / "dcgan", "run")
+    torch.testing.assert_close(sample("run", 2), torch.load("run/samples.pt"))
+    resumed = ["train", "gan", "--out", "run", "--data", "run/images.npy", "--resume", "--evaluations", "16"]
+    assert cli.main(resumed) == 0
+
+
+def write_dcgan_fixture(folder):
+    folder.mkdir()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        np.save("images.npy", np.random.default_rng(0).integers(0, 256, (4, 4, 6, 4), dtype=np.uint8))
+        settings = {"data": "images.npy", "model": "dcgan", "hidden": 4, "latent": 2, "evaluations": 8}
+        train_gan(GanConfig(**settings, optimizer=OptimizerConfig("sgd")), ".", progress=False)
+        torch.save(sample(".", 2), "samples.pt")
+
+
 def write_table_fixture(folder):
     folder.mkdir()
     frame = orders(60).drop(columns=HOSTILE)
@@ -217,6 +236,7 @@ def write_fixtures(folder):
     torch.save(states, folder / "states.pt")
     torch.save(logged(0, 72), folder / "logger.pt")
     write_table_fixture(folder / "table")
+    write_dcgan_fixture(folder / "dcgan")
     for pattern in ("*.png", "*.html", "events.*", "metrics.json", ".vrhalpern.*", "*.previous.pt"):
         for path in folder.rglob(pattern):
             path.unlink()

@@ -14,6 +14,7 @@ CHANGED_DEFAULTS = [
     for name, argument in [
         ("OptimizerConfig", "name"),
         ("GanConfig", "format"),
+        ("GanConfig", "model"),
         ("GanConfig", "loss"),
         ("GanConfig", "evaluations"),
         ("GanConfig", "batch_size"),

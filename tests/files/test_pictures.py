@@ -222,6 +222,7 @@ def test_each_split_has_its_own_table_and_a_sample_submission_is_none():
     [
         ("file,kind\n0.png,cat\n", r"may be a/0\.png, b/0\.png"),
         ("file,kind\na/0.png,cat\na/0.png,dog\n", "already has 'cat'"),
+        ("Our pets\nfile,kind\na/0.png,\n", "gives no picture a class"),
         ("file,kind\nother.png,cat\n", "needs a table"),
     ],
 )

@@ -15,6 +15,7 @@ from safetensors.torch import save_file
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample
+from torch_vrhalpern.recipes._run.config_file import load
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.gan.pictures._pretrained import Features, fid_and_kid
 from torch_vrhalpern.recipes.gan.pictures._spectrum import Spectrum
@@ -106,10 +107,20 @@ def test_transparency_and_shape_are_learned_and_written(flags):
     torch.testing.assert_close(torch.export.load("g.pt2").module()(noise), load_model(flags)(noise))
 
 
+def test_compare_gives_adam_its_own_penalty_and_the_same_networks():
+    np.save("d.npy", np.random.default_rng(0).random((8, 16, 16)))
+    assert cli.main(["compare", "gan", "--data", "d.npy", "--hidden", "4", "--evaluations", "16", "--out", "c"]) == 0
+    ours, adam = (load(GanConfig, [Path("c", name, "config.yaml")]) for name in ("ours", "adam"))
+    assert (ours.model, ours.r1_r2, adam.model, adam.r1_r2) == ("dcgan", 0.05, "dcgan", 0.8)
+
+
 def tiny_network(folder="network"):
     """In the hub's layout, with random weights."""
     network = timm.create_model("test_resnet").eval()
     Path(folder).mkdir()
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.Conv2d):
+            layer.weight.data *= 2  # or its features would be too faint to measure
     save_file(network.state_dict(), f"{folder}/model.safetensors")
     settings = {"architecture": "test_resnet", "num_classes": 1000, "pretrained_cfg": network.pretrained_cfg}
     Path(folder, "config.json").write_text(json.dumps(settings))
@@ -137,14 +148,17 @@ def test_evaluate_adds_fid_and_kid_and_names_each_scores_features(flags, capsys)
     Path("other").mkdir()
     for number in range(8):
         Image.new("RGB", (40, 40), (0, 0, 30 * number)).save(f"other/{number}.png")
-    found = []
-    for data in [], ["--data", "other"]:
-        words = ["evaluate", str(flags), "--features", "network", "--feature_size", "32", "--count", "40", "--json"]
-        assert cli.main(words + data) == 0
-        found.append(json.loads(capsys.readouterr().out))
-    assert all(found[0]["averaged"][score] < found[1]["averaged"][score] / 3 for score in ("fid", "kid"))
-    assert found[0]["features"]["fid and kid"] == "network at 32 x 32, on 40 samples and 32 real images"
-    assert "small CNN" in found[0]["features"]["frechet_distance, precision and recall"]
+    words = ["evaluate", str(flags), "--features", "network", "--feature_size", "32", "--count", "40", "--json"]
+    assert cli.main([*words, "--data", "other"]) == 0
+    found, features = json.loads(capsys.readouterr().out), Features("network", 32)
+    real = torch.zeros(8, 3, 16, 32)
+    real[:, 2] = torch.arange(8).view(8, 1, 1) * 30 / 255
+    assert found["averaged"]["fid"] == pytest.approx(
+        fid_and_kid(features([real]), features([sample(flags, 40)]))["fid"], rel=1e-3
+    )
+    assert found["floor"]["fid"] < found["averaged"]["fid"] and found["floor"]["kid"] < found["averaged"]["kid"]
+    assert found["features"]["fid and kid"] == "network at 32 x 32, on 40 samples and 8 real images"
+    assert "small CNN" in found["features"]["frechet_distance, precision and recall"]
 
 
 def test_a_network_that_has_only_a_pickle_is_refused():

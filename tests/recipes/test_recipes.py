@@ -86,7 +86,7 @@ def test_the_gradient_penalty_of_a_linear_critic():
 @pytest.mark.parametrize(
     "options",
     [
-        "--model dcgan --loss hinge --spectral_norm true --augment 0.5 --conditional",
+        "--model dcgan --loss hinge --spectral_norm true --augment 0.5 --conditional --batch_size 64",
         "--data ring --loss wgan-gp --optimizer.name alternating-adam",
         "--data ring --optimizer.name extra-adam",
         "--data ring --optimizer.name vrhalpern-adam",

@@ -82,9 +82,9 @@ def why(trials):
     adam, lean = tuned(trials, "The lean DCGAN"), {"recipe": "lean", "method": "soap", "lr": 3e-3}
     pairs = {
         "The lean DCGAN": (lean, adam),
-        "With a tenth of its penalty": (lean | {"penalty": 0.05}, adam | {"penalty": 0.05}),
+        "With a tenth of its penalty": (lean | {"penalty": 0.05}, None),
         "The trainer": (OURS, tuned(trials, "The trainer")),
-        "The trainer with `whiten` 0": (OURS | {"whiten": 0.0}, None),
+        "The trainer, with our penalty for Adam too": (None, tuned(trials, "The trainer") | {"r1_r2": 0.05}),
     }
     trials.prepare([each | SHORT for pair in pairs.values() for each in pair if each], TUNING_SEEDS[:1])
 

@@ -5,7 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from typing import Any, NamedTuple
 
 from ..._runtime import checks
@@ -81,6 +81,9 @@ class Labels:
         if absent:
             self.notes.append(f"{file} names {len(absent):,} pictures that are not there: {listed(absent, 3)}.")
 
+    def is_empty(self) -> bool:
+        return not self._classes
+
     def given_to(self, parts: list[Part]) -> list[Part]:
         """A split in which no picture has a class stays whole, without labels."""
         results = []
@@ -106,7 +109,7 @@ def labels_in(source: Source, pictures: list[str], options: Options) -> Labels |
     """None if the folders are the classes."""
     if options.label not in (None, "none"):
         return _from_tables(source, _Names(pictures), str(options.label))
-    files = [file for file in source.files if os.path.basename(file) == "dataset.json"]
+    files = _dataset_files(source)
     if not files or options.label or options.layout in ("classes", "flat") or options.as_in_format_2:
         return None
     labels = Labels(source, _Names(pictures))
@@ -117,6 +120,10 @@ def labels_in(source: Source, pictures: list[str], options: Options) -> Labels |
         if pairs is not None:
             labels.add(file, pairs)
     return labels if labels.files else None
+
+
+def _dataset_files(source: Source) -> list[str]:
+    return [file for file in source.files if os.path.basename(file).lower() == "dataset.json"]
 
 
 def _pairs_in(entries: Any) -> list[tuple[str, str]]:
@@ -153,6 +160,8 @@ def _from_tables(source: Source, names: _Names, label: str) -> Labels:
             with _naming(source, file, "Mend it."):
                 pairs = [(row[table.names], row[column]) for row in table.rows]
             labels.add(file, pairs)
+    if labels.files and labels.is_empty():
+        raise ValueError(f"The column {label!r} in {listed(labels.files)} gives no picture a class. Choose another.")
     if labels.files:
         return labels
     if offered and not faults:
@@ -169,7 +178,7 @@ def hints(source: Source, pictures: list[str], options: Options) -> list[str]:
     if options.label is not None:
         return []
     notes, files = [], _table_files(source)
-    if options.as_in_format_2 and any(os.path.basename(file) == "dataset.json" for file in source.files):
+    if options.as_in_format_2 and _dataset_files(source):
         notes.append("The classes in dataset.json were not used, as this config's format is older than 3.")
     names = _Names(pictures if files else [])
     for file in files:
@@ -187,7 +196,7 @@ def _table_files(source: Source) -> list[str]:
 
 def _table(source: Source, file: str, names: _Names) -> _Table | None:
     with _naming(source, file, "Mend or remove it."):
-        rows = _rows(_content(source, file), file)
+        rows = dropwhile(lambda row: sum(map(bool, row)) < 2, _rows(_content(source, file), file))  # titles
         header = [tidied(cell) for cell in next(rows, [])]
         padded = (row + [""] * (len(header) - len(row)) for row in rows)
         first = list(islice(padded, _SAMPLED_ROWS))

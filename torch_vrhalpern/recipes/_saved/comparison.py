@@ -15,10 +15,10 @@ from PIL import Image
 
 from ..._runtime import checks
 from ...training import _folder
-from .._run import plots
+from .._run import config_file, plots
 from .._run.config import OptimizerConfig
-from .._run.own_files import DATA, OwnFiles
-from ..gan._config import GanConfig
+from .._run.own_files import CONFIG, DATA, OwnFiles
+from ..gan._config import GanConfig, is_lean
 from ..gan._subject import TABLE_SCORES, shown_scores
 from ..gan._trainer import train_gan
 from ..robust._config import RobustConfig
@@ -60,11 +60,16 @@ def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None
     if isinstance(config, RobustConfig):
         return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
     record = json.loads((our_run / DATA).read_bytes())
-    if "kinds" in record:
+    ours = config_file.load(GanConfig, [our_run / CONFIG])
+    if is_lean(ours):
+        tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
+        if "r1_r2" in config._left_open():  # Adam has no anchor to hold its critic back
+            config = dataclasses.replace(config, r1_r2=0.8)
+    elif "kinds" in record:
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
     elif len(record["shape"]) == 1:
         tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
-    elif config.model == "dcgan":
+    elif ours.model == "dcgan":
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
     else:
         tuned_lr, critics_share, beta1 = 2e-3, 0.5 if record["samples"] < 5000 else 2.0, 0.0

@@ -26,8 +26,8 @@ class GanConfig(TrainingConfig):
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
         critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.8 for a table, and
-            else 0.4 for vrhalpern-soap. For other optimizers it is 0.5 with r1_r2, and else 1, or 0.25 on under 5,000
-            images.
+            else 0.4 for vrhalpern-soap. For other optimizers it is 1 for a dcgan, and for an mlp 0.5 with r1_r2, and
+            else 1, or 0.25 on under 5,000 images.
         dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is off.
         r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
             mlp, 0.05 for a dcgan and 0.2 for a table. Raise it if some kinds of sample crowd out the others.

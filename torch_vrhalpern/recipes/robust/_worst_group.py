@@ -58,7 +58,7 @@ def train_worst_group(config: RobustConfig, data: Data, output: Output) -> dict[
 def _with_curvature(config: RobustConfig, game: GameModule, loader: DataLoader, output: Output) -> FitResult:
     plan = plan_sampling(game, loader, config.seed)
     optimizer = plan.optimizer(game, config.seed)
-    options = {"tol": config.tol, "full_batch_size": plan.full_batch_size}
+    options: dict[str, Any] = {"tol": config.tol, "full_batch_size": plan.full_batch_size}
     return output.train(
         game, [optimizer], plan.loader, "robust", on_epoch=lambda _: plan.after_epoch(game, optimizer), **options
     )

@@ -68,6 +68,8 @@ class Pictures:
     def balance(self, game: PictureGan) -> Balance:
         if self.config.optimizer.name == "vrhalpern-soap":
             return Balance(None, pull=0.3, soap_lr=1.5e-3, relative=True) if is_lean(self.config) else Balance(None)
+        if is_lean(self.config):
+            return Balance(1.0)
         # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
         is_small = self._data.is_images and len(self._data.train) < 5000
         return Balance(0.5 if game.r1_r2 else 0.25 if is_small else 1.0)
