@@ -14,6 +14,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from torch_vrhalpern import cli
+from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample
 from torch_vrhalpern.recipes._run.config_file import load
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
@@ -58,6 +59,14 @@ def test_the_penalty_of_some_batches_is_on_average_that_of_all():
         for j in (game._judge(batch, batch, None) for _ in range(3200))
     ]
     assert np.mean(penalties) == pytest.approx(4, rel=0.2) and np.mean(np.array(penalties) > 0) < 0.1
+
+
+@pytest.mark.parametrize("has_flat_ground", [False, True])
+def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_ground(has_flat_ground):
+    game, images = PictureGan(GanConfig(model="dcgan", hidden=4), (1, 4, 4)), torch.rand(50, 1, 4, 4)
+    game.standardiser(Samples(images * (images > 0.5) if has_flat_ground else images))
+    torch.nn.init.constant_(game.generator[-2].bias, -10)
+    assert (game.spectrum(game._fake(images, None)).min() > -1.001) == has_flat_ground
 
 
 @pytest.mark.parametrize("flip", [False, True])

@@ -1,6 +1,6 @@
 """Colour photographs in five minutes on one core: the trainer, the trainer under Adam, and a lean DCGAN under Adam.
 
-PICTURES=folder python -m benchmarks.gans.colour [five-minutes] [why] [unseen] [sizes]
+PICTURES=folder python -m benchmarks.gans.colour [five-minutes] [why] [others] [sizes]
 
 The folder holds cifar10.zip, flowers.zip and the folder emoji.
 """
@@ -26,7 +26,6 @@ from benchmarks.gans.colour.trial import data_of, trial
 from torch_vrhalpern.recipes._run import plots
 
 SETS = {"cifar10.zip": "CIFAR-10", "flowers.zip": "Flowers"}
-UNSEEN = {"emoji": ("Emoji, with transparency", 32), "fashion-mnist": ("Fashion-MNIST", 28)}
 SEEDS = REPORTED_SEEDS[:3]
 OURS = {"recipe": "trainer", "method": "soap"}
 SHORT = {"data": "flowers.zip", "minutes": 2}
@@ -80,32 +79,34 @@ def five_minutes(trials):
 
 def why(trials):
     adam, lean = tuned(trials, "The lean DCGAN"), {"recipe": "lean", "method": "soap", "lr": 3e-3}
-    pairs = {
-        "The lean DCGAN": (lean, adam),
-        "With a tenth of its penalty": (lean | {"penalty": 0.05}, None),
-        "The trainer": (OURS, tuned(trials, "The trainer")),
-        "The trainer, with our penalty for Adam too": (None, tuned(trials, "The trainer") | {"r1_r2": 0.05}),
+    runs = {
+        "Adam": adam,
+        "`VRHalpernSOAP`": lean,
+        "`VRHalpernSOAP`, with a tenth of the penalty": lean | {"penalty": 0.05},
     }
-    trials.prepare([each | SHORT for pair in pairs.values() for each in pair if each], TUNING_SEEDS[:1])
-
-    def cell(settings):
-        (result,) = trials.over(settings | SHORT, TUNING_SEEDS[:1])
-        return f"{result['fid']:.0f} ({result['steps']:,})"
-
-    rows = [[label, *(cell(each) if each else "" for each in pair)] for label, pair in pairs.items()]
-    publish("colour-why", table(["FID (steps)", "`VRHalpernSOAP`", "Adam"], rows))
+    results = trials.run([settings | SHORT | {"seed": TUNING_SEEDS[0]} for settings in runs.values()])
+    rows = [[label, f"{result['fid']:.0f}", f"{result['steps']:,}"] for label, result in zip(runs, results)]
+    publish("colour-why", table(["The lean DCGAN", "FID", "Steps"], rows))
 
 
-def unseen(trials):
-    methods, rows, shown = (OURS, tuned(trials, "The trainer")), [], []
-    for data, (title, side) in UNSEEN.items():
-        ours, adam = trials.run([each | {"data": data, "side": side, "minutes": 2, "seed": 0} for each in methods])
-        rows.append([title, f"{ours['fid']:.0f}", f"{adam['fid']:.0f}", f"**{ours['fid'] / adam['fid']:.2f}**"])
-        shown += [plots.grid(kept(result)[:16], columns=16) for result in (ours, adam)]
-    publish("colour-unseen", table(["FID", "The trainer", "Under Adam", "Ours over it"], rows))
+def others(trials):
+    runs = {
+        "Fashion-MNIST, 28x28": {"data": "fashion-mnist", "side": 28},
+        "The same with `--format 2 --model dcgan`": {
+            "data": "fashion-mnist",
+            "side": 28,
+            "format": 2,
+            "model": "dcgan",
+        },
+        "Emoji with transparency, 32x32": {"data": "emoji", "side": 32},
+    }
+    results = trials.run([OURS | {"minutes": 2, "seed": 0} | settings for settings in runs.values()])
+    rows = [[label, f"{result['fid']:.0f}", f"{result['steps']:,}"] for label, result in zip(runs, results)]
+    publish("colour-others", table(["", "FID", "Steps"], rows))
+    shown = [plots.grid(kept(result)[:14], columns=14) for result in results]
     width = max(row.shape[2] for row in shown)
     padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
-    (IMAGES / "colour-unseen.png").write_bytes(plots.png(torch.cat(padded, 1)))
+    (IMAGES / "colour-others.png").write_bytes(plots.png(torch.cat(padded, 1)))
 
 
 def few_and_large(trials):
@@ -130,7 +131,7 @@ def few_and_large(trials):
 
 
 def main(names=()):
-    parts = {"five-minutes": five_minutes, "why": why, "unseen": unseen, "sizes": few_and_large}
+    parts = {"five-minutes": five_minutes, "why": why, "others": others, "sizes": few_and_large}
     trials = Trials("colour", trial)
     for name in names or parts:
         parts[name](trials)

@@ -20,6 +20,7 @@ from ._generator import Generator, with_classes
 from ._spectrum import Spectrum
 
 _MEASURED_ENTRIES = 2**22  # of the images from which the spectrum is taken
+_FLAT_GROUND = 0.2  # the share of pure black, white or clear values from which images are drawings or cut-outs
 
 
 class PictureGan(Gan):
@@ -51,6 +52,7 @@ class PictureGan(Gan):
             networks = _models.generator(model, *for_generator), _models.critic(model, *for_critic)
         super().__init__(config, *networks, penalty_weight(config, shape))
         self.spectrum = Spectrum(shape) if is_lean(config) else None
+        self._has_flat_ground = False
         self.penalised_batches = 1 / 16 if is_lean(config) else 1.0
         self.sample_shape, self.latent, self._columns, self._class_counts = tuple(shape), latent, columns, counts
         size = () if len(shape) == 3 else tuple(shape)
@@ -71,7 +73,9 @@ class PictureGan(Gan):
 
         if self.spectrum is not None:
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
-            self.spectrum.measure(standardised(samples[rows]), self.config.whiten or 0.0)
+            images = standardised(samples[rows])
+            self.spectrum.measure(images, self.config.whiten or 0.0)
+            self._has_flat_ground = float((images.abs() > 0.99).float().mean()) > _FLAT_GROUND
         return standardised
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
@@ -87,6 +91,8 @@ class PictureGan(Gan):
         made = self.generator(with_classes(noise, labels, len(self._class_counts)))
         if self.spectrum is None:
             return self._seen(made)
+        if self._has_flat_ground:  # which an unbounded generator would only approach, and the critic would see that
+            return self._seen(self.spectrum(made).clamp(-1, 1))
         return self._seen(self.spectrum(made)) if self.config.augment else made
 
     @torch.no_grad()
