@@ -38,7 +38,7 @@ def runs(tmp_path_factory):
         csv.writer(file).writerows([["@size", "shape", "kind"], *rows])
     images, table = ["--data", root / "d.npz", "--hidden", 16], ["--data", root / "t.csv", "--label", "kind"]
     commands = {
-        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 8000],
+        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000],
         "gan": ["gan", *images, "--evaluations", 500],
         "table": ["gan", *table, "--format", 2, "--conditional", "--hidden", 32, "--evaluations", 20_000],
         "cnn": ["robust", *images, "--model", "cnn", "--evaluations", 4000, "--epsilon", 0.2],
