@@ -110,6 +110,14 @@ def test_more_minutes_on_a_resume_count_those_already_spent(clock):
     assert 88 <= steps("a") <= 92
 
 
+def test_a_faded_run_that_gets_more_minutes_takes_full_steps_at_once(clock):
+    train(*RING, "--minutes", 0.25, "--checkpoint_every", 20, "--out", "a")
+    ends = []
+    clock.watch = lambda step: step == 21 and ends.append(saved("a")["optimizers"][0]["param_groups"][0]["total_steps"])
+    train("gan", "--minutes", 1, "--out", "a", "--resume")
+    assert ends == [None]
+
+
 def test_slow_scores_are_paid_for_out_of_the_minutes_and_samples_come_before_them(clock, monkeypatch):
     def slow(scorer, pieces, original=_scores.Scorer.__call__):
         assert Path("a/samples.png").exists()

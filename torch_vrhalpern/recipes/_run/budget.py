@@ -21,6 +21,10 @@ class Fading:
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
         self._groups = [(each, [group["lr"] for group in each.param_groups]) for each in optimizers]
 
+    def lift(self) -> None:
+        """The full step, as at the start, whatever a checkpoint holds of an earlier fade."""
+        self.prepare(steps=0, evaluations=0, budget=0)
+
     def prepare(self, steps: int, evaluations: int, budget: float) -> None:
         """For the next step, after these."""
         total = math.ceil(budget * steps / evaluations) if evaluations else None

@@ -165,6 +165,7 @@ class Output(contextlib.ExitStack):
             if timing is not None and not timing.is_decided:
                 estimate = timing.budget(evaluations, most)
                 if not timing.is_decided:
+                    fading.lift()
                     return estimate
                 self._record_length(estimate)
             fading.prepare(steps, evaluations, min(self.config.evaluations, math.inf if config.minutes else most))
