@@ -12,6 +12,7 @@ import torch
 
 CACHE = Path(os.environ.get("VRHALPERN_BENCH_CACHE", Path(__file__).parent / ".cache"))
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+TUNED = Path(__file__).parent / "tuned.json"
 TUNING_SEEDS, REPORTED_SEEDS = (100, 101), (0, 1, 2, 3, 4)
 
 
@@ -29,11 +30,11 @@ class Trials:
 
     def __init__(self, name, function):
         CACHE.mkdir(exist_ok=True)
-        self.function, self.path = function, CACHE / f"{name}.jsonl"
+        self.name, self.function, self.path = name, function, CACHE / f"{name}.jsonl"
         lines = self.path.read_text().splitlines() if self.path.exists() else []
         self.done = dict(map(json.loads, lines))
         self.pool = multiprocessing.get_context("spawn").Pool(int(os.environ.get("JOBS", os.cpu_count())))
-        self._started, self._lock = {}, threading.Lock()
+        self._started, self._lock = {}, threading.RLock()
 
     def run(self, jobs):
         keys = [self._key(job) for job in jobs]
@@ -81,6 +82,23 @@ class Trials:
         Every point runs on one tuning seed, and the best few on both. `moves` maps a setting to a function from its
         value to the neighbouring values.
         """
+        return self.remembered(start, lambda: self._search(start, moves, loss, finalists))
+
+    def remembered(self, question, find):
+        """What `find()` gave when it last ran, from tuned.json. With RETUNE=1 it runs again."""
+        key = f"{self.name} {self._key(question)}"
+        if os.environ.get("RETUNE") or key not in self._tuned():
+            found = find()
+            with self._lock:
+                lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted((self._tuned() | {key: found}).items()))
+                TUNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        return self._tuned()[key]
+
+    def _tuned(self):
+        with self._lock:
+            return json.loads(TUNED.read_text())
+
+    def _search(self, start, moves, loss, finalists):
         tried, best = [start], start
         while True:
             neighbours = [best | {name: value} for name, move in moves.items() for value in move(best[name])]

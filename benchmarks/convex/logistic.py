@@ -10,7 +10,7 @@ import time
 import numpy as np
 import torch
 
-from benchmarks.common import REPORTED_SEEDS, Trials, publish, spread, table
+from benchmarks.common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, spread, table
 from torch_vrhalpern import NonFiniteError, VRHalpern
 from torch_vrhalpern.recipes import load_data
 
@@ -54,26 +54,21 @@ def trial(method, lr, seed, batch_size=245, beta1=None, **options):
 def main():
     trials, ours = Trials("logistic", trial), {"method": "VRHalpern"}
     restarted = ours | {"restart": "adaptive"}
-    grids = {
-        "Adam, constant rate": [
-            {"method": "Adam", "lr": lr, "batch_size": size, "beta1": beta1}
-            for lr in (1e-3, 3e-3, 1e-2)
-            for size, beta1 in ((500, 0.9), (2000, 0.9), (2000, 0.0))
-        ]
-        + [
-            {"method": "Adam", "lr": lr, "batch_size": size, "beta1": 0.9}
-            for lr, size in ((3e-4, 500), (5e-4, 2000), (1e-2, 10_000))
-        ],
-        "Algorithm 1 as printed": [ours | {"lr": 1 / (4 * LIPSCHITZ)}],
-        "with restarts and a tuned lr": [restarted | {"lr": lr} for lr in (8, 16)],
-        "and with fewer refreshes": [
-            restarted | {"lr": lr, "batch_size": 100, "refresh_probability": 0.002} for lr in (4, 8)
-        ],
+    rate, sizes = {"lr": halved_and_doubled}, {"batch_size": among(125, 250, 500, 1000, 2000, 4000)}
+
+    def tuned(start, moves):
+        return trials.search(start, moves, lambda result: result["residual"], finalists=1)
+
+    adam = {"method": "Adam", "lr": 3e-4, "batch_size": 500, "beta1": 0.9}
+    best = {
+        "Adam, constant rate": tuned(adam, rate | sizes | {"beta1": among(0.0, 0.9)}),
+        "Algorithm 1 as printed": ours | {"lr": 1 / (4 * LIPSCHITZ)},
+        "with restarts and a tuned lr": tuned(restarted | {"lr": 16}, rate),
+        "and with fewer refreshes": tuned(restarted | {"lr": 8, "batch_size": 100, "refresh_probability": 0.002}, rate),
     }
-    best = trials.tune(grids, {"residual": lambda result: result["residual"]})
     trials.prepare(best.values(), REPORTED_SEEDS)
     rows, baseline = [], None
-    for (name, _), settings in best.items():
+    for name, settings in best.items():
         results = trials.over(settings, REPORTED_SEEDS)
         residuals = [r["residual"] for r in results]
         baseline = baseline or statistics.median(residuals)

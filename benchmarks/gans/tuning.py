@@ -72,5 +72,9 @@ def tuned(trials, task, name):
     if name == OLDER:  # at the rates that its configs had
         return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 2e-3}, 20
     settings = _best(trials, task, name)
-    results = trials.over(settings, TUNING_SEEDS)
-    return settings, min(_powers(results[0]), key=lambda power: sum(badness(result, power) for result in results))
+
+    def best_power():
+        results = trials.over(settings, TUNING_SEEDS)
+        return min(_powers(results[0]), key=lambda power: sum(badness(result, power) for result in results))
+
+    return settings, trials.remembered({"power of": settings}, best_power)

@@ -30,7 +30,6 @@ METHODS = {
     "cnn": {
         "The defaults": {},
         "`VRHalpernSOAP`": SOAP | {"warm_up": 0},
-        "The recipe of format 1": {"format": 1},
         "Adam": ADAM | {"lr": 4e-3, "warm_up": 0},
         "SGD with Nesterov's momentum": {"name": "sgd", "lr": 0.1, "beta1": 0.9, "warm_up": 200},
         "The defaults with TRADES": {"loss": "trades"},
@@ -95,9 +94,9 @@ def by_foolbox(model):
 
 
 def autoattacked_seeds(settings):
-    """AutoAttack is slow, so only the close contest gets it on every seed: the defaults and the tuned optimizers."""
-    is_contested = settings == {"model": "cnn"} or "name" in settings
-    return SEEDS["cnn"] if is_contested else SEEDS["cnn"][:1]
+    """AutoAttack is slow, so it checks the first seed of the defaults and of torch's optimizers."""
+    is_contested = settings == {"model": "cnn"} or settings.get("name") in ("adam", "sgd")
+    return SEEDS["cnn"][:1] if is_contested else ()
 
 
 def trial(seed, **settings):
@@ -148,7 +147,7 @@ def row(trials, model, method):
 def main(models=()):
     trials = Trials("robust", trial)
     for model in models or METHODS:
-        check = "Under foolbox's PGD, %" if model == "mlp" else "Under AutoAttack (and PGD) by seed, %"
+        check = "Under foolbox's PGD, %" if model == "mlp" else "Under AutoAttack (and PGD), %"
         rows = side_by_side(functools.partial(row, trials, model), METHODS[model]).values()
         publish(f"robust-{model}", table(["Method", "Clean, %", "Under PGD, %", check, "Seconds"], rows))
 
