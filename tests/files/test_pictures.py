@@ -176,6 +176,12 @@ def test_dataset_json_gives_the_classes_in_a_folder_and_in_a_zip():
     assert old.class_names == ["00000", "00001"] and "dataset.json were not used" in str(old)
 
 
+def test_dataset_json_may_have_an_upper_case_ending():
+    sharded([[name, i % 3] for i, name in enumerate(SHARDS)])
+    Path("set/dataset.json").rename("set/dataset.JSON")
+    assert_classes_are_colours(load_data("set"), ["0", "1", "2"])
+
+
 def test_shards_are_no_classes_if_dataset_json_has_none():
     sharded(None)
     assert load_data("set").labels is None and len(load_data("set").inputs) == 12

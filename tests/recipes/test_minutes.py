@@ -118,6 +118,13 @@ def test_a_faded_run_that_gets_more_minutes_takes_full_steps_at_once(clock):
     assert ends == [None]
 
 
+def test_a_resume_without_the_fade_takes_full_steps(clock):
+    train(*RING, "--optimizer", "extra-adam", "--optimizer.lr", 0.002, "--evaluations", 640, "--fade", "--out", "a")
+    assert saved("a")["optimizers"][0]["param_groups"][0]["lr"] < 0.001
+    train("gan", "--evaluations", 1280, "--fade", "false", "--out", "a", "--resume")
+    assert saved("a")["optimizers"][0]["param_groups"][0]["lr"] == 0.002
+
+
 def test_slow_scores_are_paid_for_out_of_the_minutes_and_samples_come_before_them(clock, monkeypatch):
     def slow(scorer, pieces, original=_scores.Scorer.__call__):
         assert Path("a/samples.png").exists()

@@ -157,7 +157,7 @@ class Output(contextlib.ExitStack):
         metadata = {"recipe": recipe, "config": self._settings, "shape": record["shape"], "data": record}
         most = (config.epochs or math.inf) * record["samples"]
         fades = (config.minutes is not None if config.fade is None else config.fade) and "tol" not in options
-        fading, timing = Fading(optimizers if fades else []), None
+        fading, timing = Fading([] if "tol" in options else optimizers), None
         if config.minutes is not None and config.minutes != config.sized_for:
             timing = Timing(config.minutes, self._began, fades, is_new=config.sized_for is None)
 
@@ -168,7 +168,10 @@ class Output(contextlib.ExitStack):
                     fading.lift()
                     return estimate
                 self._record_length(estimate)
-            fading.prepare(steps, evaluations, min(self.config.evaluations, math.inf if config.minutes else most))
+            if fades:
+                fading.prepare(steps, evaluations, min(self.config.evaluations, math.inf if config.minutes else most))
+            else:
+                fading.lift()
             return self.config.evaluations
 
         if reports is not None and self.writes:

@@ -33,7 +33,7 @@ class GanConfig(TrainingConfig):
             mlp, 0.05 for a dcgan and 0.2 for a table. Raise it if some kinds of sample crowd out the others.
         augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
             0.3 for a dcgan on under 1,000 images, and else 0.
-        flip: Half the real images are mirrored. This helps on few photographs, and is wrong for writing.
+        flip: Half the real images are mirrored. That suits photographs, and is wrong for writing.
         whiten: A dcgan learns images whose fine detail is raised, from 0 for not at all to 1 for a flat spectrum. By
             default it is 0.4.
         conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
