@@ -39,8 +39,8 @@ def scalar_metric():
     """Each player's metric is its largest eigenvalue. That is estimated on few samples, to cost little."""
     build = curvature_step.Builder.build
 
-    def scalar(builder, damping, old):
-        metric, blocks = build(builder, damping, None), []
+    def scalar(builder, damping, old, balance):
+        metric, blocks = build(builder, damping, None, balance), []
         for block in metric.blocks:
             top = torch.linalg.matrix_norm(block.scale[:, None] * block.basis * block.eigenvalues.sqrt(), 2)
             ones = torch.ones_like(block.scale)

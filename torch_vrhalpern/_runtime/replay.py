@@ -62,6 +62,12 @@ class RandomState:
         _numpy_state().set(self.numpy)
         random.setstate(self.python)
 
+    def differs_from(self, other: "RandomState") -> bool:
+        """For two states of the same devices."""
+        tensors = zip([self.torch, *self.devices.values()], [other.torch, *other.devices.values()])
+        same_numpy = self.numpy is other.numpy or plain(self.numpy) == plain(other.numpy)
+        return not (all(torch.equal(*pair) for pair in tensors) and same_numpy and self.python == other.python)
+
     def _restore_devices(self) -> None:
         for device, state in self.devices.items():
             torch.get_device_module(device).set_rng_state(state, torch.device(device))

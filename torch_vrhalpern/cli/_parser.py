@@ -126,10 +126,10 @@ def _export(commands: Any) -> None:
 
 
 def _solve(commands: Any) -> None:
-    limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if tol is not reached."
+    limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if it is not solved."
     add = _command(commands, "solve", "Solve a zero-sum game that is given as a table.", epilog=limit).add_argument
     add("file", type=Path, help="This .csv, .xlsx, .npy or Gambit .nfg file holds the payoffs.")
-    add("--tol", type=float, default=1e-6, help="Stop at this duality gap and residual. The default is 1e-6.")
+    add("--tol", type=float, help="Ask for this duality gap and residual, in the payoffs' units.")
     add("--max-epochs", type=float, help="Stop after so many products with the matrix. The default is 1e6.")
     add("--minimiser", choices=("columns", "rows"), default="columns", help="This player pays. The default is columns.")
     labels = ("auto", "none", "rows", "columns", "both")

@@ -32,9 +32,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _solved(
-    path: Path, table: Table, tol: float, max_epochs: float | None, minimiser: str, as_json: bool
+    path: Path, table: Table, tol: float | None, max_epochs: float | None, minimiser: str, as_json: bool
 ) -> tuple[str, bool]:
-    """Prints what was read. Returns the report, and whether `tol` was reached."""
+    """Prints what was read. Returns the report, and whether the game was solved."""
     rows_minimise = minimiser == "rows"
     try:
         game = MatrixGame(table.values)
@@ -53,12 +53,14 @@ def _solved(
             "strategy": strategy,
         }
     if as_json:
-        fields = {name: getattr(result, name) for name in ("converged", "message", "value", "gap", "residual")}
+        fields = {
+            name: getattr(result, name) for name in ("converged", "message", "value", "gap", "residual", "relative_gap")
+        }
         fields["notes"] = table.notes
         return json.dumps(fields | {f"{side}s": player for side, player in players.items()}, indent=1), result.converged
     lines = [
         f"The row player {players['row']['role']}, and the column player {players['column']['role']}.",
-        f"Value {result.value:.10g}, duality gap {result.gap:.2g}, residual {result.residual:.2g}. {result.message}",
+        f"Value {result.value:.10g}, duality gap {result.gap:.2g}. {result.message}",
     ]
     for side, player in players.items():
         played = [(name, share) for name, share in zip(player["labels"], player["strategy"]) if share >= 5e-7]

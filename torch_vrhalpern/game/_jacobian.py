@@ -32,7 +32,7 @@ def transposed_products(
         batch = _batches.to_device(batch, params[0].device)
         with torch.enable_grad():
             try:
-                means, size = mean_losses(_batches.map_batch(_tracked, batch), weights)
+                means, size = mean_losses(_batches.map_batch(tracked, batch), weights)
             except RuntimeError:  # the game does something with its data that autograd does not allow
                 means, size = mean_losses(batch, weights)
             at_once = max(1, _ELEMENTS // max(_batches.elements(batch), sum(param.numel() for param in params)))
@@ -47,7 +47,7 @@ def transposed_products(
     return [total.div_(max(samples, 1)) for total in sums], samples
 
 
-def _tracked(column: Any) -> Any:
+def tracked(column: Any) -> Any:
     """torch joins the products of a data matrix with many vectors into one only if the matrix is in the graph."""
     if isinstance(column, Tensor) and column.is_floating_point() and column.dim() > 1:
         return column.detach().requires_grad_()

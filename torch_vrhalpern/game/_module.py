@@ -1,5 +1,6 @@
 """GameModule: from players and their losses to evaluations of the operator F."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -41,21 +42,29 @@ class GameModule(nn.Module):
         """One player's entry of `losses`. Define it only to save work when the players take turns."""
         return self.losses(batch)[player]
 
-    def resolvents(self) -> Mapping[str, Callable[[Tensor, Any], Tensor]]:
-        """Name -> that player's constraint or penalty, such as `Simplex()`. None by default."""
+    def resolvents(self) -> Mapping[Any, Callable[[Tensor, Any], Tensor]]:
+        """Player -> its constraint or penalty, such as `Simplex()`. None by default.
+
+        A key may also be one parameter, or its name, such as "model.weight". That takes the place of its player's.
+        """
         return {}
 
     def param_groups(self, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
-        """One group per player, for any optimizer. `param_groups(critic={"lr": 1e-4})` sets a player's options."""
-        players, resolvents = self._players(), self.resolvents()
-        for name in (*options, *resolvents):
+        """Groups for any optimizer: one per player, or several if its parameters differ in their resolvents.
+
+        `param_groups(critic={"lr": 1e-4})` sets a player's options.
+        """
+        players, resolvents = self._players(), self._resolvents()
+        for name in options:
             checks.one_of("player", name, players)
-        return [
-            {"params": params, "player": name}
-            | ({"prox": resolvents[name]} if name in resolvents else {})
-            | dict(options.get(name, {}))
-            for name, params in players.items()
-        ]
+        groups = []
+        for name, params in players.items():
+            for _, alike in itertools.groupby(params, lambda param: id(resolvents.get(param))):
+                group: dict[str, Any] = {"params": list(alike), "player": name}
+                if group["params"][0] in resolvents:
+                    group["prox"] = resolvents[group["params"][0]]
+                groups.append(group | dict(options.get(name, {})))
+        return groups
 
     def closure(
         self,
@@ -150,6 +159,22 @@ class GameModule(nn.Module):
         if not players:
             raise ValueError("players() returned no player. Return {name: module}.")
         return players
+
+    def _resolvents(self) -> dict[Tensor, Callable[[Tensor, Any], Tensor]]:
+        """By parameter."""
+        players, given = self._players(), self.resolvents()
+        found = {param: given[name] for name in players if name in given for param in players[name]}
+        if given.keys() <= players.keys():
+            return found
+        owned = {param for params in players.values() for param in params}
+        named = {name: param for name, param in self.named_parameters(remove_duplicate=False) if param in owned}
+        for key in given.keys() - players.keys():
+            if not isinstance(key, Tensor):
+                checks.one_of("The player or parameter in resolvents()", key, [*players, *named])
+            elif key not in owned:
+                raise ValueError("resolvents() has a tensor that is no player's parameter. Use the parameter itself.")
+            found[key if isinstance(key, Tensor) else named[key]] = given[key]
+        return found
 
     def _trainable(self) -> dict[str, Tensor]:
         owned = {p for params in self._players().values() for p in params if p.requires_grad}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SequentialSampler
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SequentialSampler, TensorDataset
 
 from .._runtime.replay import Replay
 from ..sampling import ImportanceSampler
@@ -18,6 +18,24 @@ from ._support import Indices, UnknownRows, rows_of, trial_epochs
 
 def is_indexable(loader: Any) -> bool:
     return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+
+
+def loader_of(data: Any, batch_size: int) -> DataLoader:
+    """A DataLoader as it is, or one over a dataset, or over a tuple of columns."""
+    if isinstance(data, DataLoader):
+        return data
+    if is_tuple_of_arrays(data):
+        columns = [column if isinstance(column, Tensor) else torch.tensor(column) for column in data]
+        lengths = [len(column) if column.dim() else None for column in columns]
+        if len(set(lengths)) > 1 or None in lengths:
+            shapes = ", ".join(str(tuple(column.shape)) for column in columns)
+            raise ValueError(f"The data's tensors have the shapes {shapes}. Give each one row for every sample.")
+        data = TensorDataset(*columns)
+    return DataLoader(data, batch_size)
+
+
+def is_tuple_of_arrays(data: Any) -> bool:
+    return isinstance(data, tuple | list) and bool(data) and all(isinstance(x, Tensor | np.ndarray) for x in data)
 
 
 def empty_loader() -> ValueError:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from .._runtime import checks
 from .._runtime.replay import Replay
@@ -60,7 +59,7 @@ class SupervisedGame(GameModule):
     @torch.no_grad()
     def _mean_over(self, data: Any, rows_of: Callable[[Any], Tensor]) -> Tensor:
         """The mean of `rows_of(batch)` over a DataLoader's or a dataset's samples, leaving no trace."""
-        source = _source.full_source(data if isinstance(data, DataLoader) else DataLoader(data, batch_size=1024))
+        source = _source.full_source(_source.loader_of(data, 1024))
         device, total, count = self._like_model().device, torch.zeros(()), 0
         with Replay([self], self.parameters()):
             for batch in source.read(source.chunks()):

@@ -15,7 +15,7 @@ from ._core.flat import Flat, side_of
 from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts.controls import Controls
-from ._parts.curvature_step import CurvatureStep
+from ._parts.curvature_step import CurvatureStep, Measures
 from ._parts.metrics.curvature import Metric
 from ._parts.metrics.curvature_builder import Shape
 
@@ -55,7 +55,8 @@ class VRHalpernCurvature(BaseOptimizer):
     _full_closure_suffices = True
     _points = ("iterate", "previous", "anchor")
     _resizable = ("basis", "eigenvalues")
-    _transient = (*BaseOptimizer._transient, "_kept_metric")
+    _transient = (*BaseOptimizer._transient, "_kept_metric", "_measures")
+    _measures: Measures | None = None  # at the last exact residual, from which `solve` judges it
     _kept_metric: tuple[Vector, Metric] | None = None  # with the stored bases that it was joined from
 
     def __init__(
@@ -96,6 +97,8 @@ class VRHalpernCurvature(BaseOptimizer):
         last_step = work.controls.step.value
 
         estimate = work.estimate(most_pairs=self._most_pairs())
+        if estimate is not None and estimate.is_exact:
+            self._measures = work.measures(estimate)
         if estimate is not None and step.report(work.residual(estimate), exact=estimate.is_exact):
             return None
         if not work.accept(estimate) or estimate is None:

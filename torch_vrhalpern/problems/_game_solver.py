@@ -1,125 +1,74 @@
-"""Solving a GameModule with VRHalpernCurvature."""
+"""Solving a GameModule: by Newton's method if it is small or has kinks, and otherwise by VRHalpernCurvature."""
 
+import contextlib
 import dataclasses
-import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._runtime.closure import Closure
-from .._runtime.vectors import copy_into
-from ..game import GameModule, _source
-from ..optim import NonFiniteError, VRHalpernCurvature
-from ._kinks import AT_A_KINK, KinkFinish
+from .._runtime.replay import Replay
+from ..game import GameModule, _batches, _source
+from ..game._evaluation import checked
+from ..game._supervised import SupervisedGame
+from ._by_curvature import solve_by_curvature
+from ._by_newton import NewtonAttempt
+from ._float64 import in_float64, overriding
+from ._goal import Goal
 from ._monitor import Monitor
-from ._result import SolveResult, outcome, stopped
-from ._sampling_plan import SamplingPlan, plan_sampling
-from ._stalls import NOT_MONOTONE, StallWatch
+from ._result import SolveResult
+from ._sampling_plan import plan_sampling
+
+_NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of tensors, a dataset or a DataLoader."
 
 
-def solve_game(
-    game: GameModule, data: Any, tol: float, max_epochs: float, seed: int, monitor: Monitor
-) -> tuple[SolveResult, str | None]:
-    """Returns also what shows that the game is at fault, if anything does."""
-    loader = data if isinstance(data, DataLoader) else DataLoader(data, batch_size=256)
-    plan = plan_sampling(game, loader, seed)
-    optimizer = plan.optimizer(game, seed, curvature_samples=_affordable_samples(game, plan, max_epochs))
-    return run(game, plan, optimizer, tol, max_epochs, monitor)
+def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Monitor) -> SolveResult:
+    if not game._trainable():
+        raise ValueError("No player has a parameter of the game that requires a gradient. Register or unfreeze one.")
+    dtypes = {param: param.dtype for param in game._trainable().values()}
+    with in_float64(game), _without_data(game) if data is None else contextlib.nullcontext():
+        plan = plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed)
+        newton = NewtonAttempt(game, plan, goal, monitor, dtypes)
+        result = newton.run()
+        if result is None:
+            result, _ = solve_by_curvature(game, plan, goal, seed, monitor, newton.epochs, newton.is_not_convex)
+            if not (result.converged or newton.was_tried or result.epochs >= goal.max_epochs):
+                newton.epochs = result.epochs
+                result = newton.run(as_last_resort=True) or result
+    solution = {name: param.detach().clone() for name, param in game._trainable().items()}
+    return dataclasses.replace(result, solution=solution)
 
 
-def _affordable_samples(game: GameModule, plan: SamplingPlan, max_epochs: float) -> int | None:
-    """A limit on the curvature's samples, if a metric from all of them would take a quarter of the budget."""
-    size = sum(param.numel() for param in game._trainable().values())
-    columns = size if size <= 1024 else 256
-    samples = max(1, int(max_epochs * plan.num_samples / (4 * columns)))
-    return samples if samples < min(plan.num_samples, 4096) else None
+@contextlib.contextmanager
+def _without_data(game: GameModule) -> Iterator[None]:
+    """The game gets None for a batch, and its losses, which are single numbers, count as those of one sample."""
+    if isinstance(game, SupervisedGame):
+        raise TypeError(_NEEDS_DATA)
+
+    def wrap(method: Callable[..., Any]) -> Callable[..., Any]:
+        def of_one_sample(*args: Any) -> Any:
+            try:
+                losses = method(*args[:-1], None)
+            except (TypeError, AttributeError) as error:
+                if "NoneType" not in str(error):
+                    raise
+                raise TypeError(_NEEDS_DATA) from error
+            return _batches.map_batch(lambda loss: loss.reshape(-1) if isinstance(loss, Tensor) else loss, losses)
+
+        return of_one_sample
+
+    with overriding(game, wrap):
+        yield
 
 
-def _closures(game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvature) -> Iterator[Closure | None]:
-    source = _source.full_source(plan.loader)
-    while plan.sampler is not None:
-        for indices in plan.sampler:
-            yield game.closure(next(source.read([indices])), plan.sampler.weights(indices))
-        plan.after_epoch(game, optimizer)
-    yield from itertools.repeat(None)
-
-
-def run(
-    game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvature, tol: float, max_epochs: float, monitor: Monitor
-) -> tuple[SolveResult, str | None]:
-    """Step until the tolerance, the budget or a stall, and leave the game at the best point."""
-    params, watch = game._trainable(), StallWatch(game._players())
-    full = game.full_closure(plan.loader, batch_size=plan.full_batch_size)
-    first, least, best, epochs = 0.0, math.inf, _copy(params), 0.0
-    for closure in _closures(game, plan, optimizer):
-        point, steps = _copy(params), optimizer.steps
-        try:
-            optimizer.step(closure, full, tol=tol)
-        except NonFiniteError:
-            if steps == 0:
-                raise
-            watch.look_for_cause(optimizer.found_non_monotone)
-            break
-        epochs = plan.evaluations(optimizer) / plan.num_samples
-        if optimizer.residual is not None and optimizer.residual_is_exact and optimizer.residual_step == steps:
-            monitor.note(optimizer.residual, epochs)
-            first = first or optimizer.residual
-            if optimizer.residual < least:
-                least, best = optimizer.residual, point
-            if optimizer.converged or watch.has_stalled(optimizer.residual, optimizer.found_non_monotone):
-                break
-        if epochs >= max_epochs:
-            break
-
-    _place(params, best)
-    if optimizer.converged:  # then the last step measured it there
-        message = outcome(True, least, tol, epochs, max_epochs)
-        if optimizer.found_non_monotone:
-            message += f" {NOT_MONOTONE} This point is stationary, and need not be the best."
-    elif watch.cause is None and epochs >= max_epochs:
-        message = outcome(False, least, tol, epochs, max_epochs)
-    else:
-        message = stopped(least, tol, watch.cause or _why_no_progress(params))
-    result = SolveResult(best, least, optimizer.converged, epochs, _method(plan), message)
-    rounding = max(torch.finfo(param.dtype).eps for param in params.values())
-    if not result.converged and watch.cause is None and epochs < max_epochs and least > first * rounding**0.5:
-        result = _past_kinks(game, KinkFinish(game, full, max_epochs - epochs), result, tol)
-    return result, watch.cause
-
-
-def _past_kinks(game: GameModule, finish: KinkFinish, stalled: SolveResult, tol: float) -> SolveResult:
-    if not finish.run():
-        _place(game._trainable(), stalled.solution)
-        return dataclasses.replace(stalled, epochs=stalled.epochs + finish.epochs)
-    residual, epochs = finish.residual(), stalled.epochs + finish.epochs
-    message = f"Reached tol={tol:g}." if residual <= tol else stopped(residual, tol, AT_A_KINK)
-    method = f"{stalled.method}, then Shor's r-algorithm"
-    return SolveResult(_copy(game._trainable()), residual, residual <= tol, epochs, method, message)
-
-
-@torch.no_grad()
-def _place(params: dict[str, Tensor], values: dict[str, Tensor]) -> None:
-    copy_into(list(params.values()), list(values.values()))
-
-
-def _why_no_progress(params: dict[str, Tensor]) -> str:
-    if any(param.dtype != torch.float64 for param in params.values()):
-        remedy = "Use float64 for the game and its data, or raise tol."
-    else:
-        remedy = "Smooth the loss, call game.eval() to turn noise off, or raise tol."
-    return f"The residual stopped falling, as it does at the level of rounding, noise, or a kink in the loss. {remedy}"
-
-
-def _copy(params: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: param.detach().clone() for name, param in params.items()}
-
-
-def _method(plan: SamplingPlan) -> str:
-    if plan.sampler is None:
-        return "VRHalpernCurvature with full passes"
-    drawn = "by leverage" if plan.sampler.evaluations else "uniformly"
-    return f"VRHalpernCurvature with batches of {plan.sampler.batch_size}, drawn {drawn}"
+def _loader(game: GameModule, data: Any) -> DataLoader:
+    """Tensors of one shape may be the samples or the columns. They are the samples if the game takes them so."""
+    if _source.is_tuple_of_arrays(data) and len({each.shape for each in data}) == 1:
+        loader = DataLoader(data, batch_size=256)
+        with contextlib.suppress(Exception), Replay([game], game.parameters()):
+            batch = _batches.to_device(next(iter(loader)), next(game.parameters()).device)
+            checked(game.losses(batch), batch, game._players())
+            return loader
+    return _source.loader_of(data, 256)

@@ -19,12 +19,14 @@ class SamplingPlan(NamedTuple):
     """Attributes:
     loader: draws the batches of pairs, and tells a full closure how to draw the curvature's samples.
     sampler: the loader's, or None if every step is a full pass.
+    numbers: what a full pass costs, as the numbers that it reads.
     """
 
     loader: DataLoader
     num_samples: int
     full_batch_size: int
     sampler: LeverageSampler | None = None
+    numbers: int = 0
 
     def optimizer(self, game: GameModule, seed: int, **options: Any) -> VRHalpernCurvature:
         batch_size = self.num_samples if self.sampler is None else self.sampler.batch_size
@@ -45,20 +47,20 @@ def plan_sampling(
 ) -> SamplingPlan:
     source = _source.full_source(loader)
     n = len(source.indices)
-    if source.holds_batches or loader.batch_sampler is None or _couples_samples(game):
-        return SamplingPlan(loader, n, max(1, source.batch_size))
     with Replay([], game.parameters()):
         elements = _batches.elements(next(source.read([source.indices[:1]])))
     # A sample costs the reading of its numbers, or its products with the parameters if those are many.
     per_sample = max(16, elements, sum(param.numel() for param in game.parameters()) // 16)
+    if source.holds_batches or loader.batch_sampler is None or _couples_samples(game):
+        return SamplingPlan(loader, n, max(1, source.batch_size), numbers=n * per_sample)
     full_batch_size = min(n, max(source.batch_size, _BATCH_ELEMENTS // per_sample))
     if n * per_sample < fewest_batches * _BATCH_ELEMENTS / 2:
-        return SamplingPlan(loader, n, full_batch_size)
+        return SamplingPlan(loader, n, full_batch_size, numbers=n * per_sample)
     sampler = LeverageSampler(n, min(n // 8, max(2 * _BATCH_ELEMENTS // per_sample, math.isqrt(n))) or 1, seed)
     is_whole = source.indices == range(len(loader.dataset))  # type: ignore[arg-type]
     dataset = loader.dataset if is_whole else Subset(loader.dataset, source.indices)
     drawing = DataLoader(dataset, batch_sampler=sampler, collate_fn=loader.collate_fn)
-    return SamplingPlan(drawing, n, full_batch_size, sampler)
+    return SamplingPlan(drawing, n, full_batch_size, sampler, n * per_sample)
 
 
 def _couples_samples(game: GameModule) -> bool:

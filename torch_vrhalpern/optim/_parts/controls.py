@@ -135,6 +135,7 @@ class Rebuilds:
     first_path: float = 0.0  # the sum of its squared moves in this metric
     other_paths: float = 0.0
     count: int = 0
+    balance: float = 1.0  # the other players' units over the first one's, where they are far apart
 
     def due(self, steps: int, evaluations: int) -> bool:
         return (

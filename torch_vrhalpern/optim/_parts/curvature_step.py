@@ -27,6 +27,14 @@ class Estimate(NamedTuple):
     error: float | None = None  # that of PAGE's estimate, if a refresh replaced it
 
 
+class Measures(NamedTuple):
+    """At a point where F is exact. The two squared sizes have the loss's units."""
+
+    force: dict[Tensor, Tensor]  # F + G, by parameter
+    squared_force: float  # in the inverse metric
+    squared_point: float  # in the metric
+
+
 class CurvatureStep:
     """Nothing is changed before `commit`, except `controls`, which is the step's own copy.
 
@@ -96,6 +104,13 @@ class CurvatureStep:
             parts.append(value)
         return float(flat.join(parts).norm())
 
+    def measures(self, estimate: Estimate) -> Measures | None:
+        if self.metric is None:
+            return None
+        force = estimate.value + self._subgradient
+        by_parameter = dict(zip(self._space.params, self._flat.split(force)))
+        return Measures(by_parameter, self.metric.size(force) ** 2, self.metric.length(self._point) ** 2)
+
     # The step size
 
     def accept(self, estimate: Estimate | None) -> bool:
@@ -127,7 +142,10 @@ class CurvatureStep:
         move, change = self._point - self._stored("anchor"), force - self._stored("anchor_operator")
         lengths, size = self.metric.lengths(move), self.metric.size(change)
         length = math.hypot(*lengths)
-        beyond_rounding = size > 0 and length > math.sqrt(self._flat.rounding) * self.metric.length(self._point)
+        least = math.sqrt(self._flat.rounding)
+        beyond_rounding = size > least * self.metric.size(estimate.value) and length > least * self.metric.length(
+            self._point
+        )
         cosine = float(move @ change) / length / size if size * length > 0 else 1.0
         restarts.note_turn(cosine if beyond_rounding else abs(cosine), lengths)
         if restarts.due(self.controls.refreshes.residual, self._progress.k, downhill=float(move @ force) < 0):
@@ -169,8 +187,8 @@ class CurvatureStep:
             jacobian = Jacobian(self._oracle, flat, self._point, samples or rebuilds.samples, seed)
             builder = Builder(flat, jacobian, shape, seed)
             if self.metric is None and builder.first_needs_damping:
-                rebuilds.damping = 1.0
-            self.metric, self._has_new_metric = builder.build(rebuilds.damping, self.metric), True
+                rebuilds.damping, rebuilds.balance = 1.0, builder.balance(estimate.value)
+            self.metric, self._has_new_metric = builder.build(rebuilds.damping, self.metric, rebuilds.balance), True
         rebuilds.cost, rebuilds.first_player, rebuilds.count = jacobian.work, builder.order[0], rebuilds.count + 1
         rebuilds.at_step, rebuilds.at_evaluations = progress.steps, progress.sample_evaluations
         rebuilds.at_residual, rebuilds.has_leader = progress.residual, builder.has_leader

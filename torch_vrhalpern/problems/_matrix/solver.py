@@ -9,8 +9,9 @@ from torch import Tensor
 from ...optim import _schedules
 from ...prox import Simplex
 from .._affine import MatrixGame, spectral_norm
+from .._goal import Goal
 from .._monitor import Monitor
-from .._result import SolveResult, outcome
+from .._result import SolveResult
 from .interior import interior_points
 
 _CHECK_EVERY = 20
@@ -18,38 +19,45 @@ _SIMPLEX = Simplex()
 
 
 class _Search:
-    """The best point so far, and the work spent. `A` is the game's matrix, shifted and scaled into [-1, 1]."""
+    """The best point so far, and the work spent. `A` is the game's matrix, shifted and scaled into [-1, 1].
 
-    def __init__(self, game: MatrixGame, tol: float, max_epochs: float, monitor: Monitor) -> None:
-        self.game, self.max_epochs, self.epochs, self.monitor = game, max_epochs, 0.0, monitor
+    Attributes:
+        error: the duality gap, or the residual if that is larger.
+        target: about the duality gap that the goal asks for, in the units of `A`.
+    """
+
+    def __init__(self, game: MatrixGame, goal: Goal, monitor: Monitor) -> None:
+        self.game, self.goal, self.epochs, self.monitor = game, goal, 0.0, monitor
         low, high = (float(bound) for bound in torch.aminmax(game.A))
         self.scale = high / 2 - low / 2 or 1.0
         self.A = (game.A - (high / 2 + low / 2)).div_(self.scale)
-        # With tiny payoffs every point would meet tol, and the strategies would mean nothing.
-        self.target = tol * min(1.0, max(self.scale, 1e-300))
-        self.error = math.inf
+        self.target = min(goal.bound, math.inf if goal.tol is None else goal.tol / self.scale)
+        self.error = self.relative_gap = self._gap = math.inf
         rows, columns = self.A.shape
         self.offer(self.A.new_full((columns,), 1 / columns), self.A.new_full((rows,), 1 / rows))
 
     def offer(self, x: Tensor, y: Tensor) -> None:
         self.epochs += 1
-        error = self.game.gap(x, y)
-        if error < self.error:
-            # The residual of a small game is mostly rounding in the strategies, so it is taken on the scaled one.
-            error = max(error, self._residual(x, y))
-        if error < self.error:
-            self.error, self.x, self.y = error, x, y
-            self.monitor.note(error, self.epochs)
+        gap, bound = self.game.gap(x, y), self.goal.bound
+        if gap >= (self.error if self.relative_gap <= bound else self._gap):
+            return
+        error = max(gap, self.game.residual(x, y))
+        relative_gap = self._relative(gap, x, y) if gap <= bound * self.scale else gap / self.scale
+        if self.relative_gap > bound or (relative_gap <= bound and error < self.error):
+            self._gap, self.error, self.relative_gap, self.x, self.y = gap, error, relative_gap, x, y
+            self.monitor.note(error, self.epochs, relative_gap)
 
-    def _residual(self, x: Tensor, y: Tensor) -> float:
-        if self.scale >= 1:
-            return self.game.residual(x, y)
-        moves = torch.cat([x - _SIMPLEX(x - y @ self.A, 1.0), y - _SIMPLEX(y + self.A @ x, 1.0)])
-        return float(moves.norm()) * self.scale
+    def _relative(self, gap: float, x: Tensor, y: Tensor) -> float:
+        """Beyond rounding, over the spread of the payoffs in play. One that nobody plays may be far larger."""
+        in_play, x, y = self.game.A[y > 0][:, x > 0], x[x > 0], y[y > 0]
+        value = y @ in_play @ x
+        spread = float(y @ (in_play - value).abs_() @ x)
+        beyond_rounding = gap - 1e-14 * (abs(float(value)) + spread)
+        return 0.0 if beyond_rounding <= 0 else beyond_rounding / spread if spread else math.inf
 
     @property
     def done(self) -> bool:
-        return self.error <= self.target or self.epochs >= self.max_epochs
+        return self.goal.is_ample(self.error, self.relative_gap) or self.epochs >= self.goal.max_epochs
 
 
 def _halpern(search: _Search) -> Iterator[tuple[Tensor, Tensor]]:
@@ -88,7 +96,7 @@ def _factorisation_cost(rows: int, columns: int, A: Tensor) -> float:
 def _iterate(search: _Search, steps: int, hand_over: bool = False) -> tuple[Tensor, Tensor]:
     x, y = search.x, search.y
     for number, (x, y) in enumerate(_halpern(search), 1):
-        if number % _CHECK_EVERY == 0 or search.epochs >= search.max_epochs:
+        if number % _CHECK_EVERY == 0 or search.epochs >= search.goal.max_epochs:
             search.offer(x, y)
             # The exact solve takes over early if it would cost less than the steps so far.
             exact_cost = 15 * _factorisation_cost(int(x.count_nonzero()), int(y.count_nonzero()), search.A)
@@ -116,7 +124,7 @@ def _solve_between(search: _Search, columns: Tensor, rows: Tensor) -> tuple[Tens
         search.epochs += _factorisation_cost(len(part), part.shape[1], A)
         x, y = _spread(small_x, columns), _spread(small_y, rows)
         inner_gap = float(small_x @ z + small_y @ s)
-        if inner_gap * search.scale <= 10 * search.target or inner_gap < 1e-9 or search.done:
+        if inner_gap <= 10 * search.target or inner_gap < 1e-9 or search.done:
             search.offer(x, y)
             if (small_x > z).any() and (small_y > s).any():  # exact zeros, where they do no harm
                 search.offer(_spread(small_x * (small_x > z), columns), _spread(small_y * (small_y > s), rows))
@@ -170,8 +178,8 @@ def _equalise(A: Tensor, x: Tensor) -> Tensor:
     return (x + torch.linalg.pinv(system) @ (wanted - system @ x)).clamp(min=0)
 
 
-def solve_matrix_game(game: MatrixGame, tol: float, max_epochs: float, monitor: Monitor) -> SolveResult:
-    search, method = _Search(game, tol, max_epochs, monitor), "restarted Halpern"
+def solve_matrix_game(game: MatrixGame, goal: Goal, monitor: Monitor) -> SolveResult:
+    search, method = _Search(game, goal, monitor), "restarted Halpern"
     if not search.done:
         x, y = _iterate(search, max(40, min(game.A.shape) // 8), hand_over=True)
         if not search.done:
@@ -179,10 +187,9 @@ def solve_matrix_game(game: MatrixGame, tol: float, max_epochs: float, monitor: 
             _solve_on_support(search, x, y)
     if not search.done:
         _refine(search)
-    if not search.done:
+    if not search.done and not goal.is_met(search.error, search.relative_gap):
         _iterate(search, 2000)
-    x, y = search.x, search.y
-    residual, gap = game.residual(x, y), game.gap(x, y)
-    converged = max(residual, gap) <= tol
-    message = outcome(converged, max(residual, gap), tol, search.epochs, max_epochs)
-    return SolveResult({"x": x, "y": y}, residual, converged, search.epochs, method, message, game.value(x, y), gap)
+    x, y, measures = search.x, search.y, (search.error, search.relative_gap)
+    converged, message = goal.is_met(*measures), goal.message(*measures, search.epochs)
+    exact = {"value": game.value(x, y), "gap": game.gap(x, y), "relative_gap": search.relative_gap}
+    return SolveResult({"x": x, "y": y}, game.residual(x, y), converged, search.epochs, method, message, **exact)

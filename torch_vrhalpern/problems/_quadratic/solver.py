@@ -1,55 +1,59 @@
-"""A scaled, restarted Halpern iteration, and a finish that takes over once it would cost less than the steps so far."""
+"""Newton's method at once if it is cheap. Else a scaled, restarted Halpern iteration, until Newton's would cost less."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader
 
 from ..._runtime.vectors import Prox, is_separable
 from ...game import GameModule
 from ...optim import _schedules
 from .._affine import QuadraticSaddle
-from .._game_solver import solve_game
+from .._by_curvature import solve_by_curvature
+from .._goal import Goal
 from .._monitor import Monitor
-from .._result import SolveResult, outcome, stopped
+from .._newton.boxed import can_be_boxed
+from .._newton.operator import Unsuitable
+from .._newton.solver import solve_by_newton
+from .._result import SolveResult
+from .._sampling_plan import SamplingPlan
 from .._stalls import ran_off
 from . import scaling
-from .boxed import Boxed, can_be_boxed
-from .interior import Reduction, interior_points
+from .operator import QuadraticOperator
 
 _CHECK_EVERY = 10  # steps
 _POWER_STEPS = 8
+_CHEAP = 2e7  # multiplications in a factorisation that takes no longer than the rest of its step
 _LARGEST_SYSTEM = 12_000  # whose matrix takes 1.2 GB
-_PRODUCTS_PER_READ = 8  # a factorisation multiplies so many times faster than a product with a vector
 
 
 class _Search:
     """The best point so far, and the work spent."""
 
-    def __init__(self, problem: QuadraticSaddle, tol: float, max_epochs: float, monitor: Monitor) -> None:
-        self.problem, self.tol, self.max_epochs, self.monitor = problem, tol, max_epochs, monitor
+    def __init__(self, problem: QuadraticSaddle, goal: Goal, monitor: Monitor) -> None:
+        self.problem, self.goal, self.monitor = problem, goal, monitor
         self.resolvents = problem.prox_x, problem.prox_y
-        self.epochs, self.residual = 0.0, math.inf
+        self.epochs, self.residual, self.gap = 0.0, math.inf, math.inf
         self.cause: str | None = None
-        self.best = [torch.zeros_like(problem.p), torch.zeros_like(problem.q)]
-        self.offer(self.best)
+        self.methods: list[str] = []
+        self.best: Sequence[Tensor] = [torch.zeros_like(problem.p), torch.zeros_like(problem.q)]
 
-    def offer(self, players: Sequence[Tensor]) -> None:
-        """The point is first moved into the constraints."""
-        allowed = [part if prox is None else prox(part, 1e-300) for part, prox in zip(players, self.resolvents)]
-        residual = self.problem.residual(*allowed)
+    def offer(self, players: Sequence[Tensor], gap: float) -> None:
+        residual = self.problem.residual(*players)
         self.epochs += 1
-        self.monitor.note(residual, self.epochs)
-        if residual < self.residual:
-            self.residual, self.best = residual, allowed
+        self.monitor.note(residual, self.epochs, gap)
+        if self.goal.rank(residual, gap) < self.goal.rank(self.residual, self.gap):
+            self.residual, self.gap, self.best = residual, gap, players
 
     @property
     def done(self) -> bool:
-        return self.residual <= self.tol or self.epochs >= self.max_epochs or self.cause is not None
+        is_spent = self.epochs >= self.goal.max_epochs or self.gap <= 1e-28  # the rest is rounding
+        return self.goal.is_ample(self.residual, self.gap) or is_spent or self.cause is not None
 
 
 def _step_sizes(search: _Search, units: tuple[Tensor, Tensor]) -> Tensor:
@@ -68,27 +72,30 @@ def _step_sizes(search: _Search, units: tuple[Tensor, Tensor]) -> Tensor:
     return 0.6 / norm * unit**2
 
 
-def _halpern(search: _Search, steps: Tensor) -> Iterator[Sequence[Tensor]]:
-    """The extragradient step with Halpern's anchor, which is restarted when the residual has fallen."""
+def _halpern(search: _Search, steps: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The extragradient step with Halpern's anchor, which is restarted when the residual has fallen.
+
+    Yields each point, with the argument of the resolvents that gave it.
+    """
     problem, columns = search.problem, [len(search.problem.p)]
     own_steps = [
         part if is_separable(prox) else float(part[0])
         for part, prox in zip(steps.tensor_split(columns), search.resolvents)
     ]
 
-    def step_from(centre: Tensor, at: Tensor) -> Tensor:
+    def step_from(centre: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
         moved = torch.addcmul(centre, steps, torch.cat(problem.operator(*at.tensor_split(columns))), value=-1)
         parts = zip(moved.tensor_split(columns), search.resolvents, own_steps)
-        return torch.cat([part if prox is None else prox(part, step) for part, prox, step in parts])
+        return torch.cat([part if prox is None else prox(part.clone(), step) for part, prox, step in parts]), moved
 
-    point = anchor = torch.cat(search.best)
+    point = anchor = torch.cat(list(search.best))
     k, at_anchor, last = 0, math.inf, math.inf
     for total in itertools.count(1):
         centre = point.lerp(anchor, _schedules.halpern_weight(k))
-        ahead = step_from(centre, point)
-        point, k = step_from(centre, ahead), k + 1
-        search.epochs += 2
-        yield point.tensor_split(columns)
+        ahead, _ = step_from(centre, point)
+        point, moved = step_from(centre, ahead)
+        search.epochs, k = search.epochs + 2, k + 1
+        yield point, moved
         residual = math.sqrt(float(((centre - point).square() / steps).sum()))
         if k == 1:
             at_anchor = residual
@@ -98,34 +105,35 @@ def _halpern(search: _Search, steps: Tensor) -> Iterator[Sequence[Tensor]]:
 
 
 def _iterate(search: _Search, until_epochs: float) -> None:
+    problem, columns = search.problem, [len(search.problem.p)]
     uniform = not is_separable(search.resolvents[0]), not is_separable(search.resolvents[1])
-    units = scaling.equilibrate(search.problem, uniform)
+    units = scaling.equilibrate(problem, uniform)
     search.epochs += scaling.ROUNDS
-    for number, players in enumerate(_halpern(search, _step_sizes(search, units)), 1):
-        is_last = search.epochs >= min(until_epochs, search.max_epochs)
+    search.methods.append("scaled, restarted Halpern")
+    steps = _step_sizes(search, units)
+    for number, (point, moved) in enumerate(_halpern(search, steps), 1):
+        is_last = search.epochs >= min(until_epochs, search.goal.max_epochs)
         if is_last or number % _CHECK_EVERY == 0:
-            search.offer(players)
+            players, subgradients = point.tensor_split(columns), ((moved - point) / steps).tensor_split(columns)
+            search.epochs += 2
+            search.offer(players, scaling.backward_error(problem, players, subgradients, units) ** 2)
             if is_last or search.done:
                 return
 
 
-def _finish_exactly(search: _Search, boxed: Boxed, reduction: Reduction, cost: float) -> None:
-    least, waited = math.inf, 0
-    bounds = torch.cat([boxed.low, boxed.high]).nan_to_num(posinf=0, neginf=0)
-    far = 1e7 * float(boxed.linear.norm() + bounds.norm())
-    for on_bounds, point in interior_points(boxed, reduction):
-        search.epochs += cost
-        search.offer(boxed.players(on_bounds))
-        if not search.done:
-            search.offer(boxed.players(point))
-        if search.done:
-            return
-        least, waited = (search.residual, 0) if search.residual < 0.9 * least else (least, waited + 1)
-        if waited >= 10 and point.norm() > far:
-            norms = {name: float(part.norm()) for name, part in zip("xy", boxed.players(point))}
-            name = max(norms, key=norms.__getitem__)
-            search.cause = ran_off(name, norms[name])
-            return
+def _by_newton(search: _Search, operator: QuadraticOperator) -> bool:
+    """Returns whether it got as far as rounding allows."""
+    operator.epochs, start = search.epochs, np.zeros(len(search.problem.p) + len(search.problem.q))
+    try:
+        outcome = solve_by_newton(operator, start, search.goal, search.monitor)
+    except Unsuitable:
+        return False
+    search.epochs = operator.epochs
+    search.methods.append("Newton's method")
+    search.offer(operator.players(outcome.point), outcome.gap)
+    if outcome.runaway is not None:
+        search.cause = ran_off("xy"[outcome.runaway], maximises=outcome.runaway == 1)
+    return outcome.is_rounding
 
 
 class _AsGame(GameModule):
@@ -151,46 +159,37 @@ class _AsGame(GameModule):
         return value[None]
 
 
-def _finish_in_curvature(search: _Search, seed: int) -> None:
-    game, data = _AsGame(search.problem, *search.best), TensorDataset(torch.zeros(1))
-    search.monitor.earlier_epochs = search.epochs
-    result, cause = solve_game(game, data, search.tol, search.max_epochs - search.epochs, seed, search.monitor)
-    search.epochs, search.monitor.earlier_epochs = search.epochs + result.epochs, 0.0
-    search.offer(list(result.solution.values()))
-    search.cause = cause
+def _by_curvature(search: _Search, seed: int) -> None:
+    game, plan = _AsGame(search.problem, *search.best), SamplingPlan(DataLoader(torch.zeros(1)), 1, 1)  # type: ignore[arg-type]
+    result, search.cause = solve_by_curvature(game, plan, search.goal, seed, search.monitor, search.epochs)
+    search.epochs = result.epochs
+    search.methods.append("VRHalpernCurvature")
+    search.offer(list(result.solution.values()), math.inf if result.relative_gap is None else result.relative_gap)
 
 
-def _is_at_rounding_level(search: _Search) -> bool:
-    problem, (x, y) = search.problem, (part.abs() for part in search.best)
-    terms = [x, y, problem.p, problem.q, problem.A.abs() @ x, y @ problem.A.abs()]
-    terms += [matrix.abs() @ part for matrix, part in ((problem.P, x), (problem.Q, y)) if matrix is not None]
-    return search.residual <= 1e-14 * float(torch.cat(terms).norm())
-
-
-def solve_quadratic(
-    problem: QuadraticSaddle, tol: float, max_epochs: float, seed: int, monitor: Monitor
-) -> SolveResult:
-    search, method = _Search(problem, tol, max_epochs, monitor), "scaled, restarted Halpern"
-    if can_be_boxed(problem) and not search.done:
-        boxed = Boxed(problem, scaling.equilibrate(problem))
-        reduction = Reduction(boxed)
-        search.epochs += scaling.ROUNDS
-        reads = sum(matrix.numel() for matrix in (problem.A, problem.A, problem.P, problem.Q) if matrix is not None)
-        cost = 8 + reduction.multiplications() / (_PRODUCTS_PER_READ * reads)  # of a step, in epochs
-        _iterate(search, until_epochs=15 * cost)
-        if not search.done and reduction.size <= _LARGEST_SYSTEM:
-            method += ", then an interior-point finish"
-            _finish_exactly(search, boxed, reduction, cost)
-    elif not search.done:
-        _iterate(search, until_epochs=2000)
-    if not search.done and not _is_at_rounding_level(search):
-        method += ", then VRHalpernCurvature"
-        _finish_in_curvature(search, seed)
-    while not search.done and not _is_at_rounding_level(search):  # slow, and sure to get there
-        _iterate(search, until_epochs=2 * search.epochs)
-    converged = search.residual <= tol
-    if converged or search.cause is None:
-        message = outcome(converged, search.residual, tol, search.epochs, max_epochs)
+def _search(search: _Search, seed: int) -> None:
+    if can_be_boxed(search.resolvents):
+        operator = QuadraticOperator(search.problem)
+        newtons_epochs = 15 * operator.epochs_in_a_step
+        if operator.multiplications > _CHEAP or search.goal.max_epochs < 2 * newtons_epochs:
+            _iterate(search, until_epochs=newtons_epochs)
+        if not search.done and operator.dense_size <= _LARGEST_SYSTEM and _by_newton(search, operator):
+            return
     else:
-        message = stopped(search.residual, tol, search.cause)
-    return SolveResult(dict(zip("xy", search.best)), search.residual, converged, search.epochs, method, message)
+        _iterate(search, until_epochs=2000)
+    if not search.done:
+        _by_curvature(search, seed)
+    while not search.done and search.gap > search.goal.aim:  # slow, and sure to get there
+        _iterate(search, until_epochs=2 * search.epochs)
+
+
+def solve_quadratic(problem: QuadraticSaddle, goal: Goal, seed: int, monitor: Monitor) -> SolveResult:
+    search = _Search(problem, goal, monitor)
+    _search(search, seed)
+    residual, gap, epochs = search.residual, search.gap, search.epochs
+    converged, method = (
+        search.cause is None and goal.is_met(residual, gap),
+        ", then ".join(dict.fromkeys(search.methods)),
+    )
+    message = goal.message(residual, gap, epochs, search.cause)
+    return SolveResult(dict(zip("xy", search.best)), residual, converged, epochs, method, message, relative_gap=gap)

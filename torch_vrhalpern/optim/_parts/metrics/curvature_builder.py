@@ -52,8 +52,18 @@ class Builder:
         self.has_leader = not probes or not (later_are_coupled or flat.players[self.order[0]].is_constrained)
         self.first_needs_damping = not self.has_leader or (bool(probes) and any(drawbacks[self.order[0]]))
 
-    def build(self, damping: float, old: Metric | None) -> Metric:
+    def balance(self, operator: Tensor) -> float:
+        """The first player's gradient over the others', if that is beyond what damping would soon make up for."""
+        span = self._flat.players[self.order[0]].span
+        own, others = (
+            float(operator[span].norm()),
+            float(torch.cat([operator[: span.start], operator[span.stop :]]).norm()),
+        )
+        return own / others if own and others and not 1e-3 < own / others < 1e3 else 1.0
+
+    def build(self, damping: float, old: Metric | None, balance: float = 1.0) -> Metric:
         """`damping` times the scale is added to the first player's metric. The `old` one is a starting point."""
+        self._balance = balance
         for number in self.order:
             player, previous = self._flat.players[number], None if old is None else old.blocks[number]
             is_dense = self._shape.width(player.size) == player.size
@@ -78,6 +88,7 @@ class Builder:
             torch.cat([products[: player.span.start], products[player.span.stop :]]), dim=0
         )
         if self.first_needs_damping and not self._done:
+            coupling = coupling * self._balance
             diagonal = diagonal.maximum(coupling)
         diagonal = diagonal.where(diagonal > 0, coupling)
         scale = self._usable(player, diagonal, previous)

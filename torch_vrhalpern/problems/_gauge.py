@@ -1,0 +1,84 @@
+"""The relative gap of a point that VRHalpernCurvature has reached."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._runtime.closure import Closure
+from .._runtime.norms import norm
+from .._runtime.replay import Replay
+from .._runtime.vectors import pointing_at
+from ..game import GameModule
+from ..optim import VRHalpernCurvature
+from ._goal import Goal
+
+_NUDGE = 1e-3
+Point = dict[str, Tensor]
+
+
+class Gauge:
+    """Attributes:
+    epochs: the full passes that it has made.
+    """
+
+    def __init__(self, game: GameModule, optimizer: VRHalpernCurvature, full: Closure, goal: Goal) -> None:
+        self._game, self._optimizer, self._full, self._goal = game, optimizer, full, goal
+        self._params, self.epochs = game._trainable(), 0
+        self._first_gain: float | None = None
+        self._first_size: float | None = norm([param.detach() for param in self._params.values()])
+        self._terms: dict[str, float] = {}
+        self._terms_at = math.inf
+
+    def relative_gap(self, point: Point) -> float:
+        """Call it after the step that measured `point`. It is Newton's decrement, as far as the metric knows it."""
+        measures, goal = self._optimizer._measures, self._goal
+        if measures is None or not math.isfinite(measures.squared_point):
+            is_still = self._optimizer.residual == 0 and not any(map(_has_gradient, self._params.values()))
+            return 0.0 if is_still else math.inf
+        gap, terms = measures.squared_force, measures.squared_point
+        loss = max(abs(float(loss)) for loss in self._full.losses.values())
+        if self._first_gain is None:
+            self._first_gain = min(loss, gap)
+        scale = goal.scale(max(loss, 1e-6 * terms), terms, self._first_gain)  # a loss may vanish, or cancel in a game
+        relative = gap / scale if scale else math.inf if gap else 0.0
+        if relative > goal.bound or terms < 1e-16 * loss:
+            return relative
+        return max(relative, self._backward_error(point, measures.force, relative) ** 2)
+
+    def _backward_error(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> float:
+        """Each parameter's F + G over the terms that it is made of. This needs no metric, which may be out of date.
+
+        The terms are seen by nudging each parameter by a share of itself.
+        """
+        if relative <= 1e-4 * self._terms_at:
+            generator = torch.Generator().manual_seed(self.epochs)
+            shares = [torch.randn(value.shape, generator=generator).to(value) for value in point.values()]
+            nudged = [value * (1 + _NUDGE * share) for value, share in zip(point.values(), shares)]
+            here, there = self._operator(list(point.values())), self._operator(nudged)
+            self._terms = {name: norm([here[name]]) + norm([there[name] - here[name]]) / _NUDGE for name in here}
+            self._terms_at = relative or -1.0
+        sizes = {name: norm([force[param]]) for name, param in self._params.items() if param in force}
+        errors = [size / max(self._terms[name], size) for name, size in sizes.items() if size]
+        return max(errors, default=0.0)
+
+    def is_solved_by_zero(self, point: Point) -> bool:
+        """No share of a loss can tell that. It is tried once, if the point has shrunk to a millionth of the start."""
+        if self._first_size is None or norm(list(point.values())) > 1e-6 * self._first_size:
+            return False
+        self._first_size, resolvents = None, self._game._resolvents()
+        operator = self._operator([torch.zeros_like(value) for value in point.values()])
+        return not any(
+            (resolvents[param](-operator[name], 1.0) if param in resolvents else operator[name]).any()
+            for name, param in self._params.items()
+        )
+
+    def _operator(self, values: list[Tensor]) -> Point:
+        self.epochs += 1
+        params = list(self._params.values())
+        with Replay([], params), pointing_at(params, values):
+            return self._game._operator(self._full)
+
+
+def _has_gradient(param: Tensor) -> bool:
+    return param.grad is not None and bool(param.grad.any())

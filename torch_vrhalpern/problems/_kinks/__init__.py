@@ -1,0 +1,1 @@
+"""Kinks in a user's loss, such as the hinge's, restated as a game against one more player."""

@@ -1,0 +1,163 @@
+"""Following the path until its point is certified, rounding stops it, or it shows that there is no solution."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._goal import Goal
+from .._monitor import Monitor
+from .boxed import Boxed
+from .jacobian import Array
+from .operator import Operator, allowed, residual
+from .path import Path
+
+_MOST_STEPS = 200
+_EXACT = 1e-12  # a point that solves a problem whose terms differ by so little is as good as float64 allows
+_FAR = 1e10  # units
+
+
+class Outcome(NamedTuple):
+    """Attributes:
+    gap: relative.
+    loss: the mean absolute loss.
+    runaway: the player that ran off, if there is no solution.
+    has_no_minimum: whether the loss vanishes without being attained.
+    is_rounding: whether rounding stopped it, so that no other method would get further.
+    """
+
+    point: Array
+    residual: float
+    gap: float
+    loss: float
+    runaway: int | None = None
+    has_no_minimum: bool = False
+    is_rounding: bool = False
+
+
+def solve_by_newton(operator: Operator, start: Array, goal: Goal, monitor: Monitor) -> Outcome:
+    """Raises `Unsuitable` if the operator does, or is not finite at the start."""
+    with np.errstate(all="ignore"):
+        return _Run(operator, start, goal, monitor).finish()
+
+
+class _Run:
+    def __init__(self, operator: Operator, start: Array, goal: Goal, monitor: Monitor) -> None:
+        self._operator, self._goal, self._monitor = operator, goal, monitor
+        self._boxed = Boxed(operator)
+        self._path = path = Path(self._boxed, self._boxed.restated(allowed(operator.pieces, start)))
+        self._start, self._peaks = path.point, abs(path.point)
+        self._first_loss, self._first_gap, self._last_gap = path.loss, path.gap, path.gap
+        self._best: Outcome | None = None
+        self._level, self._extent, self._waited, self._escapes = math.inf, 0.0, 0, 0
+
+    def finish(self) -> Outcome:
+        path, goal = self._path, self._goal
+        while True:
+            gap = self._relative_gap()
+            is_last = self._has_stalled(gap) or path.steps >= _MOST_STEPS or self._operator.epochs >= goal.max_epochs
+            if is_last or gap <= goal.close or path.gap <= _EXACT * self._first_gap:
+                self._certify(gap)
+                assert self._best is not None
+                if self._best.gap <= goal.close and goal.is_ample(self._best.residual, self._best.gap):
+                    return self._best
+            else:
+                self._monitor.note(self._rough_residual, self._operator.epochs, gap)
+            if (runaway := self._runaway()) is not None:
+                return self._give_up(runaway=runaway)
+            if not is_last and self._vanishes():
+                return self._give_up(has_no_minimum=True)
+            self._last_gap = path.gap
+            if is_last or not path.advance():
+                return self._give_up()
+            self._peaks = np.maximum(self._peaks, abs(path.point))
+
+    def _relative_gap(self) -> float:
+        """Over the loss, or over its terms in the parameters if a constant makes it larger than those.
+
+        Near a bound the gap is blind to a price that is wrong, so the imbalance there counts as well.
+        """
+        path = self._path
+        if path.gap == 0 and not path.imbalance.any():
+            return 0.0
+        if path.damping or path.steps == 0 or not path.gap <= 2 * self._last_gap:
+            return math.inf
+        terms = path.terms(path.point, path.value)
+        scale = self._goal.scale(path.loss, float(abs(path.point) @ terms), min(self._first_loss, self._first_gap))
+        imbalance = (abs(path.imbalance[path.bounded]) / (terms[path.bounded] + path.prices)).max(initial=0)
+        return max((path.gap + 1e4 * path.unresolved) / scale if scale else math.inf, float(imbalance) ** 2)
+
+    def _certify(self, gap: float) -> None:
+        """Offer the point with exact bounds, and as it is. Where the loss is 0, only exactness can certify one."""
+        path = self._path
+        if gap <= self._goal.close:
+            points = [path.on_bounds(0.99), path.point]
+        else:
+            cleaned = path.on_bounds(0.25)
+            cleaned[(abs(cleaned) <= _EXACT * self._peaks) & (self._boxed.low <= 0) & (self._boxed.high >= 0)] = 0
+            points = [cleaned, path.point]
+        for point in points[np.array_equal(*points) :]:
+            original = allowed(self._operator.pieces, self._boxed.original(point))
+            found = self._operator.at(original)
+            error = self._backward_error(point, path.weighted(self._boxed.restate(point, found).value))
+            if error <= _EXACT and (gap <= self._goal.bound or path.gap <= _EXACT * self._first_gap):
+                point_gap = min(gap, error**2)
+            elif gap <= self._goal.close or point is points[-1]:
+                point_gap = gap
+            else:
+                continue
+            outcome = Outcome(original, residual(self._operator.pieces, original, found.value), point_gap, path.loss)
+            if math.isfinite(outcome.residual) and (self._best is None or self._rank(outcome) < self._rank(self._best)):
+                self._best = outcome
+                self._monitor.note(outcome.residual, self._operator.epochs, point_gap)
+            if self._goal.is_met(outcome.residual, point_gap):
+                return
+        self._best = self._best or Outcome(self._boxed.original(path.point), math.inf, math.inf, path.loss)
+
+    def _rank(self, outcome: Outcome) -> tuple[float, float]:
+        return self._goal.rank(outcome.residual, outcome.gap)
+
+    def _backward_error(self, point: Array, value: Array) -> float:
+        """By what share the terms of F would have to change for this point to be the solution."""
+        held = np.where(value > 0, point <= self._boxed.low, point >= self._boxed.high) | (value == 0)
+        return float(np.where(held, 0.0, abs(value) / self._path.terms(point, value)).max(initial=0))
+
+    def _rough_residual(self) -> float:
+        point = self._boxed.original(self._path.point)
+        return residual(self._operator.pieces, point, self._path.original_value)
+
+    def _has_stalled(self, gap: float) -> bool:
+        path = self._path
+        if abs(path.point).max(initial=0) > 10 * self._extent:  # it is on its way to something far off
+            self._extent, self._waited = abs(path.point).max(), 0
+        self._waited += 1
+        if path.gap < 0.5 * self._level and not path.damping:
+            self._level, self._waited = path.gap, 0
+        is_near = gap <= self._goal.bound or (self._best is not None and self._best.gap <= self._goal.bound)
+        is_spent = self._best is not None and self._best.gap <= 1e-28
+        return not math.isfinite(path.gap) or is_spent or self._waited >= (3 if is_near else 50)
+
+    def _vanishes(self) -> bool:
+        """Whether the loss is next to nothing, and as much less again four times as far out."""
+        path = self._path
+        if not (0 < path.loss <= 1e-30 * self._first_loss and path.gap > 0.1 * path.loss):
+            return False
+        further = (4 * path.point).clip(self._boxed.low, self._boxed.high)
+        return path.loss_in(self._boxed.at(further)) <= 1e-30 * path.loss
+
+    def _runaway(self) -> int | None:
+        """If F still points outward, any solution of a monotone problem lies yet further away."""
+        path, units = self._path, self._path.units
+        travel = path.point - self._start
+        distances = np.where(np.isinf(self._boxed.widths), abs(travel) / units.entries, 0.0)
+        furthest, pull = distances.max(initial=0), -(path.value @ travel) / units.loss
+        escapes = (furthest > _FAR and pull > 1e-9 * furthest) or (furthest > _FAR**4 and pull > 1e-3)
+        self._escapes = self._escapes + 1 if escapes else 0
+        return int(self._boxed.players[distances.argmax()]) if self._escapes >= 2 else None
+
+    def _give_up(self, runaway: int | None = None, has_no_minimum: bool = False) -> Outcome:
+        if self._best is None:
+            self._certify(math.inf)
+        assert self._best is not None
+        is_rounding = self._best.gap <= self._goal.bound or self._path.unresolved > 0.1 * self._path.gap
+        return self._best._replace(runaway=runaway, has_no_minimum=has_no_minimum, is_rounding=is_rounding)
