@@ -18,7 +18,7 @@ from ._kinks.switches import Switches
 from ._newton.jacobian import Array, Jacobian
 from ._newton.operator import Evaluation, NotConvex, Piece, Unsuitable
 
-_AT_ONCE = 2**22  # samples times the columns of the Jacobian that are computed together
+_AT_ONCE = 2**19  # outputs of the model, times the columns of the Jacobian that are computed together: a cache's worth
 
 
 class _Part(NamedTuple):
@@ -60,10 +60,15 @@ class GameOperator:
         devices = {param.device for param in self._params}
         before = RandomState(devices)
         self._counts = [0] * len(batches)  # of switches
+        starts, teams = [np.zeros(0)], []
         for number, batch in enumerate(batches if with_kinks else []):
             with Switches(None) as switches, torch.enable_grad():
                 game.losses(_batches.copied(batch))
             self._counts[number] = switches.count
+            starts += [_array(leaf).ravel() for leaf in switches.leaves]
+            teams += [np.full(leaf.numel() // team, team) for leaf, team in zip(switches.leaves, switches.teams)]
+        self._switches_start = np.concatenate(starts)
+        self._teams = np.concatenate(teams) if any(each.max(initial=0) > 1 for each in teams) else None
         self.switches = sum(self._counts)
         self.is_noisy = RandomState(devices).differs_from(before)
         self._tracks_data = not self.switches  # which makes the Jacobian faster, and would make kinks of the data's
@@ -72,9 +77,9 @@ class GameOperator:
             self.pieces.append(Piece(entries, entries.shape, Box(0.0, 1.0), 0))
 
     def point(self, at_origin: bool = False) -> Array:
-        """The parameters as they are, or zero, with the switches off centre: at 1/2, |e| would have no slope."""
+        """The parameters as they are, or zero, and the switches at their start."""
         own = torch.cat([param.detach().flatten() for param in self._params]).cpu().numpy()
-        return np.concatenate([np.zeros_like(own) if at_origin else own, np.full(self.switches, 0.6)])
+        return np.concatenate([np.zeros_like(own) if at_origin else own, self._switches_start])
 
     def place(self, point: Array) -> None:
         """The parameters get new memory, so that graphs of other points stay as they are."""
@@ -149,16 +154,20 @@ class GameOperator:
     def _jacobian(self, parts: list[_Part]) -> Jacobian:
         size = self.dense_size
         self.epochs += size
+        outputs = max([1, *(min(param.shape) for param in self._params if param.dim() > 1)])
         dense, right, below, diagonal = np.zeros((size, size)), [np.zeros((size, 0))], [np.zeros((size, 0))], [[]]
         for part in parts:
             leaves = part.switches.leaves
-            columns = _derivatives(part, [*self._params, *leaves, *part.probes])
+            at_once = max(16, _AT_ONCE // (part.samples * outputs))
+            columns = _derivatives(part.gradient, [*self._params, *leaves, *part.probes], at_once)
             dense += np.hstack(columns[: len(self._params)])
             right += columns[len(self._params) : len(self._params) + len(leaves)]
             below += columns[len(self._params) + len(leaves) :]
             diagonal += [np.full(leaf.numel(), soft) for leaf, soft in zip(leaves, part.switches.softness)]
         signs = self._signs[:, None]
-        jacobian = Jacobian(signs * dense, signs * np.hstack(right), -np.hstack(below).T, np.concatenate(diagonal))
+        jacobian = Jacobian(
+            signs * dense, signs * np.hstack(right), -np.hstack(below).T, np.concatenate(diagonal), self._teams
+        )
         if jacobian.is_finite():
             self._check_convexity(jacobian)
         return jacobian
@@ -179,11 +188,10 @@ class GameOperator:
             raise NotConvex
 
 
-def _derivatives(part: _Part, inputs: list[Tensor]) -> list[Array]:
+def _derivatives(gradient: Tensor, inputs: list[Tensor], at_once: int) -> list[Array]:
     """Of each entry of the gradient, as one matrix for each input."""
-    gradient, size = part.gradient, len(part.gradient)
     blocks: list[list[Array]] = [[] for _ in inputs]
-    for rows in torch.eye(size, dtype=gradient.dtype, device=gradient.device).split(max(1, _AT_ONCE // part.samples)):
+    for rows in torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device).split(at_once):
         found: Any = [None] * len(inputs)
         if gradient.requires_grad:
             try:

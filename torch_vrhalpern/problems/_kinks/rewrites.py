@@ -51,14 +51,12 @@ def _clamp_max(switches: "Switches", input: Tensor, max: Any) -> Tensor:
 
 
 def _amax(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
-    """As a tournament of pairs."""
     dims = [dim] if isinstance(dim, int) else list(dim or range(input.dim()))
     shape = input.detach().amax(dims, keepdim).shape
-    rows = input.movedim(dims, list(range(len(dims)))).reshape(-1, *shape)
-    while len(rows) > 1:
-        half = len(rows) // 2
-        rows = torch.cat([_maximum(switches, rows[:half], rows[half : 2 * half]), rows[2 * half :]])
-    return rows[0]
+    rows = input.movedim(dims, list(range(-len(dims), 0))).reshape(*shape, -1)
+    if rows.shape[-1] > 2:
+        return switches.largest(rows)
+    return _maximum(switches, rows[..., 0], rows[..., 1]) if rows.shape[-1] == 2 else rows[..., 0]
 
 
 def _amin(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:

@@ -1,8 +1,8 @@
 """The player that chooses the slope at each kink.
 
 max(a, b) is the most that s a + (1 - s) b can be for a *switch* s from 0 to 1. So while a loss is computed, each kink
-keeps its value and takes the slope that its switch says. The switch wants to be 1 where its *margin*, a - b, is positive,
-and 0 where that is negative. What is left is a smooth game, whose solution has the right slope at each kink.
+keeps its value and takes the slope that its switch says. The switch wants to be 1 where its *margin*, a - b, is
+positive, and 0 where that is negative. The solution of this game has the right slope at each kink.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,12 +28,13 @@ def _change(tensor: Tensor) -> Tensor:
 
 
 class Switches(TorchFunctionMode):
-    """For one forward pass. `positions` are the switches in the order in which it meets them, or None for all at 1/2.
+    """For one forward pass. `positions` are the switches in the order in which it meets them, or None to begin.
 
     Attributes:
         leaves: the switches of each operation.
         margins: theirs, with their graphs.
         softness: by how much each operation's margins fall as its switches go from 0 to 1.
+        teams: how many neighbouring switches of each operation add up to 1. It is 1 if they are free.
     """
 
     def __init__(self, positions: Tensor | None) -> None:
@@ -42,11 +43,12 @@ class Switches(TorchFunctionMode):
         self.leaves: list[Tensor] = []
         self.margins: list[Tensor] = []
         self.softness: list[float] = []
+        self.teams: list[int] = []
         self._masks: dict[Tensor, Tensor] = {}  # the results of comparisons, and their margins
 
-    def switch(self, margin: Tensor, softness: float = 0.0) -> Tensor:
+    def switch(self, margin: Tensor, softness: float = 0.0, team: int = 1) -> Tensor:
         if self._positions is None:
-            leaf = torch.full_like(margin, 0.5)
+            leaf = torch.full_like(margin, 0.6 if team == 1 else 1 / team)  # at 1/2, |e| would have no slope
         else:
             leaf = self._positions[self.count : self.count + margin.numel()].to(margin)
             if leaf.numel() < margin.numel():
@@ -56,6 +58,7 @@ class Switches(TorchFunctionMode):
         self.margins.append(margin - softness * (leaf - 0.5) if softness else margin)
         self.leaves.append(leaf.requires_grad_())
         self.softness.append(softness)
+        self.teams.append(team)
         return leaf
 
     def choice(self, mask: Tensor, margin: Tensor, taken: Any, other: Any) -> Tensor:
@@ -63,6 +66,11 @@ class Switches(TorchFunctionMode):
         taken, other = (torch.as_tensor(each, dtype=margin.dtype, device=margin.device) for each in (taken, other))
         value = torch.where(mask, taken.detach(), other.detach())
         return torch.addcmul(value + _change(other), self.switch(margin), _change(taken - other))
+
+    def largest(self, rows: Tensor) -> Tensor:
+        """The maximum of each row, whose switches share the slope between them."""
+        value = rows.detach().amax(-1)
+        return value + (self.switch(rows - value[..., None], team=rows.shape[-1]) * _change(rows)).sum(-1)
 
     def ramp(self, margin: Tensor) -> Tensor:
         """max(margin, 0)."""

@@ -49,7 +49,6 @@ class Boxed:
     Attributes:
         widths: about how far each entry can move.
         players: whose loss each entry's row comes from.
-        original_value: the problem's own F at the point last evaluated.
         sides: numbers the players, their multipliers and their long entries apart.
     """
 
@@ -60,6 +59,7 @@ class Boxed:
         for number, piece in enumerate(pieces):
             low[piece.entries], high[piece.entries] = bounds_of(piece)
             numbers[piece.entries] = number
+        self._last: tuple[Array, Evaluation] | None = None
         self._fixed = np.where(low == high, low, 0.0)
 
         moving = np.flatnonzero(low < high)
@@ -106,9 +106,14 @@ class Boxed:
         return self._fixed + np.bincount(self._sources, self._signs * point, len(self._fixed))
 
     def at(self, point: Array) -> Evaluation:
-        found = self.operator.at(self.original(point))
-        self.original_value = found.value
-        return self.restate(point, found)
+        return self.restate(point, self.original_at(self.original(point)))
+
+    def original_at(self, original: Array) -> Evaluation:
+        """The last answer is kept, since a move of the multipliers alone does not change it."""
+        if self._last is None or not np.array_equal(original, self._last[0]):
+            found = self.operator.at(original)
+            self._last = original, found._replace(jacobian=functools.cache(found.jacobian))
+        return self._last[1]
 
     def restate(self, point: Array, found: Evaluation) -> Evaluation:
         value = self._signs * found.value[self._sources] + self._ridge * point + self._slope
@@ -129,7 +134,7 @@ class Boxed:
             jacobian.dense[multiplier], jacobian.right[multiplier] = -slopes[:size], -slopes[size:]
             added[entries] += point[multiplier] * is_round
         dense = jacobian.dense + np.diag(added[:size])
-        return Jacobian(dense, jacobian.right, jacobian.below, jacobian.diagonal + added[size:])
+        return Jacobian(dense, jacobian.right, jacobian.below, jacobian.diagonal + added[size:], jacobian.teams)
 
     def _rearranged(self, jacobian: Jacobian) -> Jacobian:
         """A long entry that is split has no curvature, since its two parts would then act on each other."""
@@ -141,4 +146,5 @@ class Boxed:
             jacobian.right[first][:, long] * of_long * of_first[:, None],
             jacobian.below[long][:, first] * of_first * of_long[:, None],
             jacobian.diagonal[long],
+            jacobian.teams,
         )

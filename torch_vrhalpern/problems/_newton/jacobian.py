@@ -1,6 +1,7 @@
 """A Jacobian with a long diagonal corner, and the linear equations in it."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,18 @@ _ROUNDING = 4e-16
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """[[dense, right], [below, diag(diagonal)]]. The *long* entries come last, and do not act on each other."""
+    """[[dense, right], [below, diag(diagonal)]]. The *long* entries come last, and do not act on each other.
+
+    Attributes:
+        teams: if any long entries must keep their sum, the lengths of the runs into which all of them fall. A run of
+            one is free.
+    """
 
     dense: Array
     right: Array
     below: Array
     diagonal: Array
+    teams: Indices | None = None
 
     def times(self, vector: Array) -> Array:
         if not len(self.diagonal):
@@ -39,10 +46,52 @@ class Jacobian:
 
     def with_rows_times(self, weights: Array) -> "Jacobian":
         first, long = weights[: len(self.dense), None], weights[len(self.dense) :]
-        return Jacobian(self.dense * first, self.right * first, self.below * long[:, None], self.diagonal * long)
+        return Jacobian(
+            self.dense * first, self.right * first, self.below * long[:, None], self.diagonal * long, self.teams
+        )
+
+    def updated(self, miss: Array, along: Array) -> "Jacobian":
+        """Plus their outer product, as in Broyden's method. It has no long entries."""
+        return Jacobian(self.dense + miss[:, None] * along, self.right, self.below, self.diagonal)
+
+    def level_in_teams(self, weights: Array) -> Array:
+        """Each entry gets the largest weight in its team."""
+        if self.teams is None:
+            return weights
+        first, long = np.split(weights, [len(self.dense)])
+        return np.concatenate([first, np.maximum.reduceat(long, self.teams.cumsum() - self.teams).repeat(self.teams)])
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.dense.sum() + self.right.sum() + self.below.sum()))
+
+
+def _factorised(matrix: Array) -> Callable[[Array], Array]:
+    """By LAPACK directly, since on small matrices torch's call takes ten times as long as the work."""
+    from scipy.linalg import lapack
+
+    if not len(matrix):
+        return lambda wanted: wanted
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda wanted: lapack.dgetrs(factors, pivots, wanted, trans=1)[0]
+
+
+class _Teams:
+    """A team's equations hold up to a common level, which is set so that its moves add up to zero."""
+
+    def __init__(self, lengths: Indices, pivots: Array) -> None:
+        self._lengths, self._starts = lengths, lengths.cumsum() - lengths
+        self._is_bound = (lengths > 1).repeat(lengths)
+        self._shares = 1 / pivots / self._sums(1 / pivots)
+        leaders = np.lexsort((pivots, np.arange(len(lengths)).repeat(lengths)))[self._starts]
+        self._leaders = leaders.repeat(lengths)
+
+    def centred(self, rows: Array) -> Array:
+        """Less that level. The entry that moves most easily is taken off first, or its digits would cancel."""
+        relative = rows - rows[self._leaders]
+        return np.where(self._is_bound, (relative - self._sums((relative.T * self._shares).T)).T, rows.T).T
+
+    def _sums(self, rows: Array) -> Array:
+        return np.add.reduceat(rows, self._starts).repeat(self._lengths, 0)
 
 
 class Equations:
@@ -56,9 +105,10 @@ class Equations:
         self._jacobian, self._added, self._size = jacobian, added, len(jacobian.dense)
         size, added = self._size, added + 1e-13 * jacobian.curvature
         self._pivots = jacobian.diagonal + added[size:]
+        self._teams = None if jacobian.teams is None else _Teams(jacobian.teams, self._pivots)
         matrix = jacobian.dense.copy()
         if len(self._pivots):
-            scaled = jacobian.below / self._pivots[:, None]
+            scaled = self._centred(jacobian.below) / self._pivots[:, None]
             torch.from_numpy(matrix).addmm_(torch.from_numpy(jacobian.right), torch.from_numpy(scaled), alpha=-1)
         diagonal = matrix.reshape(-1)[:: size + 1]
         diagonal += added[:size]
@@ -72,15 +122,23 @@ class Equations:
         self._units = pivots**-0.5
         matrix *= self._units
         matrix *= self._units[:, None]
-        self._factors = torch.linalg.lu_factor_ex(torch.from_numpy(matrix))[:2]
+        self._solve_dense = _factorised(matrix)
 
     def solve(self, wanted: Array) -> Array:
         jacobian, first, long = self._jacobian, wanted[: self._size], wanted[self._size :]
         if len(long):
-            first = first - jacobian.right @ (long / self._pivots)
-        column = torch.from_numpy((self._units * first)[:, None])
-        first = self._units * torch.linalg.lu_solve(*self._factors, column).numpy()[:, 0]
-        return np.concatenate([first, (long - jacobian.below @ first) / self._pivots]) if len(long) else first
+            first = first - jacobian.right @ (self._centred(long) / self._pivots)
+        first = self._units * self._solve_dense(self._units * first)
+        if not len(long):
+            return first
+        return np.concatenate([first, self._centred(long - jacobian.below @ first) / self._pivots])
+
+    def centred(self, force: Array) -> Array:
+        """Without the part that moves nothing, since it is common to a team."""
+        return np.concatenate([force[: self._size], self._centred(force[self._size :])])
+
+    def _centred(self, long: Array) -> Array:
+        return long if self._teams is None else self._teams.centred(long)
 
     def held_back(self, move: Array) -> float:
         """The part of a move's squared size that is owed to the raised pivots."""

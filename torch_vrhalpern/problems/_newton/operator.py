@@ -37,7 +37,7 @@ class Evaluation(NamedTuple):
     """Attributes:
     value: F.
     losses: the mean absolute loss of each player, or one number for all in a zero-sum game.
-    jacobian: computes it, as long as no other point has been evaluated since.
+    jacobian: computes it.
     """
 
     value: Array

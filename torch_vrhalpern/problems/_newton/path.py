@@ -4,6 +4,7 @@ Each finite bound has a slack, sign (u - bound), and a price. F(u) is to equal t
 with the slacks fall to zero together. Without bounds this is Newton's method.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from .boxed import Boxed
 from .jacobian import Array, Equations, Jacobian
 from .operator import Evaluation, Unsuitable
-from .units import find_units, row_weights
+from .units import find_units, loss_scale, row_weights
 
 _MOST_ERROR = 0.7**2  # of the linear model over a step, as a share of the step's squared size
 _LINEAR = 1e-3**2  # a smaller share leaves the Jacobian good for another step
 _SHORT = 0.3  # a step's length
 _CENTRAL = 1e-2  # of the mean product, which each product keeps
 _JAMMED = 10  # times the products
+_ENTRIES_PER_UPDATE = 24  # a new Jacobian costs about as much as a step for every so many entries
 _HALVINGS, _DAMPINGS = 4, 40
 
 
@@ -41,37 +43,43 @@ class Path:
         lows, highs = np.flatnonzero(np.isfinite(boxed.low)), np.flatnonzero(np.isfinite(boxed.high))
         self.bounded, self._bounds = np.concatenate([lows, highs]), np.concatenate([boxed.low[lows], boxed.high[highs]])
         self._signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
-        self._measure_units(least=0.0)
+        self._measure_units()
         margins = np.minimum(self.units.entries, boxed.widths / 3)
+        if self.jacobian.teams is not None:
+            margins[boxed.dense_size :] = 0  # their sums must stay
         inside = start.clip(boxed.low + margins, boxed.high - margins)
         if not np.allclose(inside, start, rtol=1e-9, atol=0):
             self.point = inside
-            self._measure_units(least=self.units.loss)
+            self._measure_units(self.units.loss)
 
         self.slacks = self._signs * (self.point[self.bounded] - self._bounds)
         terms = self.units.entries * (self.jacobian.sizes.times(self.units.entries) + abs(self.value))
         self.prices = (terms[self.bounded].sum() or self.units.loss) / (len(self.slacks) * self.slacks)
         self._metric = self.units.loss / self.units.entries**2
+        self._most_updates = 0 if len(self.jacobian.diagonal) else boxed.dense_size // _ENTRIES_PER_UPDATE
         self.damping, self._error, self.steps = 0.0, 0.0, 0
         self._prepare()
+        self._error = self.gap - self.slacks @ self.prices
 
-    def _measure_units(self, least: float) -> None:
+    def _measure_units(self, scale: float | None = None) -> None:
         found = self.boxed.at(self.point)
         if not np.isfinite(found.value).all() or not (jacobian := found.jacobian()).is_finite():
             raise Unsuitable
         self._weights = row_weights(self.boxed, jacobian, found.losses)
         self._take(found, jacobian)
-        self.units = find_units(self.boxed, self.point, self.value, self.jacobian, self.loss, least)
+        scale = scale or loss_scale(self.boxed, self.point, self.value, self.jacobian, self.loss)
+        self.units = find_units(self.boxed, self.value, self.jacobian, scale)
         if (idle := self._weights == 0).any():  # as a kink is whose loss does not count at this point
             terms = (jacobian.sizes.times(self.units.entries) + abs(found.value)) * self.units.entries
             self._weights[idle] = np.where(terms > 0, self.units.loss / len(terms) / terms, 1.0)[idle]
+            self._weights = jacobian.level_in_teams(self._weights)
             self._take(found, jacobian)
 
     def _take(self, found: Evaluation, jacobian: Jacobian | None) -> None:
-        self.value, self.original_value = self._weights * found.value, self.boxed.original_value
+        self.value = self._weights * found.value
         self.loss = self.loss_in(found)
         if jacobian is not None:
-            self.jacobian = jacobian.with_rows_times(self._weights)
+            self.jacobian, self._updates = jacobian.with_rows_times(self._weights), 0
 
     def loss_in(self, found: Evaluation) -> float:
         if len(found.losses) == 1:
@@ -89,8 +97,8 @@ class Path:
             self._added += self.damping * (self._metric + self.jacobian.curvature)
         self._equations = Equations(self.jacobian, self._added, self._metric)
         self.boxed.operator.epochs += self.boxed.operator.epochs_in_a_step
-        self.imbalance = self.value - self._spread(self._signs * self.prices)
-        self._prediction = self._toward(np.zeros_like(self.slacks))
+        self.imbalance = self._equations.centred(self.value - self._spread(self._signs * self.prices))
+        self._prediction = self._toward(np.zeros_like(self.slacks), self._equations.solve)
         correction = self._equations.solve(self.imbalance) if len(self.slacks) else self._prediction.point
         self.gap = float(self.slacks @ self.prices) + self._size(correction, self.imbalance)
         self.unresolved = self._equations.held_back(correction)
@@ -106,6 +114,13 @@ class Path:
             for halvings in range(_HALVINGS):
                 if self._try(move, length / 2**halvings, is_whole=halvings == 0):
                     return True
+                if self._updates and halvings:
+                    break
+            if self._updates:
+                found = self.boxed.at(self.point)
+                self._take(found, found.jacobian())
+                self._prepare()
+                continue
             self.damping = max(30 * self.damping, 1e-4)
             self._prepare()
         return False
@@ -120,15 +135,15 @@ class Path:
         # Bounds that close in faster than the operator's nonlinear error falls may be the wrong ones.
         target = min(total, max((predicted / total) ** 3 * total, 0.1 * self._error))
         move = self._toward(target / len(slacks) - ahead.slacks * ahead.prices * (1 if length > 0.1 else length))
-        length = self._central_length(move)
+        length = self._central_length(move, 1 - min(max(target / total, 1e-6), 5e-3))
         if length > _SHORT:
             return move, length
         plain = self._toward(np.full_like(slacks, max(target, 0.3 * total) / len(slacks)))
-        return max((move, length), (plain, self._central_length(plain)), key=lambda each: each[1])
+        return max((move, length), (plain, self._central_length(plain, 0.995)), key=lambda each: each[1])
 
-    def _central_length(self, move: _Move) -> float:
+    def _central_length(self, move: _Move, share: float) -> float:
         """A bound whose product falls far below the others' would block all later steps."""
-        length = self._reach(move, 0.995)
+        length = self._reach(move, share)
         for _ in range(20):
             products = (self.slacks + length * move.slacks) * (self.prices + length * move.prices)
             if products.min() >= _CENTRAL * products.mean():
@@ -136,9 +151,9 @@ class Path:
             length *= 0.9
         return length
 
-    def _toward(self, products: Array) -> _Move:
+    def _toward(self, products: Array, solve: Callable[[Array], Array] | None = None) -> _Move:
         """The Newton step after which each slack times its price is its entry of `products`."""
-        move = self._equations.solve_closely(self._spread(self._signs * products / self.slacks) - self.value)
+        move = (solve or self._equations.solve_closely)(self._spread(self._signs * products / self.slacks) - self.value)
         for_slacks = self._signs * move[self.bounded]
         return _Move(move, for_slacks, (products - self.prices * for_slacks) / self.slacks - self.prices)
 
@@ -152,7 +167,9 @@ class Path:
         is_rounding = (abs(miss) <= 1e-13 * self.terms(self.point, self.value)).all()
         if not (error <= _MOST_ERROR * size + self.slacks @ self.prices * length or is_rounding):
             return False
-        jacobian = None if error <= _LINEAR * size or is_rounding else found.jacobian()
+        is_linear = error <= _LINEAR * size or is_rounding
+        may_update = self._updates < self._most_updates
+        jacobian = None if is_linear or may_update else found.jacobian()
         if not np.isfinite(found.losses).all() or (jacobian is not None and not jacobian.is_finite()):
             return False
         self.point, self._error, self.steps = point, error, self.steps + 1
@@ -162,8 +179,15 @@ class Path:
         if jacobian is not None and len(jacobian.diagonal):
             self._follow_weights(row_weights(self.boxed, jacobian, found.losses))
         self._take(found, jacobian)
+        if jacobian is None and not is_linear:
+            self._update(step, change, miss)
         self._prepare()
         return True
+
+    def _update(self, step: Array, change: Array, miss: Array) -> None:
+        """Make the Jacobian right along the last step, which is far cheaper than a new one if it is large."""
+        along = change + self._added * step
+        self.jacobian, self._updates = self.jacobian.updated(miss, along / (along @ step)), self._updates + 1
 
     def _follow_weights(self, weights: Array) -> None:
         """A kink counts less as its constraint's multiplier falls. At its old weight it would block the steps."""

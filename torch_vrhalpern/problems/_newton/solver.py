@@ -98,7 +98,7 @@ class _Run:
             points = [cleaned, path.point]
         for point in points[np.array_equal(*points) :]:
             original = allowed(self._operator.pieces, self._boxed.original(point))
-            found = self._operator.at(original)
+            found = self._boxed.original_at(original)
             error = self._backward_error(point, path.weighted(self._boxed.restate(point, found).value))
             if error <= _EXACT and (gap <= self._goal.bound or path.gap <= _EXACT * self._first_gap):
                 point_gap = min(gap, error**2)
@@ -124,7 +124,7 @@ class _Run:
 
     def _rough_residual(self) -> float:
         point = self._boxed.original(self._path.point)
-        return residual(self._operator.pieces, point, self._path.original_value)
+        return residual(self._operator.pieces, point, self._boxed.original_at(point).value)
 
     def _has_stalled(self, gap: float) -> bool:
         path = self._path

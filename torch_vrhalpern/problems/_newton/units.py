@@ -33,7 +33,7 @@ def row_weights(boxed: Boxed, jacobian: Jacobian, losses: Array) -> Array:
         sizes = jacobian.sizes
         acting = np.einsum("ij,ji,j->i", sizes.below, sizes.right, weights[:size])
         weights[size:] = np.nan_to_num(acting / np.einsum("ij,ij->i", sizes.below, sizes.below), posinf=0)
-    return weights
+    return jacobian.level_in_teams(weights)
 
 
 def _of_players(players: np.ndarray, sizes: Array, losses: Array) -> Array:
@@ -51,14 +51,21 @@ def _of_players(players: np.ndarray, sizes: Array, losses: Array) -> Array:
     return weights
 
 
-def find_units(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian, loss: float, least: float) -> Units:
-    """By Ruiz's iteration, from what each entry's own curvature, slope and bounds say. `least` is for the loss."""
+def loss_scale(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian, loss: float) -> float:
+    """About how much there is to gain. A kink's curvature does not show at first, so the loss itself caps that."""
+    sizes, widths = jacobian.sizes, np.where(np.isfinite(boxed.widths), boxed.widths, 0.0)
+    gain = _likely_gain(boxed, point, value, jacobian)
+    if loss and len(jacobian.diagonal):
+        gain = max(min(gain, loss), 1e-7 * gain)
+    if widths.any() or jacobian.dense.any() or jacobian.below.any():
+        # At a start that is the solution already, the gain is rounding error.
+        gain = max(gain, 1e-16 * (loss + abs(point) @ sizes.times(abs(point))))
+    return gain or loss or float(widths @ (sizes.times(widths) + abs(value))) or 1.0
+
+
+def find_units(boxed: Boxed, value: Array, jacobian: Jacobian, scale: float) -> Units:
+    """By Ruiz's iteration, from what each entry's own curvature, slope and bounds say."""
     sizes, slopes = jacobian.sizes, abs(value)
-    # The floor serves a start that is the solution already, where the gain is rounding error.
-    least = max(least, 1e-16 * (loss + abs(point) @ sizes.times(abs(point))))
-    scale = max(_likely_gain(boxed, point, value, jacobian), least) if _has_scale(boxed, jacobian) else 0.0
-    widths = np.where(np.isfinite(boxed.widths), boxed.widths, 0.0)
-    scale = scale or loss or float(widths @ (sizes.times(widths) + slopes)) or 1.0
     units = np.minimum(boxed.widths, np.minimum(np.sqrt(scale / jacobian.curvature), scale / slopes))
     while (unknown := np.isinf(units)).any():
         units[unknown] = scale / sizes.times(np.where(unknown, 0.0, units))[unknown]
@@ -69,10 +76,6 @@ def find_units(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian, los
         terms = sizes.times(units) + slopes
         units = np.where(terms > 0, np.minimum(boxed.widths, np.sqrt(scale * units / terms)), units)
     return Units(scale, units)
-
-
-def _has_scale(boxed: Boxed, jacobian: Jacobian) -> bool:
-    return bool(np.isfinite(boxed.widths).any() or jacobian.dense.any() or jacobian.below.any())
 
 
 def _likely_gain(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian) -> float:
