@@ -4,18 +4,17 @@ import torch
 from sklearn.datasets import load_breast_cancer
 from torch import nn
 from torch.nn.functional import cross_entropy
-from torch.utils.data import TensorDataset
 
 from torch_vrhalpern import WorstGroupGame, solve
 
 inputs, labels = map(torch.tensor, load_breast_cancer(return_X_y=True))  # raw units are fine
 groups = 2 * labels + (inputs[:, 1] > inputs[:, 1].median())  # the diagnosis, and a coarse or fine texture
-data = TensorDataset(inputs, labels, groups)
+data = inputs, labels, groups
 
 torch.manual_seed(0)
 model = nn.Linear(30, 2, dtype=torch.float64)
 game = WorstGroupGame(model, lambda scores, y: cross_entropy(scores, y, reduction="none"), groups, ridge=1e-3)
-result = solve(game, data, tol=1e-6)  # which leaves the model at the solution
+result = solve(game, data)  # which leaves the model at the solution
 
 print(result.message)
 for group, (loss, weight) in enumerate(zip(game.group_losses(data), game.mixture.tolist())):

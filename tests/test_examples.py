@@ -18,12 +18,16 @@ CLAIMS = {
         lambda r, gap: r <= 1e-4 and gap < 2e-4,
     ),
     "worst_group": (
-        r"Reached tol.*" + 4 * r"\ngroup \d: loss (\S+), weight (\S+)",
+        r"Converged.*" + 4 * r"\ngroup \d: loss (\S+), weight (\S+)",
         lambda *pairs: all(loss == max(pairs[::2]) or weight == 0 for loss, weight in zip(pairs[::2], pairs[1::2])),
     ),
     "fair_classifier": (
-        r"Reached tol.*\nlinear: .*violation=(\S+), multiplier=(\S+)\)\nnetwork: .*violation=(\S+),",
-        lambda linear, multiplier, network: linear < 1e-6 and multiplier > 0.01 and network < 0.05,
+        r"Converged.*\n.*violation=(\S+), multiplier=(\S+)\)",
+        lambda violation, multiplier: violation < 1e-6 and multiplier > 0.01,
+    ),
+    "constrained_network": (
+        r"hold: \w+\n.*violation=(\S+),.*\naccuracy (\S+), gap (\S+) ",
+        lambda violation, accuracy, gap: violation < 0.003 and accuracy > 0.7 and 0.04 < gap < 0.053,
     ),
     "dcgan_two_optimizers": (r"pixel error (\S+);", lambda error: error < 0.15),
     "lightning_classifier": (r"accuracy (\S+)\nresumed exactly True", lambda accuracy: accuracy > 0.9),

@@ -21,7 +21,7 @@ CHANGED_DEFAULTS = [
         ("RobustConfig", "format"),
         ("VRHalpernAdam", "variance_reduction"),
     ]
-]
+] + [("calls", "solve", "tol", "default"), ("flags", "vrhalpern solve", "--tol", "default")]
 
 
 def breaks(released, now, path=()):

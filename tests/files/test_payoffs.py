@@ -21,6 +21,9 @@ READABLE = {
     "corner": "who,a,b,c\nr,1.5,-2,3\ns,0,4.25,-1000\n",
     "header only": "a,b,c\n1.5,-2,3\n0,4.25,-1000\n",
     "row names only": "r,1.5,-2,3\ns,0,4.25,-1000\n",
+    "labels last": "a,b,c,who\n1.5,-2,3,r\n0,4.25,-1000,s\n",
+    "labels last, without a corner": "a,b,c,\n1.5,-2,3,r\n0,4.25,-1000,s\n",
+    "labels last, without a header": "1.5,-2,3,r\n0,4.25,-1000,s\n",
     "pandas": ",0,1,2\n0,1.5,-2,3\n1,0,4.25,-1000\n",
     "r": '"a" "b" "c"\n"r" 1.5 -2 3\n"s" 0 4.25 -1000\n',
     "title and gaps": "Payoffs; 2nd try,,,,\n,,,,\n,,a,b,c\n,r,1.5,-2,3\n,,,,\n,s,0,4.25,-1000\n\n",
@@ -41,6 +44,13 @@ def written(text, encoding="utf-8"):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_as_spreadsheets_save_it(form, encoding):
     assert read_matrix(written(READABLE[form], encoding)).values.tolist() == EXPECTED
+
+
+def test_labels_in_the_last_column_stay_with_their_rows_and_missing_numbers_are_none():
+    table = read_matrix(written(READABLE["labels last, without a corner"]))
+    assert (table.row_labels, table.column_labels) == (["r", "s"], ["a", "b", "c"]) and "last column" in table.notes[0]
+    with pytest.raises(ValueError, match="cell C1"):
+        read_matrix(written("1,2,n/a\n3,4,#REF!\n"))
 
 
 def test_a_stray_byte_spoils_no_other_label():

@@ -111,3 +111,46 @@ def test_bad_input(use, message):
     x, y, groups = two_class_data()
     with pytest.raises((ValueError, TypeError), match=message):
         use(linear_model(x), x, y, groups)
+
+
+@pytest.mark.parametrize(("bound", "holds"), [(-5.0, False), (5.0, True)])
+def test_fit_says_whether_the_constraints_hold(bound, holds, caplog):
+    x, y, _ = two_class_data()
+    game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities={"low": lambda s, _: s[:, 0] - bound})
+    result = vh.fit(game, vh.VRHalpernAdam(game.param_groups()), DataLoader(TensorDataset(x, y), 50), 2, progress=False)
+    mean = game.model(x).mean().item() - bound
+    assert result.constraints_hold is holds and result.constraints["low"].mean == pytest.approx(mean)
+    assert (f"'low' does not hold: its mean is {mean:.3g}" in caplog.text) is not holds
+
+
+class Lasso(vh.GameModule):
+    def __init__(self, key):
+        super().__init__()
+        self.model, self.key = nn.Linear(2, 1).double(), key
+
+    def players(self):
+        return {"model": self.model}
+
+    def resolvents(self):
+        return {self.key(self): vh.prox.L1(10.0)}
+
+    def losses(self, batch):
+        return {"model": (self.model(batch[0])[:, 0] - batch[1]) ** 2}
+
+
+@pytest.mark.parametrize("key", [lambda game: "model.weight", lambda game: game.model.weight], ids=["name", "tensor"])
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_resolvent_may_cover_one_parameter_of_a_player(key, name):
+    game, x = Lasso(key), torch.randn(300, 2).double()
+    loader = DataLoader(TensorDataset(x, torch.ones(300).double()), 50)
+    assert [(group["player"], "prox" in group) for group in game.param_groups()] == [("model", True), ("model", False)]
+    vh.fit(game, BUILDERS[name](game), loader, 60, "run", progress=False)
+    assert game.model.weight.abs().max() < 1e-3 and game.model.bias.item() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("key", "message"), [(lambda game: "model.wieght", "model.weight"), (lambda game: game.model.weight.T, "no player")]
+)
+def test_a_resolvent_of_nothing_is_refused(key, message):
+    with pytest.raises(ValueError, match=message):
+        Lasso(key).param_groups()

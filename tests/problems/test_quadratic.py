@@ -47,7 +47,7 @@ def test_neither_player_can_gain_in_badly_scaled_problems(names):
     prox_x, prox_y = (RESOLVENTS[name][0] for name in names)
     result = vh.solve(vh.QuadraticSaddle(A, P=P, p=p, Q=Q, q=q, prox_x=prox_x, prox_y=prox_y), tol=1e-7)
     x, y = (part.numpy() for part in result.solution.values())
-    assert result.converged and (result.epochs < 1500 or "l2 ball" in names)
+    assert result.converged and result.epochs < 1500
     for loss, best in loss_and_best_reply(names[0], P, p + y @ A, x), loss_and_best_reply(names[1], Q, q - A @ x, y):
         assert loss == pytest.approx(best, rel=1e-5, abs=1e-5)
 
@@ -81,7 +81,8 @@ def test_an_easy_problem_needs_no_finish():
 )
 def test_a_problem_without_a_solution_ends_soon(problem, player):
     result = vh.solve(problem)
-    assert not result.converged and result.epochs < 5000 and f"player {player!r} ran off" in result.message
+    assert not result.converged and result.epochs < 1000 and f"player {player!r} ran off" in result.message
+    assert ("unbounded" in result.message, "infeasible" in result.message) == (player == "x", player == "y")
 
 
 def test_a_tolerance_below_rounding_ends_soon():

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
-from torch_vrhalpern.problems import _monitor, _sampling_plan
+from torch_vrhalpern.problems import _by_newton, _monitor, _sampling_plan
 
 
 class Minimise(vh.GameModule):
@@ -43,7 +43,7 @@ def breast_cancer(standardise, dtype):
 @pytest.mark.parametrize(
     ("standardise", "dtype"), [(True, torch.float64), (False, torch.float64), (True, torch.float32)]
 )
-def test_any_units_reach_cvxpys_objective(standardise, dtype):
+def test_any_units_reach_cvxpys_objective(standardise, dtype, method):
     x, y, groups = breast_cancer(standardise, dtype)
     game, data = vh.WorstGroupGame(linear_model(x), logistic_loss, groups, ridge=1e-3), TensorDataset(x, y, groups)
     result, w = vh.solve(game, data), cp.Variable(31)
@@ -58,6 +58,7 @@ def test_any_units_reach_cvxpys_objective(standardise, dtype):
 
 def test_pairs_and_rare_features_reach_scikit_learns_solution(monkeypatch):
     monkeypatch.setattr(_sampling_plan, "_BATCH_ELEMENTS", 2**12)
+    monkeypatch.setattr(_by_newton, "_MOST_NUMBERS", 2**16)
     x, y, _ = two_class_data(20_000)
     x = torch.cat([x, 100.0 * nn.functional.one_hot(torch.arange(len(x)).clamp(max=20) // 4)[:, :5]], 1)
     game = Minimise(linear_model(x), logistic_loss, 1e-3)
@@ -77,7 +78,14 @@ def test_a_large_player_is_solved_in_a_metric_of_low_rank():
     )
 
 
-def test_three_players():
+@pytest.fixture(params=["Newton's method", "VRHalpernCurvature"])
+def method(request, monkeypatch):
+    if request.param == "VRHalpernCurvature":
+        monkeypatch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
+    return request.param
+
+
+def test_three_players(method):
     rng = np.random.default_rng(0)
     skew = rng.normal(size=(6, 6))
     M, c = torch.tensor(skew - skew.T) * (1 - torch.block_diag(*[torch.ones(2, 2)] * 3)), torch.randn(30, 6).double()
@@ -95,7 +103,7 @@ def test_three_players():
             return {name: force @ own + 0.05 * own @ own for name, force, own in zip("abc", forces, self.moves)}
 
     result = vh.solve(Three(), TensorDataset(c), tol=1e-9)
-    assert result.converged and result.epochs < 5000
+    assert result.converged and result.epochs < 5000 and method in result.method
     expected = torch.linalg.solve(M + 0.1 * torch.eye(6).double(), -c.mean(0))
     torch.testing.assert_close(torch.cat(list(result.solution.values())), expected)
 
@@ -112,20 +120,19 @@ class OnceDifferentiable(torch.autograd.Function):
 
 
 @pytest.mark.parametrize(
-    ("loss", "peer", "is_smooth"),
+    ("loss", "peer"),
     [
         (
             lambda errors: nn.functional.huber_loss(errors, 0 * errors, reduction="none"),
             lambda e: cp.huber(e) / 2,
-            True,
         ),
-        (OnceDifferentiable.apply, lambda e: cp.huber(e) / 2, True),
-        (lambda errors: errors.relu() ** 2, lambda e: cp.pos(e) ** 2, True),
-        (torch.abs, cp.abs, False),
+        (OnceDifferentiable.apply, lambda e: cp.huber(e) / 2),
+        (lambda errors: errors.relu() ** 2, lambda e: cp.pos(e) ** 2),
+        (torch.abs, cp.abs),
     ],
     ids=["Huber", "a custom function", "squared hinge", "absolute"],
 )
-def test_losses_without_a_second_derivative(loss, peer, is_smooth):
+def test_losses_without_a_second_derivative(loss, peer):
     x, y, _ = two_class_data(100)
     game, w = Minimise(linear_model(x), lambda scores, y: loss(20 * y - scores[:, 0]), 0.01), cp.Variable(5)
     result = vh.solve(game, TensorDataset(x, y))
@@ -133,7 +140,7 @@ def test_losses_without_a_second_derivative(loss, peer, is_smooth):
         cp.CLARABEL
     )
     np.testing.assert_allclose(weights(game), w.value, atol=1e-3)
-    assert result.converged if is_smooth else "has a kink" in result.message
+    assert result.converged
 
 
 def test_the_worst_groups_hinge_loss():
@@ -145,13 +152,14 @@ def test_the_worst_groups_hinge_loss():
     np.testing.assert_allclose(weights(game), w.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("ridge", [0, 0.01])
-def test_infeasible_constraints_end_soon(ridge):
+@pytest.mark.parametrize(("ridge", "most_entries", "epochs"), [(0, 1024, 300), (0.01, 1024, 300), (0, 0, 3000)])
+def test_infeasible_constraints_end_soon(ridge, most_entries, epochs, monkeypatch):
+    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", most_entries)
     x, y, _ = two_class_data()
     bounds = {"high": lambda scores, _: 1 - scores[:, 0], "low": lambda scores, _: scores[:, 0]}
     game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities=bounds, ridge=ridge)
     result = vh.solve(game, TensorDataset(x, y))
-    assert not result.converged and result.epochs < 3000
+    assert not result.converged and result.epochs < epochs and not result.constraints_hold
     assert "ran off" in result.message and "infeasible" in result.message
 
 
@@ -165,7 +173,7 @@ def test_noise_is_not_taken_for_a_kink():
     x, y, _ = two_class_data()
     game = Minimise(nn.Sequential(nn.Dropout(0.1), linear_model(x)), logistic_loss)
     result = vh.solve(game, DataLoader(TensorDataset(x, y), 300), max_epochs=1500)
-    assert not result.converged and "Shor" not in result.method
+    assert not result.converged and "Newton" not in result.method
 
 
 @pytest.mark.parametrize("kind", ["game", "quadratic", "matrix"])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._runtime.vectors import Prox
+from .._runtime.vectors import Prox, precise_dtype
 from ..prox import Box
 from . import _batches
 from ._supervised import SupervisedGame, one_per_sample
@@ -77,6 +77,35 @@ class ConstrainedGame(SupervisedGame):
     def report(self, data: Any) -> dict[str, ConstraintReport]:
         """For each constraint, its `mean` and `violation` in a DataLoader or a dataset, and its `multiplier`."""
         means = self._mean_over(data, lambda batch: self._values(self._outputs_and_losses(batch)[0], batch)).tolist()
+        return self._reports(means)
+
+    def _verdict(self, data: Any, batch_size: int | None = None) -> tuple[dict[str, ConstraintReport], list[str]]:
+        """The report, and a sentence on each constraint that does not hold.
+
+        An inequality may be off by rounding. No training meets an equality exactly, so it may be off by the standard
+        error of its mean.
+        """
+        count = 0
+
+        def powers(batch: Any) -> Tensor:
+            nonlocal count
+            values = self._values(self._outputs_and_losses(batch)[0], batch).to(precise_dtype(self.multipliers.device))
+            count += len(values)
+            return torch.stack([values, values**2], 1)
+
+        means, squares = self._mean_over(data, powers, batch_size).tolist()
+        reports, faults = self._reports(means), []
+        for (name, report), square in zip(reports.items(), squares):
+            error = math.sqrt(max(square - report.mean**2, 0.0) / count)
+            if not report.violation <= 1e-5 * math.sqrt(square) + (error if name in self._equalities else 0.0):
+                wanted = "0" if name in self._equalities else "at most 0"
+                faults.append(
+                    f"The constraint {name!r} does not hold: its mean is {report.mean:.3g} and should be {wanted} "
+                    f"(its standard error is {error:.2g})."
+                )
+        return reports, faults
+
+    def _reports(self, means: list[float]) -> dict[str, ConstraintReport]:
         return {
             name: ConstraintReport(mean, abs(mean) if name in self._equalities else max(mean, 0.0), multiplier)
             for name, mean, multiplier in zip(self._constraints, means, self.multipliers.tolist())

@@ -57,12 +57,12 @@ class SupervisedGame(GameModule):
         return outputs, one_per_sample("The loss", self.loss(outputs, batch[1]), _batches.lengths(batch)[0])
 
     @torch.no_grad()
-    def _mean_over(self, data: Any, rows_of: Callable[[Any], Tensor]) -> Tensor:
+    def _mean_over(self, data: Any, rows_of: Callable[[Any], Tensor], batch_size: int | None = None) -> Tensor:
         """The mean of `rows_of(batch)` over a DataLoader's or a dataset's samples, leaving no trace."""
         source = _source.full_source(_source.loader_of(data, 1024))
         device, total, count = self._like_model().device, torch.zeros(()), 0
         with Replay([self], self.parameters()):
-            for batch in source.read(source.chunks()):
+            for batch in source.read(source.chunks(batch_size)):
                 rows = rows_of(_batches.to_device(batch, device))
                 total, count = total + rows.sum(0, dtype=precise_dtype(device)), count + len(rows)
         return total / count

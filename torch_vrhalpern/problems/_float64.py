@@ -24,7 +24,7 @@ def widened(value: Any) -> Any:
     return torch.float64 if isinstance(value, torch.dtype) and value in _NARROW else value
 
 
-class _Widening(TorchFunctionMode):
+class Widening(TorchFunctionMode):
     """It reaches the constants that a loss holds outside the module, which `game.double()` would not."""
 
     def __torch_function__(
@@ -64,7 +64,7 @@ def in_float64(game: GameModule) -> Iterator[None]:
 
     def wrap(method: Callable[..., Any]) -> Callable[..., Any]:
         def wide_method(*args: Any) -> Any:
-            with _Widening():
+            with Widening():
                 return method(*args)
 
         return wide_method

@@ -144,7 +144,7 @@ class GameOperator:
             total = losses[name].sum() / self._num_samples
             for probe, margin in zip(probes, switches.margins):
                 total = total + (probe * margin).sum()
-            found = [None] * len(own)
+            found: Any = [None] * len(own)
             if own and total.requires_grad:
                 found = torch.autograd.grad(total, own, create_graph=True, allow_unused=True)
             gradients += [(torch.zeros_like(p) if g is None else g.to_dense()).reshape(-1) for p, g in zip(own, found)]
@@ -155,7 +155,8 @@ class GameOperator:
         size = self.dense_size
         self.epochs += size
         outputs = max([1, *(min(param.shape) for param in self._params if param.dim() > 1)])
-        dense, right, below, diagonal = np.zeros((size, size)), [np.zeros((size, 0))], [np.zeros((size, 0))], [[]]
+        dense, right, below = np.zeros((size, size)), [np.zeros((size, 0))], [np.zeros((size, 0))]
+        diagonal = [np.zeros(0)]
         for part in parts:
             leaves = part.switches.leaves
             at_once = max(16, _AT_ONCE // (part.samples * outputs))

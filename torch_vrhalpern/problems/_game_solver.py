@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._runtime.replay import Replay
-from ..game import GameModule, _batches, _source
+from ..game import ConstrainedGame, GameModule, _batches, _source
 from ..game._evaluation import checked
 from ..game._supervised import SupervisedGame
 from ._by_curvature import solve_by_curvature
 from ._by_newton import NewtonAttempt
-from ._float64 import in_float64, overriding
+from ._float64 import Widening, in_float64, overriding
 from ._goal import Goal
 from ._monitor import Monitor
 from ._result import SolveResult
@@ -27,7 +27,7 @@ _NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of
 def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Monitor) -> SolveResult:
     if not game._trainable():
         raise ValueError("No player has a parameter of the game that requires a gradient. Register or unfreeze one.")
-    dtypes = {param: param.dtype for param in game._trainable().values()}
+    dtypes = {param: param.dtype for param in game.parameters()}
     with in_float64(game), _without_data(game) if data is None else contextlib.nullcontext():
         plan = plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed)
         newton = NewtonAttempt(game, plan, goal, monitor, dtypes)
@@ -37,6 +37,11 @@ def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Moni
             if not (result.converged or newton.was_tried or result.epochs >= goal.max_epochs):
                 newton.epochs = result.epochs
                 result = newton.run(as_last_resort=True) or result
+        if isinstance(game, ConstrainedGame):
+            with Widening() if dtypes[game.multipliers] != game.multipliers.dtype else contextlib.nullcontext():
+                reports, faults = game._verdict(plan.loader, plan.full_batch_size)
+            message = " ".join([result.message, *faults])
+            result = dataclasses.replace(result, constraints=reports, constraints_hold=not faults, message=message)
     solution = {name: param.detach().clone() for name, param in game._trainable().items()}
     return dataclasses.replace(result, solution=solution)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..game._constrained import ConstraintReport
+
 
 @dataclass(frozen=True)
 class SolveResult:
@@ -19,6 +21,7 @@ class SolveResult:
         message: why it stopped, and what was measured against what.
         value, gap: for a matrix game, y^T A x and the duality gap. The game's value is within `gap` of `value`.
         relative_gap: an estimate of how far the loss is from the optimum, as a share of its size. It has no units.
+        constraints, constraints_hold: for a `ConstrainedGame`, its `report`, and whether all of them hold.
     """
 
     solution: dict[str, Tensor]
@@ -30,3 +33,5 @@ class SolveResult:
     value: float | None = None
     gap: float | None = None
     relative_gap: float | None = None
+    constraints: dict[str, ConstraintReport] | None = None
+    constraints_hold: bool | None = None

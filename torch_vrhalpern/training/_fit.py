@@ -1,6 +1,8 @@
 """fit(): checking its arguments, and assembling a run."""
 
 import contextlib
+import dataclasses
+import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,8 +11,8 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from .._runtime import checks
-from ..game import GameModule
+from .._runtime import checks, ranks
+from ..game import ConstrainedGame, GameModule
 from ..optim import _BaseOptimizer
 from . import _folder
 from ._batch_order import batch_order_of
@@ -120,4 +122,17 @@ def fit(
     result = loop.result()
     if logger is not None and not result.converged:
         logger.print_finding(also_if_healthy=progress)
+    if isinstance(game, ConstrainedGame) and stepper.full is not None:
+        return _with_constraints(result, game, loader)
     return result
+
+
+def _with_constraints(result: FitResult, game: ConstrainedGame, loader: Any) -> FitResult:
+    reports, faults = game._verdict(loader)
+    if faults and ranks.rank() == 0:
+        remedy = (
+            "Train longer, or raise the multipliers' rate with param_groups(multipliers={'lr': 0.03}). "
+            "If it is off by less than that error, ask for a slightly tighter bound."
+        )
+        logging.getLogger("torch_vrhalpern").warning("Warning: %s %s", " ".join(faults), remedy)
+    return dataclasses.replace(result, constraints=reports, constraints_hold=not faults)

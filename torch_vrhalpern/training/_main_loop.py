@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from .._runtime import ranks
 from .._runtime.replay import Replay
 from .._runtime.words import counted
+from ..game._constrained import ConstraintReport
 from ..optim import NonFiniteError
 from ._curves.logger import TensorBoardLogger
 from ._run_state import RunState
@@ -32,6 +33,8 @@ class FitResult:
         converged: whether `tol` was met.
         losses: each player's mean loss on the latest batch.
         logger: the run's logger, for a callback's own scalars and images, or None without `log_dir`.
+        constraints, constraints_hold: at the end of a `ConstrainedGame`'s run, its `report` on the training data, and
+            whether all of them hold there. Else None, as on a stream.
     """
 
     epochs: int
@@ -41,6 +44,8 @@ class FitResult:
     converged: bool
     losses: dict[str, float]
     logger: TensorBoardLogger | None
+    constraints: dict[str, ConstraintReport] | None = None
+    constraints_hold: bool | None = None
 
 
 Callback = Callable[[FitResult], object]

@@ -15,6 +15,7 @@ from .gambit import read_nfg
 from .labels import find_labels, summary_in_last_row
 
 _MAX_NFG_BYTES = 32 * 2**20
+_NO_NUMBER = re.compile(r"[+-]?(nan|inf|infinity|n/?a|null|none|#.*)", re.IGNORECASE)
 _EMPTY = "is empty. Fill in its payoff: every row needs the same number of them."
 _MAYBE_LABELS = " If the first row or column holds labels, pass --labels rows, columns or both."
 
@@ -79,6 +80,9 @@ def _from_grid(grid: Grid, labels: str, decimal: str | None, pairs: bool) -> Tab
     grid.trim()
     if not rows:
         raise ValueError("there are no numbers in it. Give one line of payoffs for each row of the matrix.")
+    if labels not in ("none", "columns") and _has_labels_last(rows):
+        grid.move_last_column_first()
+        grid.notes.append("Took the rows' labels from the last column.")
     header = rows[0].cells
     if len(rows) > 1 and not header[-1] and all(header[:-1]) and not any(map(looks_numeric, header)):
         header[:] = ["", *header[:-1]]  # R writes no cell above the row names
@@ -106,6 +110,19 @@ def _from_grid(grid: Grid, labels: str, decimal: str | None, pairs: bool) -> Tab
     if np.isnan(table.values).any():
         raise ValueError(f"{grid.place(body[-1], len(header) - 1)} {_EMPTY}")
     return table
+
+
+def _has_labels_last(rows: list[Row]) -> bool:
+    """Whether each row below the first begins with a payoff, and ends with a different word."""
+
+    def is_payoff(cell: str) -> bool:
+        return looks_numeric(cell) or paired.split_pair(cell) is not None
+
+    body = rows[1:] if len(rows) > 1 and not is_payoff(rows[0].cells[0]) else rows
+    names = [row.cells[-1] for row in body]
+    are_words = all(any(map(str.isalpha, name)) and not is_payoff(name) for name in names)
+    are_words = are_words and not any(map(_NO_NUMBER.fullmatch, names))
+    return len(set(names)) == len(names) > 1 and are_words and all(is_payoff(row.cells[0]) for row in body)
 
 
 def _pairs(grid: Grid, body: list[Row], side: int, asked: bool) -> np.ndarray | None:

@@ -49,6 +49,11 @@ class Grid:
         for row in self.rows:
             row.cells[:] = [row.cells[c] if c < len(row.cells) else "" for c in self.positions]
 
+    def move_last_column_first(self) -> None:
+        self.positions.insert(0, self.positions.pop())
+        for row in self.rows:
+            row.cells.insert(0, row.cells.pop())
+
     def place(self, row: Row, column: int) -> str:
         return place_of(row.number, self.positions[column])
 

@@ -1,5 +1,7 @@
 """Settings in a YAML file, as the text that was written."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from .strings import decode
 
 MAX_BYTES = 64 * 1024
 _MAX_DEPTH = 8
+_ODD_SPACE = re.compile(r"[\w. \t]*?(?::[ \t]*)?([\xa0\u2000-\u200b\u202f\u3000])")  # before a line's value
 ALIASES = {"optimizer": "optimizer.name"}
 
 
@@ -30,6 +33,7 @@ def read_settings(path: Path, known: Sequence[str]) -> list[tuple[str, str]]:
         raise FileNotFoundError(f"The config {path} is not a file. Check the path.")
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
+    text = ""
     try:
         if len(data) > MAX_BYTES:
             raise ValueError(f"a config may have {MAX_BYTES // 1024} KiB at most. Is this the right file?")
@@ -48,15 +52,28 @@ def read_settings(path: Path, known: Sequence[str]) -> list[tuple[str, str]]:
                 raise ValueError(f"line {line}: {unknown_setting(key, known)}")
             if key in arguments:
                 raise ValueError(f"line {line}: {key} is set twice. Keep one.")
+            if value != value.lstrip() and (cause := _odd_space(text)):
+                raise ValueError(cause)
             arguments[key] = value
         return list(arguments.items())
     except UnicodeError:
         raise ValueError(f"{path} is not Unicode text. Save it as UTF-8.") from None
     except yaml.YAMLError as error:
+        if cause := _odd_space(text):
+            raise ValueError(f"{path}: {cause}") from None
         problem = " ".join(str(error).replace('in "<unicode string>",', "at").split())
         raise ValueError(f"{path} is not valid YAML: {problem} Indent with spaces, and write `key: value`.") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {_odd_space(text) or error}") from None
+
+
+def _odd_space(text: str) -> str | None:
+    """Text that is copied from a web page has spaces which YAML takes for letters."""
+    for number, line in enumerate(text.splitlines(), 1):
+        if found := _ODD_SPACE.match(line):
+            name = f"{unicodedata.name(found[1]).lower()} (U+{ord(found[1]):04X})"
+            return f"line {number} has a {name}, which YAML takes for a letter. Type a plain space."
+    return None
 
 
 def unknown_setting(key: str, known: Sequence[str]) -> str:

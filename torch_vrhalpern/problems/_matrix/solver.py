@@ -19,7 +19,7 @@ _SIMPLEX = Simplex()
 
 
 class _Search:
-    """The best point so far, and the work spent. `A` is the game's matrix, shifted and scaled into [-1, 1].
+    """The best point so far, and the work spent. `A` is the game's matrix, shifted and scaled into [-2, 2].
 
     Attributes:
         error: the duality gap, or the residual if that is larger.
@@ -30,7 +30,8 @@ class _Search:
         self.game, self.goal, self.epochs, self.monitor = game, goal, 0.0, monitor
         low, high = (float(bound) for bound in torch.aminmax(game.A))
         self.scale = high / 2 - low / 2 or 1.0
-        self.A = (game.A - (high / 2 + low / 2)).div_(self.scale)
+        typical = game.A.flatten()[:: 1 + game.A.numel() // 1000].median()  # an outlier would cost the others digits
+        self.A = (game.A - typical).div_(self.scale)
         self.target = min(goal.bound, math.inf if goal.tol is None else goal.tol / self.scale)
         self.error = self.relative_gap = self._gap = math.inf
         rows, columns = self.A.shape

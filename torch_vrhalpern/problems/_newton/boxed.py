@@ -35,7 +35,7 @@ def bounds_of(piece: Piece) -> tuple[Array, Array]:
 
 
 class _Limit(NamedTuple):
-    """The entries' sum, or if `is_round` half their sum of squares, is `most`, or with a bounded multiplier below it."""
+    """The entries' sum, or if `is_round` half their sum of squares, is `most`, or in a ball at most that."""
 
     entries: Indices
     multiplier: int
@@ -83,7 +83,7 @@ class Boxed:
             for kind in (prox.SquaredL2, prox.L1)
         )
         self._limits = [
-            self._limit(pieces[number].prox, np.flatnonzero((owners == number) & (self._signs != 0)), multiplier)
+            self._limit(pieces[number].prox, np.flatnonzero((owners == number) & (self._signs != 0)), int(multiplier))
             for number, multiplier in zip(limited, multipliers)
         ]
 

@@ -38,6 +38,8 @@ class Path:
     damping: holds back steps, in the metric of `units`. While there is any, `gap` is too low.
     """
 
+    gap: float
+
     def __init__(self, boxed: Boxed, start: Array) -> None:
         self.boxed, self.point = boxed, start
         lows, highs = np.flatnonzero(np.isfinite(boxed.low)), np.flatnonzero(np.isfinite(boxed.high))

@@ -96,7 +96,9 @@ class _Run:
             cleaned = path.on_bounds(0.25)
             cleaned[(abs(cleaned) <= _EXACT * self._peaks) & (self._boxed.low <= 0) & (self._boxed.high >= 0)] = 0
             points = [cleaned, path.point]
-        for point in points[np.array_equal(*points) :]:
+        if np.array_equal(points[0], points[1]):
+            points.pop()
+        for point in points:
             original = allowed(self._operator.pieces, self._boxed.original(point))
             found = self._boxed.original_at(original)
             error = self._backward_error(point, path.weighted(self._boxed.restate(point, found).value))

@@ -59,7 +59,7 @@ def loss_scale(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian, los
         gain = max(min(gain, loss), 1e-7 * gain)
     if widths.any() or jacobian.dense.any() or jacobian.below.any():
         # At a start that is the solution already, the gain is rounding error.
-        gain = max(gain, 1e-16 * (loss + abs(point) @ sizes.times(abs(point))))
+        gain = max(gain, 1e-16 * (loss + float(abs(point) @ sizes.times(abs(point)))))
     return gain or loss or float(widths @ (sizes.times(widths) + abs(value))) or 1.0
 
 

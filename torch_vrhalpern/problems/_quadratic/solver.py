@@ -1,4 +1,4 @@
-"""Newton's method at once if it is cheap. Else a scaled, restarted Halpern iteration, until Newton's would cost less."""
+"""Newton's method at once if it is cheap. Else a restarted Halpern iteration, until Newton's would cost less."""
 
 import itertools
 import math

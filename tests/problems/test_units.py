@@ -1,0 +1,103 @@
+"""The answer and the verdict of solve() do not depend on units, and a verdict of success is never wrong."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from known import FORMS, LOSSES, RESOLVENTS, Known, Units
+from scipy.optimize import linprog
+
+import torch_vrhalpern as vh
+from torch_vrhalpern import prox
+from torch_vrhalpern.problems import _by_newton
+
+# CVXPY doubts its last digits on a few of the logistic problems. Four are compared.
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+UNIT = st.integers(-12, 12).map(lambda power: 10.0**power)
+UNITS = st.builds(Units, UNIT, UNIT, UNIT, UNIT)
+DTYPES = st.sampled_from([torch.float32, torch.float64])
+SEEDS = st.integers(0, 10**6)
+
+
+def seeded(examples):
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@seeded(8)
+@given(SEEDS, st.sampled_from(list(RESOLVENTS)), st.sampled_from(FORMS), UNITS, DTYPES)
+def test_a_game_reaches_cvxpys_optimum_and_says_so(loss, seed, resolvent, form, units, dtype):
+    torch.manual_seed(seed)
+    known = Known(seed, loss, resolvent, form)
+    game, data = known.game_and_data(units, dtype)
+    result = vh.solve(game, data)
+    assert result.converged and result.relative_gap <= 1e-8, result.message
+    assert known.error(game) < 1e-4 and game.weights.dtype == result.solution["weights"].dtype == dtype
+
+
+@seeded(6)
+@given(SEEDS, st.sampled_from(["square", "logistic"]), st.sampled_from(["none", "ridge"]), UNITS, DTYPES)
+def test_so_does_the_method_for_large_games(seed, loss, resolvent, units, dtype):
+    torch.manual_seed(seed)
+    known = Known(seed, loss, resolvent, FORMS[3 * (seed % 2)])
+    game, data = known.game_and_data(units, dtype)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
+        result = vh.solve(game, data)
+    assert result.converged and "Curvature" in result.method and known.error(game) < 1e-4
+
+
+@seeded(12)
+@given(SEEDS, UNITS, st.integers(2, 150), st.sampled_from([None, 1e-6]))
+def test_a_short_budget_gives_no_false_verdict(seed, units, budget, tol):
+    torch.manual_seed(seed)
+    known = Known(seed, "logistic", "l1", "one player")
+    game, data = known.game_and_data(units)
+    result = vh.solve(game, data, max_epochs=budget, tol=tol)
+    assert known.error(game) < 1e-4 or not result.converged
+
+
+@seeded(60)
+@given(SEEDS, UNIT, UNIT, UNIT, st.booleans())
+def test_a_linear_program_is_solved_or_named_as_highs_has_it(seed, of_x, of_y, of_loss, has_equalities):
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(1, 12, 2)
+    A, p, q = (np.round(2 * rng.normal(0.3, size=shape)) for shape in ((rows, columns), columns, rows))
+    peer = linprog(p, **({"A_eq": A, "b_eq": q} if has_equalities else {"A_ub": A, "b_ub": q}))
+    terms = {"p": of_loss * p / of_x, "q": of_loss * q / of_y, "prox_y": None if has_equalities else prox.NonNegative()}
+    result = vh.solve(vh.QuadraticSaddle(of_loss * A / of_x / of_y, prox_x=prox.NonNegative(), **terms))
+    assert result.converged == peer.success and result.epochs < 1000
+    if peer.success:
+        assert p @ result.solution["x"].numpy() / of_x == pytest.approx(peer.fun, abs=1e-7)
+    else:
+        assert "no solution" in result.message and (peer.status == 2 or "unbounded" in result.message)
+
+
+@pytest.mark.parametrize("resolvent", [prox.NonNegative(), lambda y, _: y.clamp(min=0)], ids=["ours", "a user's"])
+@seeded(15)
+@given(UNIT, UNIT, UNIT)
+def test_the_nearest_point_of_a_half_plane(resolvent, of_x, of_y, of_loss):
+    terms = {"P": of_loss / of_x**2 * np.eye(2), "p": -of_loss / of_x * np.ones(2), "q": [of_loss / of_y]}
+    result = vh.solve(vh.QuadraticSaddle(of_loss / of_x / of_y * np.ones((1, 2)), prox_y=resolvent, **terms))
+    assert result.converged
+    np.testing.assert_allclose(result.solution["x"] / of_x, 0.5, atol=1e-5)
+    np.testing.assert_allclose(result.solution["y"] / of_y, 0.5, atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_payoff_that_nobody_plays_does_not_set_the_scale(unit):
+    result = vh.solve(vh.MatrixGame(unit * np.array([[3, 0, 1e7], [0, 1, 1e7]])))
+    assert result.converged and result.value == pytest.approx(0.75 * unit, rel=1e-6)
+    np.testing.assert_allclose(result.solution["x"], [0.25, 0.75, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "reached"), [(1e-12, True), (1.0, True), (1e12, False)])
+def test_a_given_tol_bounds_the_residual_in_the_problems_units_and_cannot_pass_the_start(unit, reached):
+    known = Known(0, "square", "none", "one player")
+    game, data = known.game_and_data(Units(loss=unit))
+    result = vh.solve(game, data, tol=1e-6)
+    assert result.converged == reached == (result.residual <= 1e-6) and known.error(game) < 1e-8
+    assert "against tol=1e-06" in result.message and (reached or "rounding" in result.message)
+    if reached:
+        assert torch.cat([each.flatten() for each in game.operator(data).values()]).norm() <= 1e-6
