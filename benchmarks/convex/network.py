@@ -95,7 +95,9 @@ def main():
     for name, settings in methods.items():
         results = trials.over(settings, REPORTED_SEEDS)
         label = f"{name} (lr {settings['lr']:g}, dual lr {settings['dual_lr']:g})" if "lr" in settings else name
-        cells = [spread((result[key] for result in results), ".3f") for key in ("training gap", "test gap", "test loss")]
+        cells = [
+            spread((result[key] for result in results), ".3f") for key in ("training gap", "test gap", "test loss")
+        ]
         rows.append([label, *cells, f"{statistics.median(result['seconds'] for result in results):.1f}"])
     publish("convex-network", table(["Method", "Gap in training", "Held-out gap", "Held-out loss", "Seconds"], rows))
 

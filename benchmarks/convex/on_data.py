@@ -102,7 +102,7 @@ def compare(name, build, solvers, seeds=3, tol=1e-6):
     lead = [name, f"{our.seconds:.3g}", f"{our.epochs:,.0f}", f"{our.residual:.0e}"]
     for peer, attempts in solvers.items():
         for attempt in attempts:
-            found = limited(attempt, max(120, 10 * our.seconds))
+            found = limited(attempt, max(60, 10 * our.seconds))
             if isinstance(found, str):
                 cells = [found, "", "", ""]
                 break
@@ -116,14 +116,12 @@ def compare(name, build, solvers, seeds=3, tol=1e-6):
         lead = [""] * len(lead)
 
 
-def worst_group(name, data, seeds=3, tol=1e-6, with_scs=False):
+def worst_group(name, data, seeds=3, tol=1e-6):
     tolerances = [tol**2 * 10.0**power for power in (2, 1, 0, -1, -2)]
     solvers = {
         "SLSQP": [lambda each=each: peers.slsqp_worst_group(*data, each) for each in tolerances],
         "CVXPY": [lambda: peers.cvxpy_worst_group(*data)],
     }
-    if with_scs:
-        solvers["CVXPY with SCS"] = [lambda: peers.cvxpy_worst_group(*data, solver="SCS")]
     return compare(name, lambda: problems.worst_group(*data), solvers, seeds, tol)
 
 
@@ -147,7 +145,7 @@ def small():
         *worst_group("Worst group, breast cancer", problems.breast_cancer()),
         *worst_group("The same in raw units", problems.breast_cancer(standardise=False)),
         *machine("Support vector machine, breast cancer, raw units", problems.breast_cancer(standardise=False)[:2]),
-        *worst_group("Worst group, 24,000 x 197", problems.four_garments(), with_scs=True),
+        *worst_group("Worst group, 24,000 x 197", problems.four_garments()),
         *fair("Fairness on Adult", problems.adult()),
     ]
     publish("convex-small", table(HEADER, rows))

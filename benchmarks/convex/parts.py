@@ -1,4 +1,4 @@
-"""What each part of `solve` contributes, from which n pairs save time, and its memory. One thread.
+"""What each part of VRHalpernCurvature contributes, from which n pairs save time, and `solve`'s memory. One thread.
 
 Name the tables to run, or none for all: memory, ablations, sizes.
 """
@@ -19,14 +19,21 @@ from benchmarks.convex import problems
 from torch_vrhalpern import solve
 from torch_vrhalpern.optim._parts import curvature_step
 from torch_vrhalpern.optim._parts.metrics.curvature import Metric, PlayerMetric
-from torch_vrhalpern.problems import _game_solver, _sampling_plan
+from torch_vrhalpern.problems import _by_newton, _game_solver, _sampling_plan
 
 BUDGET = 2000  # epochs
 
 
+@contextlib.contextmanager
 def sampling(fewest_batches):
+    """Newton's method is left out."""
     plan = functools.partial(_sampling_plan.plan_sampling, fewest_batches=fewest_batches)
-    return mock.patch.object(_game_solver, "plan_sampling", plan)
+    with mock.patch.object(_game_solver, "plan_sampling", plan), newton_up_to("_MOST_ENTRIES_WITH_KINKS", 0):
+        yield
+
+
+def newton_up_to(limit, value):
+    return mock.patch.object(_by_newton, limit, value)
 
 
 def options(**given):
@@ -71,7 +78,7 @@ def median_run(build, change, seeds=3):
     for seed in range(seeds):
         problem, start = build(), time.perf_counter()
         with change():
-            result = solve(*problem, seed=seed, max_epochs=BUDGET, progress=False)
+            result = solve(*problem, tol=1e-6, seed=seed, max_epochs=BUDGET, progress=False)
         runs.append((time.perf_counter() - start, result.epochs, result.residual))
         print(*runs[-1], result.method, flush=True)
         if not result.converged:
@@ -107,15 +114,17 @@ def ablations():
 
 def sizes():
     rows = []
-    for n in 1_000, 10_000, 30_000, 100_000, 300_000, 1_000_000:
+    for n in 1_000, 10_000, 100_000, 300_000, 1_000_000:
         data = problems.synthetic(n)
         build = functools.partial(problems.worst_group, *data)
         full, pairs = (median_run(build, functools.partial(sampling, fewest)) for fewest in (math.inf, 0))
-        game, dataset = build()
-        plan = _sampling_plan.plan_sampling(game, torch.utils.data.DataLoader(dataset, 256), 0)
-        choice = "full passes" if plan.sampler is None else "pairs"
-        rows.append([f"{n:,}", cell(*full), cell(*pairs), f"**{pairs[0] / full[0]:.2f}**", choice])
-    publish("convex-sizes", table(["n", "Full passes", "PAGE pairs", "Pairs' time over full", "`solve` takes"], rows))
+        newton = median_run(build, functools.partial(newton_up_to, "_MOST_NUMBERS", math.inf))
+        choice = "Newton's" if "Newton" in solve(*build(), tol=0.1, progress=False).method else "pairs"
+        rows.append(
+            [f"{n:,}", cell(*full), cell(*pairs), f"**{pairs[0] / full[0]:.2f}**", f"{newton[0]:.2g} s", choice]
+        )
+    header = ["n", "Full passes", "PAGE pairs", "Pairs' time over full", "Newton's method", "`solve` takes"]
+    publish("convex-sizes", table(header, rows))
 
 
 def memory():

@@ -12,10 +12,10 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.convex.problems import FAIRNESS_BOUND, RIDGE, linear, logistic
 
 
-def _by_cvxpy(loss, weights, limits, solver):
+def _by_cvxpy(loss, weights, limits):
     """The time includes CVXPY's translation of the problem."""
     start = time.perf_counter()
-    cp.Problem(cp.Minimize(loss + RIDGE / 2 * cp.sum_squares(weights)), limits).solve(solver)
+    cp.Problem(cp.Minimize(loss + RIDGE / 2 * cp.sum_squares(weights)), limits).solve(cp.CLARABEL)
     seconds = time.perf_counter() - start
     return weights.value.T, np.array([float(limit.dual_value) for limit in limits]), seconds
 
@@ -27,31 +27,31 @@ def _mean_loss(inputs, labels, weights):
     return cp.mean(cp.log_sum_exp(scores, axis=1) - scores[:, int(labels[0])])  # all of one class
 
 
-def cvxpy_worst_group(inputs, labels, groups, solver=cp.CLARABEL):
+def cvxpy_worst_group(inputs, labels, groups):
     shape = inputs.shape[1:] if labels.is_floating_point() else (inputs.shape[1], int(labels.max()) + 1)
     weights, worst = cp.Variable(tuple(shape)), cp.Variable()
     limits = [_mean_loss(inputs[groups == g], labels[groups == g], weights) <= worst for g in groups.unique()]
-    return _by_cvxpy(worst, weights, limits, solver)
+    return _by_cvxpy(worst, weights, limits)
 
 
 def cvxpy_fair(inputs, labels, signs):
     weights = cp.Variable(inputs.shape[1])
     difference = (signs @ inputs / len(inputs)).numpy() @ weights
     limits = [difference <= FAIRNESS_BOUND, -difference <= FAIRNESS_BOUND]
-    return _by_cvxpy(_mean_loss(inputs, labels, weights), weights, limits, cp.CLARABEL)
+    return _by_cvxpy(_mean_loss(inputs, labels, weights), weights, limits)
 
 
 def cvxpy_unbiased(inputs, targets, members):
     weights = cp.Variable(inputs.shape[1])
     errors = inputs.numpy() @ weights - targets.numpy()
     limits = [cp.mean(cp.multiply(part.numpy(), errors)) == 0 for part in (members, 1 - members)]
-    return _by_cvxpy(cp.sum_squares(errors) / len(inputs), weights, limits, cp.CLARABEL)
+    return _by_cvxpy(cp.sum_squares(errors) / len(inputs), weights, limits)
 
 
 def cvxpy_support_vector_machine(inputs, labels):
     weights = cp.Variable(inputs.shape[1])
     margins = ((2 * labels[:, None] - 1) * inputs).numpy() @ weights
-    return _by_cvxpy(cp.mean(cp.pos(1 - margins)), weights, [], cp.CLARABEL)
+    return _by_cvxpy(cp.mean(cp.pos(1 - margins)), weights, [])
 
 
 def slsqp_worst_group(inputs, labels, groups, tolerance):
