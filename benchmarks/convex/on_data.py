@@ -1,6 +1,6 @@
 """`solve` with its defaults against CVXPY, SLSQP, L-BFGS and Cooper, on one thread each.
 
-Name the tables to run, or none for all: small, large, cooper, untuned.
+Name the tables to run, or none for all: small, large, cooper.
 """
 
 import math
@@ -19,7 +19,7 @@ from benchmarks.convex import peers, problems
 from torch_vrhalpern import ConstrainedGame, QuadraticSaddle, WorstGroupGame, solve
 
 PEER_MEMORY = 10 * 2**30
-HEADER = ["Problem", "Seconds", "Epochs", "Residual", "Peer", "Its seconds", "Its residual", "Ours over its time"]
+HEADER = ["Problem", "Seconds", "Epochs", "Peer", "Its seconds", "Ours over its time"]
 HEADER += ["Our objective minus its"]
 
 
@@ -60,6 +60,7 @@ def ours(build, seeds=3, tol=1e-6):
         problem, start = build(), time.perf_counter()
         result = solve(*problem if isinstance(problem, tuple) else [problem], tol=tol, seed=seed, progress=False)
         seconds = time.perf_counter() - start
+        assert result.converged, result.message
         if isinstance(problem, QuadraticSaddle):
             objective = measures(problem, result.solution["x"], None)[1]
         else:
@@ -99,16 +100,15 @@ def limited(function, seconds):
 def compare(name, build, solvers, seeds=3, tol=1e-6):
     """A row for each peer. One that has a list of settings gets the first that reaches `tol`, and only its time."""
     our = ours(build, seeds, tol)
-    lead = [name, f"{our.seconds:.3g}", f"{our.epochs:,.0f}", f"{our.residual:.0e}"]
+    lead = [name, f"{our.seconds:.3g}", f"{our.epochs:,.0f}"]
     for peer, attempts in solvers.items():
         for attempt in attempts:
             found = limited(attempt, max(60, 10 * our.seconds))
             if isinstance(found, str):
-                cells = [found, "", "", ""]
+                cells = [found, "", ""]
                 break
             residual, objective = measures(build(), *found[:2])
-            shown = "" if math.isnan(residual) else f"{residual:.0e}"
-            cells = [f"{found[2]:.3g}", shown, f"**{our.seconds / found[2]:.2g}**", f"{our.objective - objective:.0e}"]
+            cells = [f"{found[2]:.3g}", f"**{our.seconds / found[2]:.2g}**", f"{our.objective - objective:.0e}"]
             if not residual > tol:
                 break
         print(*lead, peer, *cells, flush=True)
@@ -141,12 +141,22 @@ def fair(name, data):
 
 
 def small():
+    crime = problems.crime()
     rows = [
         *worst_group("Worst group, breast cancer", problems.breast_cancer()),
         *worst_group("The same in raw units", problems.breast_cancer(standardise=False)),
         *machine("Support vector machine, breast cancer, raw units", problems.breast_cancer(standardise=False)[:2]),
         *worst_group("Worst group, 24,000 x 197", problems.four_garments()),
         *fair("Fairness on Adult", problems.adult()),
+        *worst_group("Worst group, COMPAS, 6,167 x 406", problems.compas()),
+        *worst_group("Worst class, wine, 178 x 14", problems.wine()),
+        *fair("Fairness, credit cards, 30,000 x 32", problems.credit_cards()),
+        *compare(
+            "Least squares with equalities, crime, 1,993 x 146",
+            lambda: problems.unbiased(*crime),
+            {"CVXPY": [lambda: peers.cvxpy_unbiased(*crime)]},
+        ),
+        *machine("Support vector machine, German credit, 1,000 x 60", problems.german_credit()),
     ]
     publish("convex-small", table(HEADER, rows))
 
@@ -158,22 +168,6 @@ def large():
         *worst_group("Worst class, to 1e-4", (*problems.fashion(), problems.fashion()[1]), seeds=1, tol=1e-4),
     ]
     publish("convex-large", table(HEADER, rows))
-
-
-def untuned():
-    crime = problems.crime()
-    rows = [
-        *worst_group("Worst group, COMPAS, 6,167 x 406", problems.compas()),
-        *worst_group("Worst class, wine, 178 x 14", problems.wine()),
-        *fair("Fairness, credit cards, 30,000 x 32", problems.credit_cards()),
-        *compare(
-            "Least squares with equalities, crime, 1,993 x 146",
-            lambda: problems.unbiased(*crime),
-            {"CVXPY": [lambda: peers.cvxpy_unbiased(*crime)]},
-        ),
-        *machine("Support vector machine, German credit, 1,000 x 60", problems.german_credit()),
-    ]
-    publish("convex-untuned", table(HEADER, rows))
 
 
 def cooper():
@@ -217,6 +211,6 @@ def _around(rates):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     threadpoolctl.threadpool_limits(1)
-    for part in small, untuned, cooper, large:
+    for part in small, cooper, large:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -51,9 +51,9 @@ class Runs:
             parts.append(f"decay {self.settings['critic']['weight_decay']:g}")
         return ", ".join([*parts, f"power {self.power}"])
 
-    def image_cells(self):
-        medians = [f"{statistics.median(self.scores(name)):.2f}" for name in ("precision", "recall")]
-        return [self.described(), spread(self.distances), *medians]
+    def image_cell(self):
+        precision, recall = (statistics.median(self.scores(name)) for name in ("precision", "recall"))
+        return f"{spread(self.distances)}; {precision:.2f}, {recall:.2f}"
 
 
 def run_all(trials, tasks, names, **options):
@@ -61,13 +61,18 @@ def run_all(trials, tasks, names, **options):
     return side_by_side(lambda key: Runs(trials, *key, **options), keys)
 
 
-def image_table(trials, task, runs, names):
-    (floor,) = trials.run([{"task": task, "kind": "floor"}])
-    rows = [[name, *runs[task, name].image_cells()] for name in names]
+def image_table(trials, runs, names):
+    floors = trials.run([{"task": task, "kind": "floor"} for task in TITLES])
+    rows = [[name, *(runs[task, name].image_cell() for task in TITLES)] for name in names]
     rows.append(
-        ["Held-out real images", "", *(f"{floor[key]:.2f}" for key in ("frechet_distance", "precision", "recall"))]
+        [
+            "Held-out real images",
+            *("{frechet_distance:.2f}; {precision:.2f}, {recall:.2f}".format(**floor) for floor in floors),
+        ]
     )
-    return table(["Method", "Settings", "Distance", "Precision", "Recall"], rows)
+    ratios = [runs[task, OURS].distance / min(runs[task, name].distance for name in BASELINES) for task in TITLES]
+    rows.append(["Our distance over the best Adam's", *(f"**{ratio:.2f}**" for ratio in ratios)])
+    return table(["Distance; precision, recall", *TITLES.values()], rows)
 
 
 def evaluations(trials):
@@ -75,24 +80,13 @@ def evaluations(trials):
     on_ring = (OURS, PLAIN_UNITS, IN_FIT, ADAM, PENALISED)
     keys = [(task, name) for task in TITLES for name in names] + [("ring", name) for name in on_ring]
     runs = side_by_side(lambda key: Runs(trials, *key), keys)
-    for task in TITLES:
-        publish(f"gan-{task}", image_table(trials, task, runs, names))
+    publish("gan-images", image_table(trials, runs, names))
     rows = []
     for name in on_ring:
         ring = runs["ring", name]
         within = spread((100 * share for share in ring.scores("within_3_sigma")), ".1f")
         rows.append([name, ring.described(), " ".join(map(str, ring.scores("modes"))), within])
     publish("gan-ring", table(["Method", "Settings", "Modes, by seed", "Within 3 sigma, %"], rows))
-
-    def ratios(ours, baselines):
-        return [f"{runs[t, ours].distance / min(runs[t, name].distance for name in baselines):.2f}" for t in TITLES]
-
-    rows = [
-        ["A plain loop, over Adam at a constant rate", *ratios(OURS, (ADAM, PENALISED))],
-        ["`fit()`, over the same", *ratios(IN_FIT, (ADAM, PENALISED))],
-        ["A plain loop, over any baseline", *ratios(OURS, BASELINES)],
-    ]
-    publish("gan-ratios", table(["Our distance over the best baseline's", *TITLES.values()], rows))
 
 
 def step_times(trials, task):

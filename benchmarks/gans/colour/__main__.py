@@ -92,7 +92,7 @@ def why(trials):
 def others(trials):
     runs = {
         "Fashion-MNIST, 28x28": {"data": "fashion-mnist", "side": 28},
-        "The same with `--format 2 --model dcgan`": {
+        "The same with a heavier DCGAN": {
             "data": "fashion-mnist",
             "side": 28,
             "format": 2,

@@ -23,7 +23,7 @@ class OptimizerConfig:
 
     Args:
         name: The optimizer is vrhalpern-soap, vrhalpern-adam, extra-adam or optimistic-adam, or torch's adam,
-            alternating-adam or sgd. By default it is vrhalpern-soap, or in a config of format 1 vrhalpern-adam.
+            alternating-adam or sgd. By default it is vrhalpern-soap.
         lr: This is the learning rate. By default the recipe chooses one for the optimizer.
         beta1: This is the momentum, which vrhalpern-adam sets itself. By default it is 0 for GANs and 0.9 for
             classifiers.
@@ -49,7 +49,7 @@ class Versioned:
     """What every config has.
 
     Args:
-        format: This is the version of the config's format, which decides some defaults. A file without it has format 1.
+        format: Begin a config file with format: 3. It fixes the defaults, as docs/upgrading.md explains.
         seed: This seeds every random choice in the run.
     """
 
@@ -78,7 +78,7 @@ class TrainingConfig(DataSettings, Versioned):
         evaluations: This is the budget, counted in gradients of single samples.
         epochs: The run stops after so many passes over the data, if that comes before the budget's end.
         batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.
-        hidden: This is the width of an MLP. A convolutional network has a quarter as many channels at its narrowest.
+        hidden: This is the width of an mlp. A cnn has a quarter as many channels at its narrowest.
         checkpoint_every: A checkpoint is saved after every so many steps.
         device: The run uses this torch device.
         minutes: The run is sized to take about so long in all, with its scores. This replaces evaluations.

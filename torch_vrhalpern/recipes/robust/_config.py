@@ -23,17 +23,16 @@ class RobustConfig(TrainingConfig):
         test_attack_steps: The attack takes so many steps in the final test.
         ridge: For worst-group, this is the weight of half the squared norm of the parameters.
         tol: For worst-group, this is the residual to reach.
-        solver: For worst-group, this is curvature, or the paper's inexact-halpern. The default is the first, except in
-            format 1.
+        solver: For worst-group, this is curvature, or the paper's inexact-halpern. The default is the first.
         loss: With pgd, the model learns the attacked inputs' labels. With trades, it learns the clean inputs' labels,
             and to answer alike under attack.
         trades_weight: This weighs the second term of trades. More gives robustness for clean accuracy.
         awp: Adversarial weight perturbation attacks each layer's weights too, by this share of their norm. Try 0.005.
-        dense_layer: This gives a cnn a hidden linear layer. By default it is on, except in format 1.
-        average: The running average of the weights is scored and kept. By default it is on, except in format 1.
+        dense_layer: This gives a cnn a hidden linear layer. By default it is on.
+        average: The running average of the weights is scored and kept. By default it is on.
             The vrhalpern-adam optimizer always averages.
         relative_epsilon: With this, epsilon counts in each input's standard deviation, and not in its units. By default
-            it is on for a table whose epsilon is not given, from format 3 on.
+            it is on for a table whose epsilon is not given.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
