@@ -169,6 +169,30 @@ def test_a_concave_loss_ends_soon():
     assert not result.converged and result.epochs < 3000 and "not monotone" in result.message
 
 
+def test_two_convex_players_that_are_not_monotone_together_keep_their_start():
+    class Factors(vh.GameModule):
+        def __init__(self):
+            super().__init__()
+            self.left, self.right = (nn.Parameter(torch.tensor(1.0)) for _ in range(2))
+
+        def players(self):
+            return {"left": self.left, "right": self.right}
+
+        def losses(self, batch):
+            return dict.fromkeys(self.players(), (self.left * self.right - 4) ** 2)
+
+    game = Factors()
+    result = vh.solve(game, max_epochs=300)
+    assert (game.left * game.right).item() == pytest.approx(4) and "not monotone" in result.message
+
+
+def test_a_lazy_model():
+    x, y, _ = two_class_data()
+    game = Minimise(nn.LazyLinear(1, bias=False), lambda scores, y: (scores[:, 0] - y) ** 2)
+    assert vh.solve(game, (x.float(), y.float())).converged
+    np.testing.assert_allclose(weights(game), np.linalg.lstsq(x.numpy(), y.numpy(), rcond=None)[0], atol=1e-6)
+
+
 def test_noise_is_not_taken_for_a_kink():
     x, y, _ = two_class_data()
     game = Minimise(nn.Sequential(nn.Dropout(0.1), linear_model(x)), logistic_loss)

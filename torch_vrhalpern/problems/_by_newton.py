@@ -24,7 +24,7 @@ from ._stalls import NO_MINIMUM, ran_off
 
 _MOST_ENTRIES, _MOST_ENTRIES_WITH_KINKS = 1024, 4096
 _MOST_NUMBERS = 2**23  # in the data of a smooth game. Beyond that, steps on batches are faster.
-_MOST_IN_MEMORY = 2**27
+_MOST_IN_MEMORY = 2**27  # numbers, in any game
 _MOST_COUPLINGS = 2**26  # switches times entries. Several matrices of this size are held, of 0.5 GB each.
 _FEWEST_STEPS = 20  # that the budget must allow
 
@@ -32,7 +32,7 @@ _FEWEST_STEPS = 20  # that the budget must allow
 class NewtonAttempt:
     """Attributes:
     epochs: spent so far.
-    is_not_convex: whether a loss, as it is written, was seen to curve downward.
+    is_not_convex: whether the game, as it is written, was seen not to be monotone.
     """
 
     def __init__(
@@ -70,27 +70,31 @@ class NewtonAttempt:
 
     def _operators(self, as_last_resort: bool) -> Iterator[GameOperator]:
         game, plan, size = self._game, self._plan, sum(param.numel() for param in self._params)
-        is_plain = all(p.dtype == torch.float64 and p.device == self._params[0].device for p in self._params)
-        is_affordable = size <= _MOST_ENTRIES_WITH_KINKS and _FEWEST_STEPS * (size + 1) <= self._goal.max_epochs
-        if not (is_plain and is_affordable and can_be_boxed(game._resolvents().values())):
+        if not self._is_possible(size):
             return
         is_small = size <= _MOST_ENTRIES and plan.numbers <= _MOST_NUMBERS
-        if as_last_resort and plan.numbers <= _MOST_IN_MEMORY:
-            is_small = True
-        if not is_small:
+        if not is_small and not as_last_resort:
             first = GameOperator(game, [next(self._read())], 1, with_kinks=True).switches
             if not 0 < first * size * plan.num_samples / plan.full_batch_size <= _MOST_COUPLINGS:
                 return
         batches = list(self._read())
         if type(plan.loader.dataset) not in (TensorDataset, Tensor) and not all(map(_same, batches, self._read())):
             return  # the data is drawn anew in each pass
-        for with_kinks in (True, False) if is_small else (True,):
+        for with_kinks in (True, False) if is_small or as_last_resort else (True,):
             operator = GameOperator(game, batches, plan.num_samples, with_kinks)
             operator.epochs = self.epochs
             if not operator.is_noisy and operator.switches * size <= _MOST_COUPLINGS:
                 yield operator
             if not operator.switches:
                 return
+
+    def _is_possible(self, size: int) -> bool:
+        owned = [param for own in self._game._players().values() for param in own if param.requires_grad]
+        is_plain = all(p.dtype == torch.float64 and p.device == self._params[0].device for p in self._params)
+        fits = size <= _MOST_ENTRIES_WITH_KINKS and self._plan.numbers <= _MOST_IN_MEMORY
+        is_affordable = fits and _FEWEST_STEPS * (size + 1) <= self._goal.max_epochs
+        is_registered = len(owned) == len(self._params)
+        return is_plain and is_affordable and is_registered and can_be_boxed(self._game._resolvents().values())
 
     def _read(self) -> Iterator[Any]:
         source = _source.full_source(self._plan.loader)

@@ -17,6 +17,7 @@ from ..prox import Box
 from ._kinks.switches import Switches
 from ._newton.jacobian import Array, Jacobian
 from ._newton.operator import Evaluation, NotConvex, Piece, Unsuitable
+from ._newton.units import player_weights
 
 _AT_ONCE = 2**19  # outputs of the model, times the columns of the Jacobian that are computed together: a cache's worth
 
@@ -170,23 +171,42 @@ class GameOperator:
             signs * dense, signs * np.hstack(right), -np.hstack(below).T, np.concatenate(diagonal), self._teams
         )
         if jacobian.is_finite():
-            self._check_convexity(jacobian)
+            self._check_monotony(jacobian)
         return jacobian
 
-    def _check_convexity(self, jacobian: Jacobian) -> None:
-        """Then a point where F + G vanishes is the best for every player.
+    def _check_monotony(self, jacobian: Jacobian) -> None:
+        """Then a point where F + G vanishes is the solution, whatever the start. Each loss may have its own units.
 
         Rounding is judged by the most curvature that an entry has shown, since a saturated loss has nothing else.
         """
         self._most_curvature = np.maximum(self._most_curvature, jacobian.curvature[: self.dense_size])
-        own = jacobian.dense * (self._owners == self._owners[:, None])
-        curved = self._most_curvature > 0
-        units = np.where(curved, self._most_curvature, 1.0) ** -0.5
-        scaled = own * units * units[:, None] + 1e-7 * np.eye(len(own))
-        if own[~curved].any() or torch.linalg.cholesky_ex(torch.from_numpy(scaled)).info:
-            raise NotConvex
         if self.switches and (np.einsum("ij,ji->i", jacobian.below, jacobian.right) > 0).any():
             raise NotConvex
+        if self._is_zero_sum or len(self._players) == 1:
+            is_monotone = _is_positive(jacobian.dense * (self._owners == self._owners[:, None]), self._most_curvature)
+        else:
+            level = np.ones(len(self._players))
+            choices = (each[self._owners] for each in (level, player_weights(self._owners, abs(jacobian.dense), level)))
+            is_monotone = any(
+                _is_positive(_symmetric_part(jacobian.dense * weights[:, None]), self._most_curvature * weights)
+                for weights in choices
+            )
+        if not is_monotone:
+            raise NotConvex
+
+
+def _symmetric_part(matrix: Array) -> Array:
+    """Without what rounding leaves where two entries cancel."""
+    part = (matrix + matrix.T) / 2
+    return np.where(abs(part) > 1e-9 * abs(matrix), part, 0.0)
+
+
+def _is_positive(matrix: Array, curvature: Array) -> bool:
+    """Semidefinite, up to a small share of each entry's `curvature`."""
+    curved = curvature > 0
+    units = np.where(curved, curvature, 1.0) ** -0.5
+    scaled = matrix * units * units[:, None] + 1e-7 * np.eye(len(matrix))
+    return not (matrix[~curved].any() or torch.linalg.cholesky_ex(torch.from_numpy(scaled)).info)
 
 
 def _derivatives(gradient: Tensor, inputs: list[Tensor], at_once: int) -> list[Array]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from .._runtime.replay import Replay
@@ -27,6 +28,9 @@ _NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of
 def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Monitor) -> SolveResult:
     if not game._trainable():
         raise ValueError("No player has a parameter of the game that requires a gradient. Register or unfreeze one.")
+    if any(map(is_lazy, game.parameters())):
+        batch = None if data is None else next(iter(_loader(game, data)))
+        game.losses(_batches.to_device(batch, next(game.parameters()).device))  # which gives them their shapes
     dtypes = {param: param.dtype for param in game.parameters()}
     with in_float64(game), _without_data(game) if data is None else contextlib.nullcontext():
         plan = plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed)

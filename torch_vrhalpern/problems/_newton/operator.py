@@ -15,7 +15,7 @@ class Unsuitable(Exception):
 
 
 class NotConvex(Unsuitable):
-    """A player's loss curves downward in its own parameters."""
+    """A player's loss curves downward, or the players' losses together do."""
 
 
 class Piece(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .boxed import Boxed
-from .jacobian import Array, Jacobian
+from .jacobian import Array, Indices, Jacobian
 
 _ROUNDS = 3
 
@@ -28,7 +28,7 @@ def row_weights(boxed: Boxed, jacobian: Jacobian, losses: Array) -> Array:
     """
     size, weights = boxed.dense_size, np.ones(len(boxed.low))
     if len(losses) > 1:
-        weights[:size] = _of_players(boxed.players[:size], jacobian.sizes.dense, losses)[boxed.players[:size]]
+        weights[:size] = player_weights(boxed.players[:size], jacobian.sizes.dense, losses)[boxed.players[:size]]
     if size < len(weights):
         sizes = jacobian.sizes
         acting = np.einsum("ij,ji,j->i", sizes.below, sizes.right, weights[:size])
@@ -36,7 +36,7 @@ def row_weights(boxed: Boxed, jacobian: Jacobian, losses: Array) -> Array:
     return jacobian.level_in_teams(weights)
 
 
-def _of_players(players: np.ndarray, sizes: Array, losses: Array) -> Array:
+def player_weights(players: Indices, sizes: Array, losses: Array) -> Array:
     """A player that is not coupled to those before it goes by the size of its loss."""
     weights = np.full(len(losses), np.nan)
     while np.isnan(weights).any():
