@@ -1,7 +1,10 @@
 """Small problems, and the table of optimizers that many tests run over."""
 
+import contextlib
 import copy
+import functools
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -118,13 +121,28 @@ def assert_same(first, second):
         assert first == second
 
 
+@contextlib.contextmanager
+def scoring_quickly():
+    """Scores take most of a tiny run's time. test_scores.py and test_main_job.py have them at full size."""
+    recipes = "torch_vrhalpern.recipes"
+    with (
+        mock.patch(f"{recipes}.gan.pictures._scores.SAMPLES", 1000),
+        mock.patch(f"{recipes}.gan.pictures._features._MOST_STEPS", 50),
+        mock.patch(f"{recipes}._run.output.REPORTS", 2),
+    ):
+        yield
+
+
 class AffineSum:
     """F_i(u) = M_i u + c_i in NumPy, with closures that set the gradient by hand."""
 
     def __init__(self, matrices, offsets):
         self.M, self.c, self.n = matrices, offsets, len(matrices)
         self.solution = np.linalg.solve(matrices.mean(0), -offsets.mean(0))
-        self.lipschitz = np.sqrt(np.linalg.eigvalsh(np.einsum("nij,nik->jk", matrices, matrices) / self.n)[-1])
+
+    @functools.cached_property
+    def lipschitz(self):
+        return np.sqrt(np.linalg.eigvalsh(np.einsum("nij,nik->jk", self.M, self.M) / self.n)[-1])
 
     @classmethod
     def random(cls, n, size, symmetric=0.0, skew=0.0, identity=0.0, seed=0):

@@ -198,9 +198,9 @@ def timed(function):
 
 
 def row(name, problem):
-    def by_cvxpy():
+    def by_cvxpy(**tolerances):
         objective, limits = problem.program(cp.Variable(problem.size))
-        return cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL)
+        return cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL, **tolerances)
 
     def error(point):
         variables = cp.Variable(problem.size, value=point)
@@ -209,6 +209,8 @@ def row(name, problem):
 
     ((result, point), ours), (optimum, cvxpy) = timed(problem.ours), timed(by_cvxpy)
     assert result.converged, result.message
+    if cvxpy < 1:  # its default tolerance is absolute
+        optimum = by_cvxpy(tol_gap_abs=1e-12, tol_gap_rel=1e-10)
     slsqp = None
     for ftol in 10.0 ** -np.arange(6, 15) if problem.slsqp else ():
         settings = problem.slsqp | {"jac": True, "method": "SLSQP", "options": {"ftol": ftol, "maxiter": 10_000}}

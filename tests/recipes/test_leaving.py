@@ -20,6 +20,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import load_data, load_model, sample
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
 NAMES = ["=SUM(A1)", "b", "c"]
 
 
@@ -38,7 +39,7 @@ def runs(tmp_path_factory):
         csv.writer(file).writerows([["@size", "shape", "kind"], *rows])
     images, table = ["--data", root / "d.npz", "--hidden", 16], ["--data", root / "t.csv", "--label", "kind"]
     commands = {
-        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000],
+        "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000, "--batch_size", 64],
         "gan": ["gan", *images, "--evaluations", 500],
         "table": ["gan", *table, "--format", 2, "--conditional", "--hidden", 32, "--evaluations", 20_000],
         "cnn": ["robust", *images, "--model", "cnn", "--evaluations", 4000, "--epsilon", 0.2],

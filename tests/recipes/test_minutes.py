@@ -17,6 +17,7 @@ from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan.pictures import _scores
 from torch_vrhalpern.recipes.robust._games import AdversarialTraining
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
 RING = ["gan", "--data", "ring", "--hidden", "4"]
 
 

@@ -22,6 +22,8 @@ from torch_vrhalpern.recipes.gan.pictures._pretrained import Features, fid_and_k
 from torch_vrhalpern.recipes.gan.pictures._spectrum import Spectrum
 from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
+
 
 def smooth_images():
     return (torch.randn(300, 1, 6, 10) + 0.5 * torch.randn(300, 3, 6, 10)).cumsum(2).cumsum(3).div(9).add(0.3)

@@ -17,6 +17,7 @@ from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import sample
 from torch_vrhalpern.recipes._run import plots
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
 GAN = ["train", "gan", "--hidden", "4", "--evaluations", "200"]
 ROBUST = ["train", "robust", "--hidden", "4", "--evaluations", "200"]
 

@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import torch
 import two_ranks
 from helpers import OPTIMIZERS, ROOT, rounding
@@ -36,7 +35,10 @@ def assert_close(first, second):
 
 def test_two_ranks():
     # One test, since starting the ranks takes longer than everything that they do.
-    torchrun(two_ranks.__file__)
+    assert torchrun(two_ranks.__file__).count("tensorboard --logdir") == 2
+    for data in "digits", "diabetes":
+        assert json.loads(Path(data, "metrics.json").read_text())["epochs"] == 1
+        assert Path(data, "report.html").exists() == (data == "diabetes")
     ranks = [torch.load(f"rank{rank}.pt", weights_only=True) for rank in range(2)]
     own_loop = {name: two_ranks.own_loop(name) for name in OPTIMIZERS}
     fitted = {name: two_ranks.fitted(name) for name in (*OPTIMIZERS, "Adam")}
@@ -55,9 +57,8 @@ def test_two_ranks():
     assert_close(two_ranks.fitted("VRHalpern", "stopped", resume=True)[0], fitted["VRHalpern"][0])
 
 
-@pytest.mark.parametrize(("recipe", "data"), [("gan", "digits"), ("gan", "diabetes"), ("robust", "digits")])
-def test_the_recipes_run_under_torchrun(recipe, data):
-    output = torchrun("-m", "torch_vrhalpern", "train", recipe, "--data", data, "--epochs", "1", "--hidden", "16")
+def test_the_command_runs_under_torchrun():
+    output = torchrun("-m", "torch_vrhalpern", "train", "robust", "--epochs", "1", "--hidden", "16")
     assert output.count("tensorboard --logdir") == 1
-    assert json.loads(Path(f"runs/{recipe}/metrics.json").read_text())["epochs"] == 1
-    assert Path(f"runs/{recipe}/report.html").exists() == (data == "diabetes")
+    assert json.loads(Path("runs/robust/metrics.json").read_text())["epochs"] == 1
+    assert not Path("runs/robust/report.html").exists()

@@ -6,10 +6,11 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from helpers import OPTIMIZERS, Duel, Loop, flat, loader_of, make, network
+from helpers import OPTIMIZERS, Duel, Loop, flat, loader_of, make, network, scoring_quickly
 from torch.utils.data import DataLoader, DistributedSampler
 
 import torch_vrhalpern as vh
+from torch_vrhalpern import cli
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
@@ -94,5 +95,8 @@ if __name__ == "__main__":
         "sharded": caught(sharded),
         "padded": caught(padded),
     }
+    for data in "digits", "diabetes":
+        with scoring_quickly():
+            assert cli.main(["train", "gan", "--data", data, "--epochs", "1", "--hidden", "16", "--out", data]) == 0
     torch.save(results, f"rank{RANK}.pt")
     dist.destroy_process_group()

@@ -22,6 +22,7 @@ from torch_vrhalpern.recipes.gan.tables import _drawing
 from torch_vrhalpern.recipes.robust._scores import by_pgd
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
 SETTINGS = ["--hidden", 32, "--batch_size", 128]
 
 
