@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 
@@ -8,6 +9,12 @@ import torch
 # The tensors here are tiny, and the tests run in parallel.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The libraries' objects live for ever, and the collector would otherwise go through them again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -123,9 +123,22 @@ def assert_same(first, second):
 
 @contextlib.contextmanager
 def scoring_quickly():
-    """Scores take most of a tiny run's time. test_scores.py and test_main_job.py have them at full size."""
-    recipes = "torch_vrhalpern.recipes"
+    """Scores and plots take most of a tiny run's time. test_scores.py and test_main_job.py have them in full."""
+    from matplotlib.figure import Figure
+
+    recipes, save, drawn = "torch_vrhalpern.recipes", Figure.savefig, {}
+
+    def save_each_layout_once(figure, file, **options):
+        layout = tuple((axes.get_ylabel(), axes.get_yscale(), len(axes.get_children())) for axes in figure.axes)
+        if layout in drawn:
+            file.write(drawn[layout])
+        else:
+            save(figure, file, **options)
+            drawn[layout] = file.getvalue()
+
     with (
+        mock.patch.object(Figure, "savefig", save_each_layout_once),
+        mock.patch(f"{recipes}.gan.tables._game._CALIBRATING_ROWS", 30_000),
         mock.patch(f"{recipes}.gan.pictures._scores.SAMPLES", 1000),
         mock.patch(f"{recipes}.gan.pictures._features._MOST_STEPS", 50),
         mock.patch(f"{recipes}._run.output.REPORTS", 2),

@@ -35,8 +35,8 @@ def assert_close(first, second):
 
 def test_two_ranks():
     # One test, since starting the ranks takes longer than everything that they do.
-    assert torchrun(two_ranks.__file__).count("tensorboard --logdir") == 2
-    for data in "digits", "diabetes":
+    assert torchrun(two_ranks.__file__).count("tensorboard --logdir") == 3
+    for data in "robust", "digits", "diabetes":
         assert json.loads(Path(data, "metrics.json").read_text())["epochs"] == 1
         assert Path(data, "report.html").exists() == (data == "diabetes")
     ranks = [torch.load(f"rank{rank}.pt", weights_only=True) for rank in range(2)]
@@ -55,10 +55,3 @@ def test_two_ranks():
     assert len(list(Path("stopped").glob("events.*"))) == 1
     assert torch.load("stopped/checkpoint.pt", weights_only=True)["counts"]["steps"] == 7
     assert_close(two_ranks.fitted("VRHalpern", "stopped", resume=True)[0], fitted["VRHalpern"][0])
-
-
-def test_the_command_runs_under_torchrun():
-    output = torchrun("-m", "torch_vrhalpern", "train", "robust", "--epochs", "1", "--hidden", "16")
-    assert output.count("tensorboard --logdir") == 1
-    assert json.loads(Path("runs/robust/metrics.json").read_text())["epochs"] == 1
-    assert not Path("runs/robust/report.html").exists()

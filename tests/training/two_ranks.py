@@ -1,7 +1,10 @@
 """What test_distributed.py runs under torchrun. Each scenario also runs in one process, for comparison."""
 
 import os
+import runpy
 import signal
+import sys
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -80,7 +83,10 @@ def terminate_second_rank(step):
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
+    # The command starts and ends a group of its own.
+    sys.argv = ["vrhalpern", "train", "robust", "--epochs", "1", "--hidden", "16", "--out", "robust"]
+    assert caught(lambda: runpy.run_module("torch_vrhalpern", run_name="__main__")) == "SystemExit: 0"
+    dist.init_process_group("gloo", Path("store").absolute().as_uri(), rank=RANK, world_size=RANKS)
     results = {
         "own loop": {name: own_loop(name) for name in OPTIMIZERS},
         "fit": {name: fitted(name) for name in (*OPTIMIZERS, "Adam")},

@@ -13,6 +13,8 @@ from ._model import RowModel
 from ._networks import CriticsView, RowGenerator
 from ._schema import Schema
 
+_CALIBRATING_ROWS = 100_000
+
 
 class RowGan(Gan):
     """Batches are [codes], as `Schema.encode` makes them."""
@@ -37,4 +39,5 @@ class RowGan(Gan):
 
     def trained(self, weights: Sequence[Tensor] | None = None, roughly: bool = False) -> RowModel:
         """A copy of the generator on the CPU, with its own weights or others, whose columns have the data's shapes."""
-        return RowModel(self.generator_with(weights).cpu(), self._schema, 8000 if roughly else 100_000)  # type: ignore[arg-type]
+        count = 8000 if roughly else _CALIBRATING_ROWS
+        return RowModel(self.generator_with(weights).cpu(), self._schema, count)  # type: ignore[arg-type]
