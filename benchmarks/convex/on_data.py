@@ -9,6 +9,7 @@ import resource
 import statistics
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import threadpoolctl
@@ -71,7 +72,8 @@ def ours(build, seeds=3, tol=1e-6):
 
 
 def _in_child(pipe, function):
-    resource.setrlimit(resource.RLIMIT_AS, (PEER_MEMORY, PEER_MEMORY))
+    inherited = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (inherited + PEER_MEMORY,) * 2)
     try:
         found = function()
         if found[2] < 1:  # the first call of a quick solver is not its fastest

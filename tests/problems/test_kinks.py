@@ -133,6 +133,25 @@ def test_functions_without_a_minimum_are_named(loss, start, words):
     assert not result.converged and words in result.message and result.epochs < 300
 
 
+def test_a_player_whose_solution_is_zero_beside_one_whose_is_not():
+    class Bilinear(vh.GameModule):
+        def __init__(self):
+            super().__init__()
+            self.x, self.y = nn.Parameter(torch.tensor(1.0)), nn.Parameter(torch.tensor(1.0))
+
+        def players(self):
+            return {"x": self.x, "y": self.y}
+
+        def resolvents(self):
+            return {"y": lambda y, _: y.clamp(-1, 1)}
+
+        def payoff(self, batch):
+            return self.y * (self.x - 2)
+
+    result = vh.solve(Bilinear(), max_epochs=3000)
+    assert result.converged and [each.item() for each in result.solution.values()] == pytest.approx([2, 0], abs=1e-6)
+
+
 def test_features_that_rounding_hides_are_not_called_solved():
     game = Minimise(lambda w, x, y: (y - x @ w) ** 2, [0.0, 0.0, 0.0])
     result = vh.solve(game, (X + np.array([1e10, 1e10, 0]), Y))

@@ -85,6 +85,15 @@ def test_the_nearest_point_of_a_half_plane(resolvent, of_x, of_y, of_loss):
     np.testing.assert_allclose(result.solution["y"] / of_y, 0.5, atol=1e-5)
 
 
+@seeded(5)
+@given(UNIT, UNIT, UNIT)
+def test_a_bilinear_game_on_a_users_own_sets(of_x, of_y, of_loss):
+    sets = {"prox_x": lambda x, _: x.clamp(of_x, 3 * of_x), "prox_y": lambda y, _: y.clamp(-of_y, of_y)}
+    result = vh.solve(vh.QuadraticSaddle([[of_loss / of_x / of_y]], q=[2 * of_loss / of_y], **sets), max_epochs=3000)
+    assert result.converged
+    assert (result.solution["x"].item() / of_x, result.solution["y"].item() / of_y) == pytest.approx((2, 0), abs=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_a_payoff_that_nobody_plays_does_not_set_the_scale(unit):
     result = vh.solve(vh.MatrixGame(unit * np.array([[3, 0, 1e7], [0, 1, 1e7]])))

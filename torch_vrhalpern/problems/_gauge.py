@@ -29,10 +29,12 @@ class Gauge:
         self._first_size: float | None = norm([param.detach() for param in self._params.values()])
         self._terms: dict[str, float] = {}
         self._terms_at = math.inf
+        self._peaks = {name: param.detach().abs() for name, param in self._params.items()}
 
     def relative_gap(self, point: Point) -> float:
         """Call it after the step that measured `point`. It is Newton's decrement, as far as the metric knows it."""
         measures, goal = self._optimizer._measures, self._goal
+        self._peaks = {name: peak.maximum(point[name].abs()) for name, peak in self._peaks.items()}
         if measures is None or not math.isfinite(measures.squared_point):
             is_still = self._optimizer.residual == 0 and not any(map(_has_gradient, self._params.values()))
             return 0.0 if is_still else math.inf
@@ -49,12 +51,13 @@ class Gauge:
     def _backward_error(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> float:
         """Each parameter's F + G over the terms that it is made of. This needs no metric, which may be out of date.
 
-        The terms are seen by nudging each parameter by a share of itself.
+        The terms are seen by nudging each parameter by a share of itself, or of a millionth of its peak if it is 0.
         """
         if relative <= 1e-4 * self._terms_at:
             generator = torch.Generator().manual_seed(self.epochs)
             shares = [torch.randn(value.shape, generator=generator).to(value) for value in point.values()]
-            nudged = [value * (1 + _NUDGE * share) for value, share in zip(point.values(), shares)]
+            sizes = [value.abs().maximum(1e-6 * self._peaks[name]) for name, value in point.items()]
+            nudged = [value + _NUDGE * share * size for value, share, size in zip(point.values(), shares, sizes)]
             here, there = self._operator(list(point.values())), self._operator(nudged)
             self._terms = {name: norm([here[name]]) + norm([there[name] - here[name]]) / _NUDGE for name in here}
             self._terms_at = relative or -1.0

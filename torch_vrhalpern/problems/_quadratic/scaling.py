@@ -1,10 +1,12 @@
 """A diagonal metric in which a QuadraticSaddle's units no longer matter."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..._runtime.vectors import Prox
 from .._affine import QuadraticSaddle
 
 ROUNDS = 8
@@ -32,31 +34,48 @@ def equilibrate(problem: QuadraticSaddle, uniform: tuple[bool, bool] = (False, F
 
 
 def _balance(problem: QuadraticSaddle, for_x: Tensor, for_y: Tensor) -> float:
-    """The coupling leaves open how long x's steps are against y's. This makes the two about as far from a solution,
-    as far as no Hessian forbids it."""
-    pulls = float((problem.p * for_x).norm()), float((problem.q * for_y).norm())
-    curved = [
-        0.0 if m is None else float((m.diagonal() * u**2).max()) for m, u in ((problem.P, for_x), (problem.Q, for_y))
-    ]
-    if all(pulls):
-        wanted = (pulls[1] / pulls[0]) ** 0.5
-    elif any(curved):
-        wanted = (curved[1] / curved[0]) ** 0.25 if all(curved) else curved[1] ** 0.5 or curved[0] ** -0.5
+    """The coupling leaves open how long x's steps are against y's. With this factor on x's units, and its inverse on
+    y's, both have about as far to go, unless a Hessian forbids such long steps."""
+    x_goes = _distance(problem.prox_x, for_x, problem.q * for_y)
+    y_goes = _distance(problem.prox_y, for_y, problem.p * for_x)
+    most = 1 / _root_curvature(problem.P, for_x) if problem.P is not None and problem.P.any() else math.inf
+    least = _root_curvature(problem.Q, for_y) if problem.Q is not None else 0.0
+    if x_goes and y_goes:
+        wanted = math.sqrt(x_goes / y_goes)
+    elif most < math.inf:
+        wanted = math.sqrt(least * most) or most
     else:
-        wanted = 1.0
-    if 0.1 < wanted < 10:
-        return 1.0
-    return max(min(wanted, curved[0] ** -0.5 if curved[0] else wanted), curved[1] ** 0.5)
+        wanted = least or 1.0
+    return 1.0 if 0.1 < wanted < 10 else max(min(wanted, most), least)
+
+
+def _distance(resolvent: Prox | None, units: Tensor, others_pull: Tensor) -> float:
+    """How far a player must go to answer the other's linear term, within its own set. It is 0 if neither tells."""
+    far = torch.full_like(units, 1e100)
+    width = math.inf
+    if resolvent is not None:
+        ends = resolvent(far.clone(), 1e-300), resolvent(-far, 1e-300)
+        if max(end.abs().max() for end in ends) < 1e50:
+            width = float(((ends[0] - ends[1]) / units).norm()) or float((ends[0] / units).norm())
+    distance = min(float(others_pull.norm()) or math.inf, width)
+    return distance if distance < math.inf else 0.0
+
+
+def _root_curvature(hessian: Tensor, units: Tensor) -> float:
+    return math.sqrt(float((hessian.diagonal() * units**2).max()))
 
 
 def backward_error(
     problem: QuadraticSaddle, players: Sequence[Tensor], subgradients: Sequence[Tensor], units: Sequence[Tensor]
 ) -> float:
-    """By what share the terms of either player's gradient would have to change for this point to be the solution."""
-    (x, y), coupling, shares = (part.abs() for part in players), problem.A.abs(), []
+    """By what share the terms of either player's gradient would have to change for this point to be the solution.
+
+    One player's terms vanish if the other's solution is zero, so they count as a millionth of the other's at least.
+    """
+    (x, y), coupling, errors, sizes = (part.abs() for part in players), problem.A.abs(), [], []
     terms = [y @ coupling + problem.p.abs(), coupling @ x + problem.q.abs()]
     for side, (value, hessian, point) in enumerate(zip(problem.operator(*players), (problem.P, problem.Q), (x, y))):
         size = terms[side] + subgradients[side].abs() + (0 if hessian is None else hessian.abs() @ point)
-        error = float(((value + subgradients[side]) * units[side]).norm())
-        shares.append(error and error / float((size * units[side]).norm()))
-    return max(shares)
+        errors.append(float(((value + subgradients[side]) * units[side]).norm()))
+        sizes.append(float((size * units[side]).norm()))
+    return max(error / max(size, 1e-6 * max(sizes)) if error else 0.0 for error, size in zip(errors, sizes))

@@ -106,9 +106,12 @@ class _Dual:
             return vmap(pull_back, in_dims=1, out_dims=1)(columns)[0]
 
         # A user's resolvent may leave autograd, or search for a threshold that autograd takes for a constant.
+        largest = float(argument.abs().max())
+        size = float(point.abs().max()) or largest or 1.0
+        nudge = math.sqrt(torch.finfo(point.dtype).eps * size * (size + largest))
+
         def difference(column: Tensor) -> Tensor:
-            length = math.sqrt(torch.finfo(point.dtype).eps * (1 + float(argument.abs().max())))
-            length /= float(column.abs().max()) or 1.0
+            length = nudge / (float(column.abs().max()) or 1.0)
             return (self._resolve(piece, argument + length * column) - point) / length
 
         if is_separable(piece.group["prox"]):
