@@ -21,6 +21,7 @@ from ._goal import Goal
 from ._monitor import Monitor
 from ._result import SolveResult
 from ._sampling_plan import plan_sampling
+from ._stalls import NOT_MONOTONE
 
 _NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of tensors, a dataset or a DataLoader."
 
@@ -37,8 +38,9 @@ def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Moni
         newton = NewtonAttempt(game, plan, goal, monitor, dtypes)
         result = newton.run()
         if result is None:
-            result, _ = solve_by_curvature(game, plan, goal, seed, monitor, newton.epochs, newton.is_not_convex)
-            if not (result.converged or newton.was_tried or result.epochs >= goal.max_epochs):
+            result, cause = solve_by_curvature(game, plan, goal, seed, monitor, newton.epochs, newton.is_not_convex)
+            is_hopeless = newton.was_tried or result.epochs >= goal.max_epochs or NOT_MONOTONE in (cause or "")
+            if not result.converged and not is_hopeless:
                 newton.epochs = result.epochs
                 result = newton.run(as_last_resort=True) or result
         if isinstance(game, ConstrainedGame):
