@@ -49,10 +49,8 @@ class QuadraticOperator:
     def _jacobian(self) -> Jacobian:
         if self._matrices is None:
             problem, dense, long = self._problem, self._dense, self._long
-            own = [
-                torch.zeros_like(v) if m is None else m.diagonal()
-                for m, v in [(problem.P, problem.p), (problem.Q, problem.q)]
-            ]
+            sides = (problem.P, problem.p), (problem.Q, problem.q)
+            own = [torch.zeros_like(linear) if hessian is None else hessian.diagonal() for hessian, linear in sides]
             diagonal = torch.cat(own).numpy(force=True)[long]
             right = self._block(dense, long)
             self._matrices = Jacobian(self._block(dense, dense), right, -right.T, diagonal)
