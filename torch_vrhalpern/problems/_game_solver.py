@@ -32,7 +32,7 @@ def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Moni
     if any(map(is_lazy, game.parameters())):
         batch = None if data is None else next(iter(_loader(game, data)))
         game.losses(_batches.to_device(batch, next(game.parameters()).device))  # which gives them their shapes
-    dtypes = {param: param.dtype for param in game.parameters()}
+    dtypes: dict[Tensor, torch.dtype] = {param: param.dtype for param in game.parameters()}
     with in_float64(game), _without_data(game) if data is None else contextlib.nullcontext():
         plan = plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed)
         newton = NewtonAttempt(game, plan, goal, monitor, dtypes)

@@ -56,8 +56,8 @@ class Gauge:
         if relative <= 1e-4 * self._terms_at:
             generator = torch.Generator().manual_seed(self.epochs)
             shares = [torch.randn(value.shape, generator=generator).to(value) for value in point.values()]
-            sizes = [value.abs().maximum(1e-6 * self._peaks[name]) for name, value in point.items()]
-            nudged = [value + _NUDGE * share * size for value, share, size in zip(point.values(), shares, sizes)]
+            scales = [value.abs().maximum(1e-6 * self._peaks[name]) for name, value in point.items()]
+            nudged = [value + _NUDGE * share * size for value, share, size in zip(point.values(), shares, scales)]
             here, there = self._operator(list(point.values())), self._operator(nudged)
             self._terms = {name: norm([here[name]]) + norm([there[name] - here[name]]) / _NUDGE for name in here}
             self._terms_at = relative or -1.0

@@ -192,5 +192,6 @@ def solve_matrix_game(game: MatrixGame, goal: Goal, monitor: Monitor) -> SolveRe
         _iterate(search, 2000)
     x, y, measures = search.x, search.y, (search.error, search.relative_gap)
     converged, message = goal.is_met(*measures), goal.message(*measures, search.epochs)
-    exact = {"value": game.value(x, y), "gap": game.gap(x, y), "relative_gap": search.relative_gap}
-    return SolveResult({"x": x, "y": y}, game.residual(x, y), converged, search.epochs, method, message, **exact)
+    residual, value, gap = game.residual(x, y), game.value(x, y), game.gap(x, y)
+    solution = {"x": x, "y": y}
+    return SolveResult(solution, residual, converged, search.epochs, method, message, value, gap, search.relative_gap)
