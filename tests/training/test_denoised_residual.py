@@ -29,9 +29,9 @@ def remembered(windows):
 
 def noisy_steps(optimizer, u, problem, steps):
     """Returns the exact operator at each step."""
-    exact = []
+    exact, matrix, offset = [], problem.M.mean(0), problem.c.mean(0)
     for row in np.random.randint(problem.n, size=steps):
-        exact.append(problem.F(u.detach().numpy()))
+        exact.append(matrix @ u.detach().numpy() + offset)
         problem.closure(u, [row])()
         optimizer.step()
     return np.array(exact)
