@@ -62,6 +62,8 @@ def solve_by_curvature(
             break
 
     _place(params, best)
+    if gap > goal.bound:
+        gap = math.inf  # the gauge has not checked so large a one, and the metric may make it far too low
     cause = None if goal.is_met(residual, gap) else watch.cause
     if is_not_convex and all(map(torch.equal, best.values(), start.values())):
         cause = f"{NOT_MONOTONE} Check the signs of the losses, or start elsewhere."
