@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import prox
-from torch_vrhalpern.problems import _by_newton
+from torch_vrhalpern.problems import _by_newton, _stalls
 
 # CVXPY doubts its last digits on a few of the logistic problems. Four are compared.
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -46,6 +46,23 @@ def test_so_does_the_method_for_large_games(seed, loss, resolvent, units, dtype)
         patch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
         result = vh.solve(game, data)
     assert result.converged and "Curvature" in result.method and known.error(game) < 1e-4
+
+
+def test_a_large_game_whose_players_are_all_constrained_goes_to_newtons_method(monkeypatch):
+    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
+    known = Known(8, "square", "l1", "constrained")
+    game, data = known.game_and_data(Units(1e5, 1e-4, 1e-7, 1e12))
+    result = vh.solve(game, data, max_epochs=1500)
+    assert result.converged and "Newton" in result.method and known.error(game) < 1e-4
+
+
+def test_newtons_method_takes_over_a_large_game_that_has_stalled(monkeypatch):
+    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(_stalls.StallWatch, "has_stalled", lambda *_: True)
+    known = Known(0, "logistic", "ridge", "one player")
+    game, data = known.game_and_data(Units())
+    result = vh.solve(game, data)
+    assert result.converged and "Newton" in result.method and known.error(game) < 1e-4
 
 
 @seeded(12)

@@ -11,6 +11,7 @@ from torch.utils.data import TensorDataset
 
 from .._runtime.replay import Replay
 from ..game import GameModule, _batches, _source
+from ..prox import SquaredL2
 from ._float64 import widened
 from ._game_operator import GameOperator
 from ._goal import Goal
@@ -73,20 +74,27 @@ class NewtonAttempt:
         if not self._is_possible(size):
             return
         is_small = size <= _MOST_ENTRIES and plan.numbers <= _MOST_NUMBERS
-        if not is_small and not as_last_resort:
+        takes_smooth = is_small or as_last_resort or self._has_no_free_player()
+        if not takes_smooth:
             first = GameOperator(game, [next(self._read())], 1, with_kinks=True).switches
             if not 0 < first * size * plan.num_samples / plan.full_batch_size <= _MOST_COUPLINGS:
                 return
         batches = list(self._read())
         if type(plan.loader.dataset) not in (TensorDataset, Tensor) and not all(map(_same, batches, self._read())):
             return  # the data is drawn anew in each pass
-        for with_kinks in (True, False) if is_small or as_last_resort else (True,):
+        for with_kinks in (True, False) if takes_smooth else (True,):
             operator = GameOperator(game, batches, plan.num_samples, with_kinks)
             operator.epochs = self.epochs
             if not operator.is_noisy and operator.switches * size <= _MOST_COUPLINGS:
                 yield operator
             if not operator.switches:
                 return
+
+    def _has_no_free_player(self) -> bool:
+        """Then no player can lead in VRHalpernCurvature's metric, whose speed comes to depend on their units."""
+        held = {param for param, resolvent in self._game._resolvents().items() if type(resolvent) is not SquaredL2}
+        players = self._game._players().values()
+        return len(players) > 1 and all(held.intersection(own) for own in players)
 
     def _is_possible(self, size: int) -> bool:
         owned = [param for own in self._game._players().values() for param in own if param.requires_grad]
