@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
-from torch_vrhalpern.problems import _by_newton, _monitor, _sampling_plan
+from torch_vrhalpern.problems import _by_newton, _monitor, _sampling_plan, _stalls
 
 
 class Minimise(vh.GameModule):
@@ -184,6 +184,20 @@ def test_two_convex_players_that_are_not_monotone_together_keep_their_start():
     game = Factors()
     result = vh.solve(game, max_epochs=300)
     assert (game.left * game.right).item() == pytest.approx(4) and "not monotone" in result.message
+
+
+def test_a_custom_function_is_kept_from_newtons_method_also_after_a_stall(monkeypatch):
+    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(_stalls.StallWatch, "has_stalled", lambda *_: True)
+    x, y, _ = two_class_data(100)
+    game = Minimise(linear_model(x), lambda scores, y: OnceDifferentiable.apply(20 * y - scores[:, 0]))
+    result = vh.solve(game, (x, y))
+    assert "Newton" not in result.method and "no solution" not in result.message
+
+
+def test_a_solution_that_overflows_the_parameters_dtype_has_not_converged():
+    game = Minimise(nn.Linear(1, 1, bias=False), lambda scores, y: (scores[:, 0] - y) ** 2)
+    assert not vh.solve(game, (torch.full((4, 1), 1e-25), torch.full((4,), 1e25))).converged
 
 
 def test_a_lazy_model():

@@ -85,7 +85,9 @@ class NewtonAttempt:
         for with_kinks in (True, False) if takes_smooth else (True,):
             operator = GameOperator(game, batches, plan.num_samples, with_kinks)
             operator.epochs = self.epochs
-            if not operator.is_noisy and operator.switches * size <= _MOST_COUPLINGS:
+            if operator.is_noisy:
+                return
+            if operator.switches * size <= _MOST_COUPLINGS:
                 yield operator
             if not operator.switches:
                 return
@@ -150,7 +152,10 @@ class NewtonAttempt:
         point, found = outcome.point, outcome.residual
         if self._is_narrow:
             point = operator.rounded(point, self._dtypes)
-            found = residual(operator.pieces, point, operator.at(point).value)
+            if np.isfinite(point).all():
+                found = residual(operator.pieces, point, operator.at(point).value)
+            else:
+                found, cause = math.inf, cause or "The solution is too large for the parameters' dtype. Use float64."
         operator.place(point)
         method = "Newton's method"
         if operator.switches:

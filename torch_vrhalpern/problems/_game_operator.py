@@ -135,9 +135,8 @@ class GameOperator:
                 losses, targets = checked({first: self._game.payoff(given)}, batch, [first]), {first: self._params}
             else:
                 losses, targets = checked(self._game.losses(given), batch, self._players), self._players
-        if (self.switches and switches.count != len(positions)) or (
-            self.epochs == 1 and has_custom_function(losses.values())
-        ):
+        has_other_kinks = self.switches and switches.count != len(positions)
+        if has_other_kinks or has_custom_function(losses.values()):
             raise Unsuitable
         probes = [torch.zeros_like(margin, requires_grad=True) for margin in switches.margins]
         gradients = []

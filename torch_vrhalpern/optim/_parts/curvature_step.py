@@ -143,9 +143,8 @@ class CurvatureStep:
         lengths, size = self.metric.lengths(move), self.metric.size(change)
         length = math.hypot(*lengths)
         least = math.sqrt(self._flat.rounding)
-        beyond_rounding = size > least * self.metric.size(estimate.value) and length > least * self.metric.length(
-            self._point
-        )
+        has_changed = size > least * self.metric.size(estimate.value)
+        beyond_rounding = has_changed and length > least * self.metric.length(self._point)
         cosine = float(move @ change) / length / size if size * length > 0 else 1.0
         restarts.note_turn(cosine if beyond_rounding else abs(cosine), lengths)
         if restarts.due(self.controls.refreshes.residual, self._progress.k, downhill=float(move @ force) < 0):

@@ -103,7 +103,8 @@ class Equations:
 
     def __init__(self, jacobian: Jacobian, added: Array, metric: Array) -> None:
         self._jacobian, self._added, self._size = jacobian, added, len(jacobian.dense)
-        size, added = self._size, added + 1e-13 * jacobian.curvature
+        for_curvature = 1e-13 * jacobian.curvature
+        size, added = self._size, added + for_curvature
         self._pivots = jacobian.diagonal + added[size:]
         self._teams = None if jacobian.teams is None else _Teams(jacobian.teams, self._pivots)
         matrix = jacobian.dense.copy()
@@ -117,8 +118,9 @@ class Equations:
         if flat.any():
             through_others = abs(matrix[flat][:, ~flat] * matrix.T[flat][:, ~flat]) @ (1 / pivots[~flat])
             pivots[flat] = np.where(through_others > 0, through_others, metric[:size][flat])
-        diagonal += pivots * np.where(flat, 1e-14, 4 * _ROUNDING)
-        self._raised = 1e-13 * jacobian.curvature[:size] + pivots * np.where(flat, 1e-14, 4 * _ROUNDING)
+        for_pivots = pivots * np.where(flat, 1e-14, 4 * _ROUNDING)
+        diagonal += for_pivots
+        self._raised = for_curvature[:size] + for_pivots
         self._units = pivots**-0.5
         matrix *= self._units
         matrix *= self._units[:, None]
