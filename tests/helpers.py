@@ -18,6 +18,7 @@ import torch_vrhalpern as vh
 ROOT = Path(__file__).parents[1]
 N = 24
 FINITE_SUM = {"num_samples": N, "batch_size": 6}
+LOW_RANK = {"role": "critic", "rank": 3, "lr_share": 0.4, "vector_share": 1.0}
 OPTIMIZERS = {
     "VRHalpern": (vh.VRHalpern, FINITE_SUM),
     "VRFoRB": (vh.VRFoRB, FINITE_SUM),
@@ -27,17 +28,15 @@ OPTIMIZERS = {
     "ExtraAnchoredGradient": (vh.ExtraAnchoredGradient, {}),
     "VRHalpernAdam": (vh.VRHalpernAdam, {"correction_every": 4, "variance_reduction": True}),
     "VRHalpernAdam-average": (vh.VRHalpernAdam, {"correction_every": 4, "variance_reduction": True, "average": True}),
-    "VRHalpernSOAP": (vh.VRHalpernSOAP, {"role": "critic", "rank": 3, "lr_share": 0.4}),
-    "VRHalpernSOAP-pairs": (
-        vh.VRHalpernSOAP,
-        {"role": "critic", "rank": 3, "variance_reduction": True, "betas": (0.5, 0.99)},
-    ),
+    "VRHalpernSOAP": (vh.VRHalpernSOAP, LOW_RANK | {"betas": (0.0, 0.99)}),
+    "VRHalpernSOAP-by-shape": (vh.VRHalpernSOAP, {"role": "critic", "lr_share": 1.0}),
+    "VRHalpernSOAP-pairs": (vh.VRHalpernSOAP, LOW_RANK | {"betas": (0.5, 0.99), "variance_reduction": True}),
     "VRHalpernCurvature": (vh.VRHalpernCurvature, FINITE_SUM),
     "VRHalpernCurvature-low-rank": (vh.VRHalpernCurvature, FINITE_SUM | {"dense_up_to": 0, "rank": 3}),
     "ExtraAdam": (vh.ExtraAdam, {}),
     "OptimisticAdam": (vh.OptimisticAdam, {}),
 }
-AS_ADAM = "VRHalpernSOAP"  # which calls a closure once, and leaves it to the user to clear gradients
+AS_ADAM = ("VRHalpernSOAP", "VRHalpernSOAP-by-shape")  # which call a closure once, and do not clear gradients
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
 
@@ -71,7 +70,7 @@ class Loop:
 
     def __init__(self, name, model=None, params=None, **options):
         self.model = network() if model is None else model
-        self.clears_gradients = name == AS_ADAM
+        self.clears_gradients = name in AS_ADAM
         self.x, self.y = regression_data(dtype=next(self.model.parameters()).dtype)
         self.optimizer = make(name, params or self.model.named_parameters(), modules=self.model, **options)
 

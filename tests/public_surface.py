@@ -23,7 +23,7 @@ def parameters(function):
     found = {}
     for position, parameter in enumerate(inspect.signature(function).parameters.values()):
         if parameter.kind == parameter.VAR_KEYWORD:  # which nobody has to pass
-            found[parameter.name] = {"position": position, "default": "{}"}
+            found[parameter.name] = {"position": None, "default": "{}"}
             continue
         found[parameter.name] = {"position": None if parameter.kind == parameter.KEYWORD_ONLY else position}
         if parameter.default is not parameter.empty:

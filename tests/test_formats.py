@@ -1,6 +1,7 @@
 """What a release has saved keeps opening. Run this file to write fixtures for a new format; never rewrite old ones."""
 
 import json
+import pickle
 import shutil
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import OPTIMIZERS, Duel, Loop, assert_same, curves, flat, loader_of, make
+from helpers import OPTIMIZERS, Duel, Loop, assert_same, curves, flat, loader_of, make, network
 from table_helpers import HOSTILE, orders
 
 import torch_vrhalpern as vh
@@ -57,7 +58,11 @@ def test_optimizer_state(folder, name):
     saved, loop = torch.load(folder / "states.pt", weights_only=True)[name], loop_for(name)
     loop.model.load_state_dict(saved["model"])
     loop.optimizer.load_state_dict(saved["optimizer"])
-    assert_same(loop.optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    expected = saved["optimizer"]["state"]
+    for state in expected.values():
+        if "left_basis" in state and "estimate" in state and not state["estimate"].any():
+            del state["estimate"]  # which format 3 of the optimizers does not keep
+    assert_same(loop.optimizer.state_dict()["state"], expected)
     torch.testing.assert_close(flat(loop.run().model), saved["later"], rtol=0, atol=1e-9)
 
 
@@ -69,6 +74,27 @@ def test_an_optimizer_state_saved_in_eval_mode(folder):
     loop.optimizer.load_state_dict(optimizer)
     loop.optimizer.train()
     torch.testing.assert_close(flat(loop.run().model), states["VRHalpernSOAP"]["later"], rtol=0, atol=1e-9)
+
+
+def older_soap_run(model, optimizer, steps):
+    loop = Loop("VRHalpernSOAP", model)
+    loop.optimizer = optimizer
+    return flat(loop.run(steps).model)
+
+
+@pytest.mark.parametrize("role", ["generator", "critic", "model"])
+def test_a_state_with_the_defaults_of_format_2_goes_on_as_its_release_did(role):
+    saved, model = torch.load(FIXTURES / "format-3/soap.pt", weights_only=True)[role], network()
+    optimizer = vh.VRHalpernSOAP(model.parameters(), role=role)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    torch.testing.assert_close(older_soap_run(model, optimizer, 25), saved["later"], rtol=0, atol=1e-9)
+
+
+def test_an_optimizer_that_was_pickled_whole_goes_on_as_its_release_did():
+    model, optimizer, later = pickle.loads((FIXTURES / "format-3/soap.pickle").read_bytes())
+    torch.testing.assert_close(older_soap_run(model, optimizer, 25), later, rtol=0, atol=1e-9)
+    optimizer.add_param_group({"params": [torch.ones(2, requires_grad=True)]})
 
 
 @every_format

@@ -20,6 +20,8 @@ CHANGED_DEFAULTS = [
         ("GanConfig", "batch_size"),
         ("RobustConfig", "format"),
         ("VRHalpernAdam", "variance_reduction"),
+        ("VRHalpernSOAP", "betas"),
+        ("VRHalpernSOAP", "rank"),
     ]
 ] + [("calls", "solve", "tol", "default"), ("flags", "vrhalpern solve", "--tol", "default")]
 

@@ -123,6 +123,15 @@ def test_fit_says_whether_the_constraints_hold(bound, holds, caplog):
     assert (f"'low' does not hold: its mean is {mean:.3g}" in caplog.text) is not holds
 
 
+@pytest.mark.parametrize(("rate", "advised"), [(0.03, "0.3"), (0.1, "1")])
+def test_the_advice_for_a_violated_constraint_is_a_multiple_of_its_rate(rate, advised, caplog):
+    x, y, _ = two_class_data()
+    game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities={"low": lambda s, _: s[:, 0] + 50})
+    optimizer = vh.VRHalpernSOAP(game.param_groups(multipliers={"lr": rate}), role="model")
+    vh.fit(game, optimizer, DataLoader(TensorDataset(x, y), 50), 1, progress=False)
+    assert f"from {rate} with param_groups(multipliers={{'lr': {advised}}})" in caplog.text
+
+
 class Lasso(vh.GameModule):
     def __init__(self, key):
         super().__init__()

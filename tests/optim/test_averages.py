@@ -1,5 +1,6 @@
 """The running average reaches the file, and survives what is done to a trained model."""
 
+import gc
 import io
 
 import pytest
@@ -80,19 +81,29 @@ def test_the_average_survives_a_cast_and_training_goes_on(name, dtype):
     assert not torch.equal(later, flat(loop.model)) and (later - average).norm() < (iterate - average).norm()
 
 
+WEIGHT_NORMS = {
+    "parametrized": (parametrizations.weight_norm, lambda layer: parametrize.remove_parametrizations(layer, "weight")),
+    "hooked": (nn.utils.weight_norm, nn.utils.remove_weight_norm),
+}
+
+
+@pytest.mark.filterwarnings("ignore:`torch.nn.utils.weight_norm` is deprecated")
+@pytest.mark.parametrize("kind", WEIGHT_NORMS)
 @pytest.mark.parametrize("eval_first", [True, False])
-def test_weight_norm_is_removed_after_eval_or_the_user_is_told(eval_first):
-    model = network()
-    parametrizations.weight_norm(model[0])
+def test_weight_norm_is_removed_after_eval_or_the_user_is_told(kind, eval_first, monkeypatch):
+    monkeypatch.delattr(gc, "get_referrers")
+    model, (add, remove) = network(), WEIGHT_NORMS[kind]
+    add(model[0])
     loop = Loop("VRHalpernSOAP", model).run(30)
+    network()  # other layers of that shape are no sign of it
     with loop.optimizer.averaged():
         wanted = model(loop.x).detach()
     if eval_first:
         loop.optimizer.eval()
-        parametrize.remove_parametrizations(model[0], "weight")
+        remove(model[0])
         torch.testing.assert_close(model(loop.x), wanted)
     else:
-        parametrize.remove_parametrizations(model[0], "weight")
+        remove(model[0])
         with pytest.warns(UserWarning, match="before you change the model or remove its weight norm"):
             loop.optimizer.eval()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from datetime import timedelta
 
 import lightning
 import pytest
@@ -9,7 +10,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from helpers import flat, network, regression_data
-from lightning.pytorch.callbacks import BackboneFinetuning
+from lightning.pytorch.callbacks import BackboneFinetuning, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from safetensors.torch import load_file
 from torch import nn
@@ -269,6 +270,35 @@ def test_lightnings_checkpoint_holds_the_average_and_resumes(validates):
     lightning.Trainer(accelerator="cpu", **QUIET).validate(model := ShowsAverage(), loader, saved, verbose=False)
     for weights in flat(ShowsAverage.load_from_checkpoint(saved)), model.validated:
         torch.testing.assert_close(weights, average_of_a_plain_loop(), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "when",
+    [
+        {"every_n_train_steps": 16},
+        {"every_n_train_steps": 16, "save_weights_only": True},
+        {"train_time_interval": timedelta(0)},
+    ],
+)
+def test_lightnings_checkpoints_by_steps_and_by_time_hold_the_average(when):
+    saver = ModelCheckpoint("saved", **when)
+    trainer = lightning.Trainer(
+        max_epochs=4, accelerator="cpu", callbacks=[saver], **QUIET | {"enable_checkpointing": True}
+    )
+    trainer.fit(ShowsAverage(), DataLoader(DATA, 4))
+    saved = ShowsAverage.load_from_checkpoint(saver.best_model_path)
+    torch.testing.assert_close(flat(saved), average_of_a_plain_loop(), rtol=0, atol=1e-6)
+
+
+def test_a_checkpoint_in_mid_step_leaves_the_run_alone():
+    class Saving(ShowsAverage):
+        def training_step(self, batch):
+            loss = super().training_step(batch)
+            self.trainer.save_checkpoint("mid.ckpt")
+            return loss
+
+    lightning.Trainer(max_epochs=4, accelerator="cpu", **QUIET).fit(model := Saving(), DataLoader(DATA, 4))
+    torch.testing.assert_close(flat(model), average_of_a_plain_loop(), rtol=0, atol=1e-6)
 
 
 def test_a_step_inside_averaged_is_refused_under_lightning():

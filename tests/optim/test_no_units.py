@@ -78,7 +78,8 @@ def test_a_layer_that_starts_at_or_near_zero_learns(role, start):
 def test_a_matrix_of_zeros_takes_its_unit_from_its_neighbours(factor):
     other = torch.randn(8, 8) / 5
     usual, scaled = (
-        step_lengths([nn.Parameter(torch.zeros(4, 8)), nn.Parameter(other * f)], 3, role="critic") for f in (1, factor)
+        step_lengths([nn.Parameter(torch.zeros(4, 8)), nn.Parameter(other * f)], 3, role="critic", rank=32)
+        for f in (1, factor)
     )
     assert scaled == pytest.approx([factor * length for length in usual], rel=1e-3)
 

@@ -13,7 +13,7 @@ from torch import nn
 
 import torch_vrhalpern as vh
 
-PAIRED = [name for name in OPTIMIZERS if name not in ("OptimisticAdam", AS_ADAM) and "Curvature" not in name]
+PAIRED = [name for name in OPTIMIZERS if name not in ("OptimisticAdam", *AS_ADAM) and "Curvature" not in name]
 
 
 def stateful_network():
@@ -310,7 +310,10 @@ def test_half_precision_keeps_its_estimate_in_float32(name, dtype):
     loop = Loop(name, network(dtype=dtype))
     before = loop.loss(slice(None))
     for param, state in loop.run(40).optimizer.state.items():
-        assert (param.dtype, state.get("estimate", state.get("snapshot_operator")).dtype) == (dtype, torch.float32)
+        assert (
+            param.dtype,
+            next(state[key] for key in ("estimate", "direction", "snapshot_operator") if key in state).dtype,
+        ) == (dtype, torch.float32)
     assert loop.loss(slice(None)) < 0.8 * before
 
 

@@ -82,17 +82,17 @@ def test_an_edit_between_steps_holds(role):
     assert_same(flat(loop.run(3).model), before)
 
 
-def test_only_a_critic_is_pulled_and_toward_its_start():
+def test_a_critic_is_pulled_toward_its_start_a_model_mildly_and_a_generator_not():
     moves = {}
     for role in "generator", "critic", "model":
-        param = torch.full((2, 2), 5.0, requires_grad=True)
+        param = torch.full((2, 2), 5.0, dtype=torch.float64, requires_grad=True)
         optimizer = vh.VRHalpernSOAP([param], 0.01, role=role)
-        param.grad = torch.zeros(2, 2)
+        param.grad = torch.zeros_like(param)
         optimizer.step()
         param.data.fill_(4.5)
         optimizer.step()
         moves[role] = float(param.detach().mean()) - 4.5
-    assert moves["generator"] == moves["model"] == 0 < moves["critic"]
+    assert moves["generator"] == 0 < moves["model"] < moves["critic"] / 5
 
 
 def test_the_pull_stiffens_with_distance_until_the_weights_count_as_replaced():
@@ -170,7 +170,8 @@ def test_a_plain_name_supplies_the_role(player, role):
         ({"rank": -1}, {"role": "model"}, "rank must"),
         ({"lr_share": 0}, {"role": "model"}, "lr_share must"),
         ({"anchor_pull": -1}, {"role": "model"}, "anchor_pull must"),
-        ({}, {"role": "model", "variance_reduction": True}, "Try betas="),
+        ({"vector_share": 0}, {"role": "model"}, "vector_share must"),
+        ({}, {"role": "critic", "variance_reduction": True}, "Try betas="),
     ],
 )
 def test_bad_options(group, options, message):
@@ -232,22 +233,26 @@ def test_each_kind_of_weight_is_rotated_and_learns(kind, dtype):
     assert losses[-1] < 0.05 * losses[0] and optimizer.state[student.weight]["left_basis"].dtype == torch.float32
 
 
-def test_a_long_side_takes_linear_memory_and_unseen_rows_stay():
-    table = nn.Embedding(100_000, 4)
+@pytest.mark.parametrize("shape", [(100_000, 4), (5000, 16), (50, 8), (20, 64), (600, 600)])
+def test_a_long_side_takes_linear_memory_and_unseen_rows_stay(shape):
+    table = nn.Embedding(*shape)
     before, optimizer = table.weight.detach().clone(), vh.VRHalpernSOAP(table.parameters(), role="model")
     for _ in range(2):
         optimizer.zero_grad()
-        table(torch.tensor([5, 70_000])).square().sum().backward()
+        table(torch.tensor([5, 17])).square().sum().backward()
         optimizer.step()
-    assert (table.weight != before).any(1).nonzero().flatten().tolist() == [5, 70_000]
-    assert max(torch.as_tensor(value).numel() for value in optimizer.state[table.weight].values()) <= 100_000 * 32
+    assert (table.weight != before).any(1).nonzero().flatten().tolist() == [5, 17]
+    largest = max(torch.as_tensor(value).numel() for value in optimizer.state[table.weight].values())
+    assert largest <= max(shape) * max(64, min(shape))
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-30, 1e-6, 1e15])
-@pytest.mark.parametrize("shape", [(50, 40), (1, 50), (8, 8)])
-def test_degenerate_gradients_give_steps_no_longer_than_lr(scale, shape):
+@pytest.mark.parametrize("shape", [(50, 40), (1, 50), (8, 8), (8, 600)])
+@pytest.mark.parametrize("rank", [8, None])
+def test_degenerate_gradients_give_steps_no_longer_than_lr(scale, shape, rank):
     param = torch.zeros(shape, requires_grad=True)
-    optimizer = vh.VRHalpernSOAP([param], 1.0, role="model", rank=8, relative=False)
+    optimizer = vh.VRHalpernSOAP([param], 1.0, role="model", relative=False)
+    optimizer.param_groups[0]["rank"] = rank
     for _ in range(45):
         before, param.grad = param.detach().clone(), torch.full(shape, scale)
         optimizer.step()
@@ -274,3 +279,44 @@ def test_a_failed_decomposition_is_tried_in_float64_and_then_keeps_the_basis(mon
     before, loss = basis.clone(), loop.loss(slice(None))
     assert loop.run(60).loss(slice(None)) < loss / 2
     assert torch.equal(basis, before) and "old basis" in caplog.text
+
+
+@pytest.mark.parametrize("role", ["generator", "critic", "model"])
+@pytest.mark.parametrize("rank", [None, 3])
+def test_no_buffer_holds_only_zeros(role, rank):
+    state = Loop("VRHalpernSOAP", role=role, rank=rank).run(5).optimizer.state
+    buffers = [(name, value) for each in state.values() for name, value in each.items() if torch.is_tensor(value)]
+    assert buffers and [name for name, value in buffers if not value.any()] == []
+
+
+@pytest.mark.parametrize("change", [{"betas": (0.4, 0.95)}, {"optimism": 0.0}, {"anchor_pull": 0.0}])
+@pytest.mark.parametrize("role", ["critic", "model"])
+@pytest.mark.parametrize("steps_after", [0, 3])
+def test_a_state_resumes_after_an_option_that_decides_its_buffers_has_changed(change, role, steps_after):
+    first, second = Loop("VRHalpernSOAP-by-shape", role=role).run(), Loop("VRHalpernSOAP-by-shape", role=role)
+    first.optimizer.param_groups[0].update(change)
+    model, state = first.run(steps_after).snapshot()
+    second.model.load_state_dict(model)
+    second.optimizer.load_state_dict(state)
+    assert_same(second.run().snapshot(), first.run().snapshot())
+
+
+@pytest.mark.parametrize("role", ["generator", "critic", "model"])
+def test_a_step_without_a_closure_is_the_step_with_one(role):
+    plain = Loop("VRHalpernSOAP-by-shape", role=role)
+    for _ in range(30):
+        plain.optimizer.zero_grad()
+        plain.backward(plain.rows())
+        plain.optimizer.step()
+    assert_same(plain.snapshot(), Loop("VRHalpernSOAP-by-shape", role=role).run(30).snapshot())
+
+
+@pytest.mark.parametrize("steps", [0, 9])
+def test_without_a_closure_a_gradient_that_is_not_finite_changes_nothing(steps):
+    loop = Loop("VRHalpernSOAP-by-shape").run(steps)
+    before = loop.snapshot()
+    loop.backward(loop.rows())
+    loop.model[2].weight.grad[0, 1] = float("nan")
+    with pytest.raises(vh.NonFiniteError, match=rf"2\.weight at step {steps + 1}"):
+        loop.optimizer.step()
+    assert_same(loop.snapshot(), before)

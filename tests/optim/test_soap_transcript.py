@@ -11,6 +11,7 @@ from torch.optim.lr_scheduler import LambdaLR, OneCycleLR
 import torch_vrhalpern as vh
 from torch_vrhalpern.optim._parts.metrics.diagonal_kernels import Operands, plain_rule, run_foreach, run_fused
 from torch_vrhalpern.optim._parts.metrics.terms import Scalars
+from torch_vrhalpern.optim._soap import bases
 
 
 class Side:
@@ -39,10 +40,28 @@ def energies(matrix, left, right):
     return np.array([[np.sum((P @ matrix @ Q) ** 2) for Q in right.projectors()] for P in left.projectors()])
 
 
-def transcript(u, gradient_at, steps, lr, rank, role, beta1, pairs, relative):
+ROLES = {  # lr_share, beta2, optimism, settle and pull, as the manual has them, by role and `relative`
+    ("generator", True): (1, 0.95, 0.25, True, 0),
+    ("critic", True): (0.3, 0.95, 0.5, True, 0.75),
+    ("model", True): (1, 0.99, 0, True, 0.025),
+    ("generator", False): (1, 0.99, 0.25, True, 0),
+    ("critic", False): (0.4, 0.99, 0.5, True, 1.5),
+    ("model", False): (1, 0.99, 0, False, 0),
+}
+
+
+def divided(matrix, size, left, right):
+    return sum(
+        P @ matrix @ Q * np.sqrt(np.trace(P) * np.trace(Q)) / size[i, j]
+        for i, P in enumerate(left.projectors())
+        for j, Q in enumerate(right.projectors())
+    )
+
+
+def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, whitened=False):
     """Yields the iterate and its average."""
-    left, right = Side(u.shape[0], rank), Side(u.shape[1], rank)
-    share, optimism = {"generator": (1, 0.25), "critic": (0.4, 0.5), "model": (1, 0)}[role]
+    left, right = map(Side, u.shape, ranks)
+    share, beta2, optimism, settle, strength = ROLES[role, relative]
     start, average, previous, d, v, last = u, u, u, 0, 0, 0
     own_size = np.sqrt(np.mean(u**2) if relative else 1 / (3 * u.shape[1]))
     unit = 20 * own_size if relative else 1
@@ -53,26 +72,53 @@ def transcript(u, gradient_at, steps, lr, rank, role, beta1, pairs, relative):
         else:
             d = beta1 * d + (1 - beta1) * g
             direction = d / (1 - beta1**k)
-        v = 0.99 * v + 0.01 * energies(g, left, right)
-        size = np.sqrt(np.maximum(v / (1 - 0.99**k), energies(g, left, right))) + 1e-8 / unit
-        s = unit * sum(
-            P @ direction @ Q * np.sqrt(np.trace(P) * np.trace(Q)) / size[i, j]
-            for i, P in enumerate(left.projectors())
-            for j, Q in enumerate(right.projectors())
-        )
+        v = beta2 * v + (1 - beta2) * energies(g, left, right)
+        size = np.sqrt(np.maximum(v / (1 - beta2**k), energies(g, left, right))) + 1e-8 / unit
+        s = unit * divided(direction, size, left, right)
         warmth, clock = (min(1, k / 100), k * (lr / 0.003) ** 2) if relative else (1, k)
-        eta = lr * share * warmth * (1 if role == "model" else 4 / np.sqrt(1 + clock / 100))
-        strain = np.mean((u - start) ** 2) / own_size**2
-        pull = (0.75 if relative else 1.5) * eta * strain if role == "critic" else 0
+        eta = lr * share * warmth * (4 / np.sqrt(1 + clock / 100) if settle else 1)
+        pull = strength * eta * np.mean((u - start) ** 2) / own_size**2
         previous, u = u, pull * start + (1 - pull) * u - eta * (s + optimism * (s - last))
         last = s
         average = average + 21 / (k + 20) * (u - average)
         if k < 20 or k % 4 == 0:
-            left.sketch = left.sketch + g @ g.T @ left.basis
-            right.sketch = right.sketch + g.T @ g @ right.basis
+            other = divided(g, size, left, right) / np.sqrt(1 - beta2**k) if whitened else g
+            left.sketch = left.sketch + g @ other.T @ left.basis
+            right.sketch = right.sketch + g.T @ other @ right.basis
         if k in (1, 2, 4, 8, 16) or k % 20 == 0:
             v = left.renew() @ v @ right.renew().T
         yield u, average
+
+
+def follow_transcript(shape, rank, ranks, role, beta1, pairs, relative, atol=1e-9):
+    rng, steps, lr = np.random.default_rng(0), 65, 0.002 if relative else 0.01
+    start = rng.normal(size=(shape[0], np.prod(shape[1:])))
+    inputs = rng.normal(size=(steps + 1, start.shape[1], 12)) * np.geomspace(1, 0.1, start.shape[1])[:, None]
+    targets = rng.normal(size=(steps + 1, shape[0], 12))
+
+    def gradient_at(u, k):
+        return (u @ inputs[k] - targets[k]) @ inputs[k].T
+
+    param = torch.tensor(start.reshape(shape), requires_grad=True)
+    options = {"rank": rank, "variance_reduction": pairs, "relative": relative}
+    if beta1 != (0.9 if role == "model" and relative else 0.0):
+        options["betas"] = beta1, ROLES[role, relative][1]
+    optimizer = vh.VRHalpernSOAP([param], lr, role=role, **options)
+
+    def closure():
+        at = param.detach().numpy().reshape(start.shape)
+        param.grad = torch.from_numpy(gradient_at(at, optimizer.steps + 1).reshape(shape))
+
+    printed = transcript(start, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, whitened=rank is None)
+    for iterate, average in printed:
+        if pairs:
+            optimizer.step(closure)
+        else:
+            closure()
+            optimizer.step()
+        np.testing.assert_allclose(param.detach().reshape(start.shape), iterate, rtol=0, atol=atol)
+        with optimizer.averaged():
+            np.testing.assert_allclose(param.detach().reshape(start.shape), average, rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize(
@@ -87,63 +133,78 @@ def transcript(u, gradient_at, steps, lr, rank, role, beta1, pairs, relative):
     ],
 )
 @pytest.mark.parametrize("relative", [True, False])
-def test_the_transcript(shape, rank, role, beta1, pairs, relative):
-    rng, steps, lr = np.random.default_rng(0), 65, 0.002 if relative else 0.01
-    start = rng.normal(size=(shape[0], np.prod(shape[1:])))
-    inputs = rng.normal(size=(steps + 1, start.shape[1], 12)) * np.geomspace(1, 0.1, start.shape[1])[:, None]
-    targets = rng.normal(size=(steps + 1, shape[0], 12))
+def test_the_transcript_at_a_given_rank(shape, rank, role, beta1, pairs, relative):
+    follow_transcript(shape, rank, (rank, rank), role, beta1, pairs, relative)
 
-    def gradient_at(u, k):
-        return (u @ inputs[k] - targets[k]) @ inputs[k].T
 
-    param = torch.tensor(start.reshape(shape), requires_grad=True)
-    options = {"rank": rank, "betas": (beta1, 0.99), "variance_reduction": pairs, "relative": relative}
-    optimizer = vh.VRHalpernSOAP([param], lr, role=role, **options)
+@pytest.mark.parametrize(
+    ("shape", "ranks", "role", "beta1", "pairs"),
+    [
+        ((5, 5), (5, 5), "critic", 0.0, False),
+        ((4, 9), (4, 3), "generator", 0.0, False),
+        ((9, 2, 2), (3, 4), "model", 0.9, False),
+        ((4, 9), (4, 3), "critic", 0.5, True),
+    ],
+)
+def test_the_transcript_with_bases_by_shape(shape, ranks, role, beta1, pairs, monkeypatch):
+    """The limits are lowered, so that a side of 9 is long. The first renewals, from few gradients, magnify rounding."""
+    monkeypatch.setattr(bases, "LOW_RANK", 3)
+    monkeypatch.setattr(bases, "_MOST_WORK", 200)
+    follow_transcript(shape, None, ranks, role, beta1, pairs, relative=True, atol=1e-7)
 
-    def closure():
-        at = param.detach().numpy().reshape(start.shape)
-        param.grad = torch.from_numpy(gradient_at(at, optimizer.steps + 1).reshape(shape))
 
-    for iterate, average in transcript(start, gradient_at, steps, lr, rank, role, beta1, pairs, relative):
-        optimizer.step(closure)
-        np.testing.assert_allclose(param.detach().reshape(start.shape), iterate, rtol=0, atol=1e-9)
-        with optimizer.averaged():
-            np.testing.assert_allclose(param.detach().reshape(start.shape), average, rtol=0, atol=1e-9)
+@pytest.mark.parametrize(
+    ("shape", "widths"),
+    [
+        ((128, 256), (128, 256)),
+        ((24, 32, 3, 3), (24, 288)),
+        ((64, 64, 3, 3), (64, 32)),
+        ((5000, 8), (32, 8)),
+        ((256, 784), (32, 32)),
+    ],
+)
+def test_a_side_has_a_full_basis_where_that_is_cheap(shape, widths):
+    param = torch.randn(shape, requires_grad=True)
+    optimizer, param.grad = vh.VRHalpernSOAP([param], role="generator"), torch.randn(shape)
+    optimizer.step()
+    assert tuple(optimizer.state[param][f"{side}_basis"].shape[1] for side in ("left", "right")) == widths
 
 
 @pytest.mark.parametrize("relative", [True, False])
 def test_the_transcript_for_a_critics_vector(relative):
     gradients, u = np.random.default_rng(0).normal(size=(30, 4)) + 1, np.arange(4.0)
-    param, unit = torch.tensor(u, requires_grad=True), 4 * np.sqrt(np.mean(u**2)) if relative else 1
+    param, unit = torch.tensor(u, requires_grad=True), 0.3 * 4 * np.sqrt(np.mean(u**2)) if relative else 1
+    share, beta2, *_ = ROLES["critic", relative]
     optimizer, start, v, last = vh.VRHalpernSOAP([param], role="critic", relative=relative), u, 0, 0
     for k, g in enumerate(gradients, 1):
-        v = 0.99 * v + 0.01 * g**2
-        s = unit * g / (np.sqrt(v / (1 - 0.99**k)) + 1e-8 / unit)
-        eta = 0.003 * 0.4 * (k / 100 if relative else 1) * 4 / np.sqrt(1 + k / 100)
+        v = beta2 * v + (1 - beta2) * g**2
+        s = unit * g / (np.sqrt(v / (1 - beta2**k)) + 1e-8 / unit)
+        eta = 0.003 * share * (k / 100 if relative else 1) * 4 / np.sqrt(1 + k / 100)
         u, last = u + (0.75 if relative else 1.5) * eta * (start - u) - eta * (s + 0.5 * (s - last)), s
         param.grad = torch.from_numpy(g)
         optimizer.step()
         np.testing.assert_allclose(param.detach(), u, rtol=0, atol=1e-12)
 
 
-def test_the_bases_find_the_leading_eigenvectors_of_the_gradients():
+@pytest.mark.parametrize("rank", [3, None])
+def test_the_bases_find_the_leading_eigenvectors_of_the_gradients(rank):
     def mixing(size):
         axes = torch.linalg.qr(torch.randn(size, size)).Q
         return axes, axes * torch.tensor([16.0, 8, 4] + [1] * (size - 3))
 
     (left, mix_left), (right, mix_right) = mixing(20), mixing(30)
     param = torch.zeros(20, 30, requires_grad=True)
-    optimizer = vh.VRHalpernSOAP([param], role="model", rank=3)
+    optimizer = vh.VRHalpernSOAP([param], role="model", rank=rank)
     for _ in range(300):
         param.grad = mix_left @ torch.randn(20, 30) @ mix_right.T
         optimizer.step()
     for side, axes in ("left", left), ("right", right):
-        assert ((optimizer.state[param][f"{side}_basis"] * axes[:, :3]).sum(0).abs() > 0.95).all()
+        assert ((optimizer.state[param][f"{side}_basis"][:, :3] * axes[:, :3]).sum(0).abs() > 0.95).all()
 
 
 @pytest.mark.parametrize("kernel", [run_foreach, run_fused])
 def test_the_fast_kernels_follow_the_plain_rule(kernel):
-    scalars = Scalars(step=0.1, eps=1e-3, beta2=0.9, renewal=0.4, pull=0.2, follow=0.3, shrink=0.95, units=(1.0, 1.0))
+    scalars = Scalars(step=0.1, eps=1e-3, beta2=0.9, renewal=0.4, pull=0.2, follow=0.3, shrink=0.95)
     *vectors, gradient = ([torch.rand(shape, dtype=torch.float64) for shape in ((7, 5), (3,))] for _ in range(5))
     plain = copy.deepcopy(vectors)
     kernel(Operands(*vectors), gradient, scalars)

@@ -1,5 +1,8 @@
 """What would make VRHalpernSOAP's step slow or large on any device is counted here. Nothing is timed."""
 
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 import torchvision
@@ -41,16 +44,42 @@ def test_a_step_on_a_resnet_makes_few_calls_reads_once_and_spreads_its_renewals(
     assert sum(renewals) == 42 and max(renewals) <= 4
 
 
-def test_matrices_of_one_shape_step_as_each_would_alone():
-    starts, gradients = torch.randn(3, 6, 9).double(), torch.randn(19, 3, 6, 9).double()
+@pytest.mark.parametrize(("shape", "rank"), [((6, 9), 3), ((6, 6), None), ((600, 40), None)])
+def test_matrices_of_one_shape_step_as_each_would_alone(shape, rank):
+    starts, gradients = torch.randn(3, *shape).double(), torch.randn(19, 3, *shape).double()
     together, alone = ([nn.Parameter(start * 10**i) for i, start in enumerate(starts)] for _ in range(2))
-    optimizers = [vh.VRHalpernSOAP(params, role="generator", rank=3) for params in (together, *zip(alone))]
+    optimizers = [vh.VRHalpernSOAP(params, role="generator", rank=rank) for params in (together, *zip(alone))]
     for step in gradients:
         for one, other, gradient in zip(together, alone, step):
             one.grad = other.grad = gradient
         for optimizer in optimizers:
             optimizer.step()
-    torch.testing.assert_close(together, alone, rtol=1e-9, atol=0)
+    torch.testing.assert_close(together, alone, rtol=1e-9, atol=1e-9)
+
+
+def test_a_step_without_a_closure_runs_nothing_that_exists_for_closures():
+    model, files = nn.Linear(4, 4), set()
+    optimizer = vh.VRHalpernSOAP(model.parameters(), role="critic")
+    model(torch.randn(8, 4)).sum().backward()
+    optimizer.step()
+    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+    try:
+        optimizer.step()
+    finally:
+        sys.setprofile(None)
+    ours = {file.stem for file in files if "torch_vrhalpern" in file.parts}
+    assert "update" in ours
+    assert not ours & {
+        "oracle",
+        "step",
+        "turns",
+        "streaming",
+        "replay",
+        "closure",
+        "leftovers",
+        "requirements",
+        "callers",
+    }
 
 
 def test_a_compiled_step_makes_no_graphs_of_its_own():

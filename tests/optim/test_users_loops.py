@@ -5,6 +5,7 @@ import warnings
 import pytest
 import torch
 from helpers import (
+    AS_ADAM,
     OPTIMIZERS,
     Duel,
     Loop,
@@ -22,7 +23,7 @@ from torch.optim.lr_scheduler import OneCycleLR
 import torch_vrhalpern as vh
 
 PRECONDITIONED = [name for name in OPTIMIZERS if is_preconditioned(name)]
-CLEARING = [name for name in OPTIMIZERS if name != "VRHalpernSOAP"]
+CLEARING = [name for name in OPTIMIZERS if name not in AS_ADAM]
 
 
 @pytest.mark.parametrize("options", [{}, {"average": True}])

@@ -134,6 +134,16 @@ def test_a_game_without_noise(kind, operator, lr, fault):
     assert game_finding(kind, operator, lr).fault == fault
 
 
+def test_a_method_that_converges_at_its_theorems_step_is_not_too_slow():
+    def finding(operator, **step):
+        return game_finding(lambda groups, _: vh.Extragradient(groups, **step), operator, None)
+
+    assert finding(bowl, lr=1e-4).fault == "lr too low"
+    assert finding(bowl, lipschitz=5000).healthy
+    unbounded = finding(lambda x, y: (torch.ones_like(x), torch.ones_like(y)), lipschitz=5000)
+    assert unbounded.fault == "lr too low" and "theorem may no longer hold" in unbounded.message
+
+
 @pytest.mark.parametrize(("bound", "fault"), [(0.5, None), (-0.5, "constraint")])
 def test_a_constraint_that_cannot_hold(bound, fault):
     def lagrangian(x, multiplier):

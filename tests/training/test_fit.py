@@ -231,3 +231,12 @@ def test_a_stock_optimizer_may_not_ignore_constraints():
     game = Duel()
     with pytest.raises(ValueError, match="Adam would ignore"):
         fit(game, torch.optim.Adam(game.param_groups(first={"prox": vh.prox.NonNegative()})), loader_of())
+
+
+@pytest.mark.parametrize(
+    ("name", "is_told"), [("VRHalpernSOAP", True), ("VRHalpernAdam-average", False), ("OptimisticAdam", False)]
+)
+def test_fit_says_how_to_get_an_average_that_it_does_not_leave(name, is_told, capsys):
+    game = Duel()
+    vh.fit(game, make(name, game.param_groups()), loader_of(), 1)
+    assert ("Call optimizer.eval() to get their running average" in capsys.readouterr().err) == is_told

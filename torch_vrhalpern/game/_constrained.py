@@ -42,6 +42,7 @@ class ConstrainedGame(SupervisedGame):
     """
 
     _opponent = "multipliers"
+    _is_best_averaged = False  # the constraints are checked on the weights that `fit` leaves
 
     def __init__(
         self,

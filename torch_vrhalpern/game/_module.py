@@ -22,6 +22,8 @@ class GameModule(nn.Module):
     gradient of each player's mean loss with respect to that player's parameters.
     """
 
+    _is_best_averaged = True  # whether `fit` should point to an optimizer's running average at its end
+
     def players(self) -> Mapping[str, nn.Module | Tensor | Iterable[Tensor]]:
         """Name -> a module, a parameter or an iterable of parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define players(), returning {{name: module}}.")

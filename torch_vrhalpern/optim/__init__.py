@@ -1,9 +1,9 @@
 """The optimizers, one file each. A method is a choice of `_parts`, stepped by the machinery in `_core`."""
 
-# The underscored names are all that the rest of the package may take from the two private folders.
+# The underscored names are all that the rest of the package may take from the private folders.
 from ._core.base import BaseOptimizer as _BaseOptimizer  # noqa: F401
 from ._core.foreign import step_foreign as _step_foreign  # noqa: F401
-from ._core.oracle import NonFiniteError
+from ._core.reader import NonFiniteError
 from ._extra_adam import ExtraAdam
 from ._extra_anchored_gradient import ExtraAnchoredGradient
 from ._extragradient import Extragradient
@@ -15,7 +15,8 @@ from ._halpern_soap import VRHalpernSOAP
 from ._inexact_halpern import InexactHalpern
 from ._optimistic_adam import OptimisticAdam
 from ._parts import schedules as _schedules  # noqa: F401
-from ._parts.roles import plain_role as _plain_role  # noqa: F401
+from ._parts.averages import KeepsAverage as _KeepsAverage  # noqa: F401
+from ._soap.roles import plain_role as _plain_role  # noqa: F401
 from ._vr_extragradient import VRExtragradient
 
 __all__ = [

@@ -4,7 +4,6 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime.vectors import Prox, copy_into
-from ._core.base import default_lr
 from ._core.conventions import Modules
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
@@ -38,7 +37,7 @@ class ExtraAnchoredGradient(Deterministic):
         seed: int | None = None,
     ) -> None:
         self.restart = anchors.check_restart(restart)
-        lr = default_lr(lr, lipschitz, 1 / 8)
+        lr = self._default_lr(lr, lipschitz, 1 / 8)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed)
 

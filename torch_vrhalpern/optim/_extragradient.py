@@ -4,7 +4,6 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime.vectors import Prox
-from ._core.base import default_lr
 from ._core.conventions import Modules
 from ._core.step import Commit, Step
 from ._parts.extragradient_family import Deterministic
@@ -32,7 +31,7 @@ class Extragradient(Deterministic):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        lr = default_lr(lr, lipschitz, 1 / 2)
+        lr = self._default_lr(lr, lipschitz, 1 / 2)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed)
 

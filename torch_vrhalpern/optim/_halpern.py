@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
 from .._runtime.vectors import Prox, copy_into
-from ._core.base import BaseOptimizer, default_lr
+from ._core.base import BaseOptimizer
 from ._core.conventions import Modules
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
@@ -67,7 +67,7 @@ class VRHalpern(BaseOptimizer):
         if refresh_probability is not None:
             checks.fraction("refresh_probability", refresh_probability, zero=False, one=True)
         self.restart, self.refresh_probability = anchors.check_restart(restart), refresh_probability
-        lr = default_lr(lr, lipschitz, 1 / 4)
+        lr = self._default_lr(lr, lipschitz, 1 / 4)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
 

@@ -1,25 +1,24 @@
 """The paper's anchor in SOAP's metric, for an unchanged training loop."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
-from .._runtime.vectors import Group, Prox, Vector, wide_copy
+from .._runtime.closure import AnyClosure
+from .._runtime.vectors import Group, Prox, Vector, dense_gradient, wide_copy
 from ._core.blocks import blocks_of
 from ._core.conventions import Modules
+from ._core.interrupt import InterruptHold
+from ._core.reader import Reader
+from ._core.space import Space
 from ._core.step import Commit, Step
-from ._parts import sizes
 from ._parts.adam_family import accept_switches
 from ._parts.averages import KeepsAverage
-from ._parts.estimators.streaming import StreamingPage
-from ._parts.metrics.diagonal_kernels import run_foreach
-from ._parts.metrics.rotated import rotated_state
-from ._parts.metrics.update import PreconditionedUpdate
-from ._parts.pacing import Pacing
-from ._parts.roles import DEFAULT_LR, ROLES, role_options, warn_of_adams_settings
+from ._soap import bases, older_formats, roles, sizes, turns
+from ._soap.update import Measurements, Update, residual
 
 _LONG_TABLE = 10_000  # rows
 
@@ -27,16 +26,18 @@ _LONG_TABLE = 10_000  # rows
 class VRHalpernSOAP(KeepsAverage):
     """A Halpern iteration in SOAP's metric, for GANs and other networks. It replaces Adam in an unchanged loop.
 
-        s_k      = unit g_k / (sqrt(max(v_k, g_k^2)) + eps / unit)      for each matrix, in its gradients' eigenbases
-        u_{k+1}  = lambda_k u_0 + (1 - lambda_k) u_k - eta_k (s_k + optimism (s_k - s_{k-1}))
+        s_k      = unit d_k / (sqrt(max(v_k, g_k^2)) + eps / unit)      for each matrix, in its gradients' eigenbases
         eta_k    = lr * lr_share * min(1, k / 100) * 4 / sqrt(1 + t_k / 100)     the last factor only with `settle`
         t_k      = t_{k-1} + (lr / 0.003)^2                             from 0, or from 30,000 for trained weights
-        lambda_k = 0.75 * anchor_pull * eta_k * strain_k                for a critic, and 0 for the others
+        lambda_k = pull * anchor_pull * eta_k * strain_k                pull: critic 0.75, model 0.025, generator 0
+        u_{k+1}  = lambda_k u_0 + (1 - lambda_k) u_k - eta_k (s_k + optimism (s_k - s_{k-1}))
+        a_{k+1}  = a_k + 21 / (k + 20) (u_{k+1} - a_k)
 
-    Here v is Adam's running mean of squares. A tensor's size is the root mean square of its start u_0, and its unit is
-    20 sizes for a weight matrix and 4 for the rest, which take Adam's own step. The strain is the mean square of
-    (u - u_0) / size. The parameters hold the iterate u; its running average, which is the better model, is in `eval()`
-    and `averaged()`. This is our extension, and has no guarantee.
+    Here g is the gradient, and d and v are Adam's running means of it and of its square. A tensor's size is the root
+    mean square of its start u_0. Its unit is 20 sizes for a weight matrix, and 4 `vector_share` sizes for the rest,
+    which take Adam's own step. The strain is the mean square of (u - u_0) / size, for a model at most 16. The
+    parameters hold the iterate u; its running average a, which is the better model, is in `eval()` and `averaged()`.
+    This is our extension, and has no guarantee.
 
     A plain closure is called once and gradients are not cleared, as in torch's Adam. A parameter without a gradient
     is left alone.
@@ -44,19 +45,21 @@ class VRHalpernSOAP(KeepsAverage):
     Args:
         params: parameters or groups; all options from `lr` to `maximize` may be set per group.
         role: "generator", "critic", or "model" for a network that trains alone. A player's name supplies it where
-            that is plain. It sets the anchor, and the defaults of `lr_share`, `optimism` and `settle`.
-        betas: Adam's momentum, which harms GANs and may be 0.9 for a "model", and the decay of v.
-        weight_decay: decoupled, as in AdamW.
-        lr_share: of lr. For the three roles it is 1, 0.4 and 1.
+            that is plain. It sets the pull, and the defaults of the next five options.
+        betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.99) for a model.
+        lr_share: of lr. For the three roles it is 1, 0.3 and 1.
+        vector_share: how much of that step biases and gains take: 0.3, or 1 for a model.
         optimism: damps the players' circling. For the three roles it is 0.25, 0.5 and 0.
-        settle: start with long steps, and let them fall. It is on for a generator and a critic.
+        settle: start with long steps, and let them fall. It is on by default.
+        weight_decay: decoupled, as in AdamW.
         total_steps: how many steps these parameters will take. The step then fades over the second half of them.
         pretrained: whether the weights are trained already, and so skip the long steps of `settle`. By default their
             singular values tell.
-        relative: False gives every tensor the unit 1, as Adam does, with t_k = k, no warm-up and twice the pull.
-        anchor_pull: scales a critic's lambda_k; 0 turns the pull off.
-        rank: how many eigenvectors each side of a matrix keeps; the other directions share one scale.
-            0 is Adam's metric.
+        relative: False gives every tensor the unit 1, as Adam does, with t_k = k and no warm-up. It has other
+            defaults, which docs/methods.md lists; a model then has no momentum, settling or pull.
+        anchor_pull: scales lambda_k; 0 turns the pull off.
+        rank: how many eigenvectors each side of a matrix keeps; the other directions share one scale. By default a
+            side keeps all where that is cheap, and else 32. With 0 the metric is Adam's.
         prox: a resolvent, as in `VRHalpernAdam`. Its group is stepped in Adam's metric, where it has a closed form.
         variance_reduction: correct the momentum with a PAGE pair in each step, which evaluates the batch twice. It
             needs `betas[0]` above 0 and a closure, and clears gradients before each call.
@@ -67,26 +70,26 @@ class VRHalpernSOAP(KeepsAverage):
         switches: Adam's `foreach`, `fused` and the like, which change no result and are ignored.
     """
 
-    _sums = ("estimate", "moment")
-    _before_format_2: ClassVar[Group] = {"relative": False, "total_steps": None, "pretrained": None, "clock": 0.0}
+    _optional = ("estimate", "direction", "anchor")
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = DEFAULT_LR,
+        lr: float | Tensor = roles.DEFAULT_LR,
         *,
         role: str | None = None,
-        betas: tuple[float, float] = (0.0, 0.99),
+        betas: tuple[float, float] | None = None,
         eps: float = 1e-8,
         weight_decay: float = 0.0,
         lr_share: float | None = None,
+        vector_share: float | None = None,
         optimism: float | None = None,
         settle: bool | None = None,
         total_steps: int | None = None,
         pretrained: bool | None = None,
         relative: bool = True,
         anchor_pull: float = 1.0,
-        rank: int = 32,
+        rank: int | None = None,
         prox: Prox | None = None,
         maximize: bool = False,
         variance_reduction: bool = False,
@@ -107,6 +110,7 @@ class VRHalpernSOAP(KeepsAverage):
             "eps": eps,
             "weight_decay": weight_decay,
             "lr_share": lr_share,
+            "vector_share": vector_share,
             "optimism": optimism,
             "settle": settle,
             "total_steps": total_steps,
@@ -119,34 +123,49 @@ class VRHalpernSOAP(KeepsAverage):
         }
         super().__init__(params, defaults, modules=modules, seed=seed)
 
+    def _step(self, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None) -> Any:
+        if closure is not None or self.variance_reduction:
+            return super()._step(closure, full_closure, tol)  # which evaluates it, and calls _plan
+        self._under_scaler = False
+        self._require_iterate()
+        if self._is_asked_for_layout():
+            return self._lay_out_state()
+        return self._plain_step()
+
+    @torch.no_grad()
+    def _plain_step(self) -> None:
+        """Move the parameters that have a gradient. Whatever may raise comes before anything changes."""
+        space = Space(self, self._with_gradient)
+        if not space.params:
+            return
+        progress, fresh = self._prepare(space)
+        gradients = list(map(dense_gradient, space.params))
+
+        reader = Reader(type(self).__name__, space, progress, self.modules)
+        measured, suspicion = Measurements(reader), reader.read_along([self._edits.suspicion(space.params)])
+        (gradient_norm,) = reader.checked_norms(gradients)
+        fresh |= self._follow_edits(space, progress, suspicion[0])
+
+        updates = [Update(reader, measured, block, gradients) for block in blocks_of(space)]
+        progress.report(residual(updates, gradient_norm), exact=False)
+        progress.batch_evaluations += 1
+        with InterruptHold():
+            for update in updates:
+                update.apply()
+            self._record(space, progress, fresh)
+
     def _plan(self, step: Step) -> Commit:
-        oracle, space = step.oracle, step.space
-        correcting = self.variance_reduction and step.progress.steps >= self.corrections_from
-        estimate = StreamingPage(step, space.params, every=1 if correcting else None, adapt=False)
-        update = PreconditionedUpdate(oracle, space.params, run_foreach)
-        pacing = Pacing(step)
-        # Without pairs an edit concerns only the average, so the device need not be read for it beforehand.
-        suspicion = oracle.read_along([] if self.variance_reduction else [self._edits.suspicion(space.params)])
+        # With pairs, edits were followed before the step. Without, they concern only the average, and can wait.
+        suspicion = step.oracle.read_along(
+            [0.0 if self.variance_reduction else self._edits.suspicion(step.space.params)]
+        )
 
-        for turn in oracle.turns(self.alternate):
-            estimate.evaluate(turn)
-            if suspicion:
-                step.fresh |= self._follow_edits(space, step.progress, suspicion.pop())
-            for block in blocks_of(space, turn, moving=oracle.has_gradient):
-                terms, anchor = pacing.terms(block)
-                if self.variance_reduction:
-                    terms = terms._replace(memory=estimate.memory(block) if correcting else 0.0, from_zero=False)
-                update.move(block, estimate.value, terms, anchor, ahead=not turn.is_last)
-            if not turn.is_last:
-                estimate.continue_from(update.point())
-        step.report(update.residual(estimate.value, estimate.norm), exact=False)
+        def follow_edits() -> None:
+            step.fresh |= self._follow_edits(step.space, step.progress, suspicion[0])
 
-        def commit() -> None:
-            estimate.commit()
-            update.apply()
-            pacing.commit()
-
-        return commit
+        return turns.plan(
+            step, follow_edits, self.alternate, self.corrections_from if self.variance_reduction else None
+        )
 
     @torch.no_grad()
     def keep_average(self) -> None:
@@ -187,15 +206,17 @@ class VRHalpernSOAP(KeepsAverage):
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, which gets its own anchor at its first step."""
         given = self.defaults | param_group
-        super().add_param_group(param_group | role_options(given) | {"clock": 0.0})
+        super().add_param_group(param_group | roles.role_options(given) | {"clock": 0.0})
         if given["lr_share"] is None and not self.variance_reduction:
-            warn_of_adams_settings(self.param_groups[-1])
+            roles.warn_of_adams_settings(self.param_groups[-1])
 
     def _validate(self, group: Group) -> None:
         super()._validate(group)
         checks.non_negative("anchor_pull", group["anchor_pull"])
-        checks.count("rank", group["rank"], least=0)
+        if group["rank"] is not None:
+            checks.count("rank", group["rank"], least=0)
         checks.positive("lr_share", group["lr_share"])
+        checks.positive("vector_share", group["vector_share"])
         checks.non_negative("optimism", group["optimism"])
         if group["total_steps"] is not None:
             checks.count("total_steps", group["total_steps"])
@@ -206,21 +227,35 @@ class VRHalpernSOAP(KeepsAverage):
             )
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        state = super()._new_state(param, group) | {"average": wide_copy(param)}
-        if ROLES[group["role"]].anchored:
+        is_rotated = _is_rotated(param, group)
+        sums = [] if is_rotated else ["moment"]
+        if not is_rotated or roles.momentum_of(group) or self.variance_reduction:
+            sums.append("estimate")
+        if is_rotated and group["optimism"]:
+            sums.append("direction")
+        state = {"step": 0, "average": wide_copy(param)} | self._buffers_for(param, sums)
+        if roles.is_anchored(group):
             state["anchor"] = wide_copy(param)
         if group["relative"]:
             state |= sizes.measured(param, group["params"])
-        if _is_rotated(param, group):
-            state |= rotated_state(param, group["rank"])
+        if is_rotated:
+            state |= bases.new_state(param, group["rank"])
         return state
+
+    _upgraded_group = staticmethod(older_formats.upgraded_group)
+    _upgraded_state = staticmethod(older_formats.upgraded_state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        older_formats.upgrade_pickled(self)
 
 
 def _is_rotated(param: Tensor, group: Group) -> bool:
-    if param.dim() < 2 or not param.numel() or not group["rank"]:
+    rank = bases.LOW_RANK if group["rank"] is None else group["rank"]
+    if param.dim() < 2 or not param.numel() or not rank:
         return False
     if group["prox"] is not None:  # which has no closed form in a rotated metric
         return False
     # The bases of a long, narrow embedding would be larger than itself, and each row wants its own scale.
-    is_long_table = len(param) > _LONG_TABLE and param.numel() <= 2 * group["rank"] * len(param)
+    is_long_table = len(param) > _LONG_TABLE and param.numel() <= 2 * rank * len(param)
     return not group["relative"] or (sizes.is_matrix(param) and not is_long_table)

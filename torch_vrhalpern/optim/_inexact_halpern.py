@@ -12,7 +12,7 @@ from .._runtime import checks
 from .._runtime.closure import AnyClosure
 from .._runtime.norms import distance
 from .._runtime.vectors import Group, Prox, copy_into, move_toward
-from ._core.base import BaseOptimizer, default_lr
+from ._core.base import BaseOptimizer
 from ._core.conventions import Modules
 from ._core.space import Space
 from ._core.step import Commit, Step
@@ -88,7 +88,7 @@ class InexactHalpern(BaseOptimizer):
         self.cohypomonotonicity = rho = cohypomonotonicity
         self._in_output_step = False
 
-        eta = default_lr(lr, lipschitz, 1 / math.sqrt(p))
+        eta = self._default_lr(lr, lipschitz, 1 / math.sqrt(p))
         if lr is None and rho > 0:
             safely_allowed = 2 * rho < eta <= 0.5 / (rho * self.full_lipschitz**2)
             if not safely_allowed:

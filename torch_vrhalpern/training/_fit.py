@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from .._runtime import checks, ranks
 from ..game import ConstrainedGame, GameModule
-from ..optim import _BaseOptimizer
+from ..optim import _BaseOptimizer, _KeepsAverage
 from . import _folder
 from ._batch_order import batch_order_of
 from ._curves.logger import RunLogger
@@ -21,6 +22,11 @@ from ._main_loop import Callback, FitResult, Loop
 from ._run_state import RunState, on_first_rank
 from ._signals import StopRequest
 from ._single_step import Stepper
+
+_LAST_STEP = (
+    "The game and its checkpoint hold the last step's weights. Call optimizer.eval() to get their running average, "
+    "which is usually the better model."
+)
 
 
 def fit(
@@ -50,7 +56,8 @@ def fit(
     """Train a game. Under torch.distributed, give every rank the same arguments: batches are split between them.
 
     SIGINT and SIGTERM save a checkpoint and then end the program. A non-finite gradient saves the last finite state
-    and raises `NonFiniteError`.
+    and raises `NonFiniteError`. The game ends with the last step's weights: if the optimizer keeps a running average,
+    `optimizer.eval()` then puts that in their place.
 
     Args:
         optimizer: ours or torch's. Those in a list take turns on each batch.
@@ -122,17 +129,29 @@ def fit(
     result = loop.result()
     if logger is not None and not result.converged:
         logger.print_finding(also_if_healthy=progress)
+    hides_average = any(isinstance(each, _KeepsAverage) and each._hides_average() for each in optimizers)
+    if progress and hides_average and game._is_best_averaged and ranks.rank() == 0:
+        print(_LAST_STEP, file=sys.stderr)
     if isinstance(game, ConstrainedGame) and stepper.full is not None:
-        return _with_constraints(result, game, loader)
+        return _with_constraints(result, game, optimizers, loader)
     return result
 
 
-def _with_constraints(result: FitResult, game: ConstrainedGame, loader: Any) -> FitResult:
+def _with_constraints(result: FitResult, game: ConstrainedGame, optimizers: list[Optimizer], loader: Any) -> FitResult:
     reports, faults = game._verdict(loader)
     if faults and ranks.rank() == 0:
-        remedy = (
-            "Train longer, or raise the multipliers' rate with param_groups(multipliers={'lr': 0.03}). "
-            "If it is off by less than that error, ask for a slightly tighter bound."
-        )
+        groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+        rates = [
+            float(group.get("initial_lr", group["lr"]))
+            for group in groups
+            if any(param is game.multipliers for param in group["params"])
+        ]
+        remedy = "The multipliers have no optimizer: build one on game.param_groups()."
+        if rates:
+            remedy = (
+                f"Train longer, or raise the multipliers' rate from {rates[0]:g} with "
+                f"param_groups(multipliers={{'lr': {10 * rates[0] or 0.03:g}}}). "
+                "If it is off by less than that error, ask for a slightly tighter bound."
+            )
         logging.getLogger("torch_vrhalpern").warning("Warning: %s %s", " ".join(faults), remedy)
     return dataclasses.replace(result, constraints=reports, constraints_hold=not faults)

@@ -1,6 +1,6 @@
 """Our defaults against Adam, as published and tuned, on the networks and loops that people have.
 
-TABLES=folder/with/adult.csv python -m benchmarks.gans.zoo
+TABLES=folder/with/the/data python -m benchmarks.gans.zoo
 """
 
 import statistics
@@ -20,14 +20,14 @@ from benchmarks.common import (
     spread,
     table,
 )
-from benchmarks.gans.zoo.member import pictures
-from benchmarks.gans.zoo.signals import plucks
 from benchmarks.gans.zoo.trial import HELD_OUT, MEMBERS, POWERS, trial
 
 SEEDS = REPORTED_SEEDS[:3]
 GANS = [name for name, member in MEMBERS.items() if member.is_gan]
 # Searches that begin elsewhere.
 STARTS = {"WganGp": {"lr": 8e-3, "ratio": 0.25}, "StyleGan": {"lr": 8e-3, "ratio": 0.25}}
+ROLES = {"Fairlearn": {"roles": {"generator": "model", "critic": "model"}}}  # both are classifiers
+LOW_RANK = {"method": "ours", "rank": 32, "betas": [0.0, 0.99], "vector_share": 1.0, "critic": {"lr_share": 0.4}}
 
 
 def at_best_power(result):
@@ -41,8 +41,12 @@ def tuned_adam(trials, name):
     if name != "Skada":  # which has one optimizer
         start, moves = start | {"ratio": 0.5}, moves | {"ratio": halved_and_doubled}
     settings = trials.search(start | STARTS.get(name, {}), moves, at_best_power)
-    results = trials.over(settings, TUNING_SEEDS)
-    return settings, min(POWERS, key=lambda power: sum(result[str(power)] for result in results))
+
+    def best_power():
+        results = trials.over(settings, TUNING_SEEDS)
+        return min(POWERS, key=lambda power: sum(result[str(power)] for result in results))
+
+    return settings, trials.remembered({"power of": settings}, best_power)
 
 
 def scores(trials, settings, power):
@@ -61,7 +65,7 @@ def ratio(ours, theirs):
 
 class Comparison:
     def __init__(self, trials, name):
-        self.name, mine = name, {"member": name, "method": "ours"}
+        self.name, mine = name, {"member": name, "method": "ours"} | ROLES.get(name, {})
         self.ours, self.published = scores(trials, mine, 20), as_published(trials, name)
         self.settings, self.power = tuned_adam(trials, name)
         self.tuned = scores(trials, self.settings, self.power)
@@ -69,7 +73,13 @@ class Comparison:
         if name not in GANS:
             return
         contenders = [{"method": "adam", "lr": 1e-3, "beta1": 0.0, "powers": [20]}, {"method": "ours"}]
-        self.time = round(trials.run([{"member": name, "contenders": contenders}])[0][1], 2)
+        if name in HELD_OUT:
+            contenders.append(LOW_RANK)
+        times = trials.run([{"member": name, "contenders": contenders}])[0]
+        self.time = round(times[1], 2)
+        if name in HELD_OUT:
+            self.over_low_rank = round(times[1] / times[2], 2)
+            self.low_rank = scores(trials, LOW_RANK | {"member": name, "budget": self.over_low_rank}, 20)
         longer = self.settings | {"budget": self.time, "powers": [self.power]}
         self.at_equal_seconds = ratio(self.ours, scores(trials, longer, self.power))
         shown = {"ours": (mine, 20), "tuned Adam": (self.settings, self.power)}
@@ -84,19 +94,24 @@ class Comparison:
         spreads = map(spread, (self.ours, self.published, self.tuned))
         return [title, *spreads, rates, f"**{self.at_equal_evaluations:.2f}**", *timed]
 
+    def low_rank_row(self):
+        cells = spread(self.ours), f"{self.over_low_rank:.2f}", spread(self.low_rank)
+        return [MEMBERS[self.name].title, *cells, f"**{ratio(self.ours, self.low_rank):.2f}**"]
+
 
 def draw(comparisons):
     figure = Figure(figsize=(13, 0.95 * len(comparisons)), layout="constrained")
     torch.manual_seed(0)
     for row, each in zip(figure.subplots(len(comparisons), 3), comparisons):
-        real = plucks(8) if each.name == "Signals" else pictures("test")[:8]
+        real = MEMBERS[each.name]().real()[:8]
         for axes, (label, samples) in zip(row, ({"real": real} | each.samples).items()):
-            strip = torch.cat(list(torch.as_tensor(samples)), -1)[0]
+            strip = torch.cat(list(torch.as_tensor(samples)), -1).squeeze(0)
             if strip.dim() == 1:
                 axes.plot(strip, linewidth=0.6)
                 axes.set(ylim=(-1, 1), xlim=(0, len(strip)))
             else:
-                axes.imshow(strip, cmap="gray", vmin=-1, vmax=1, interpolation="nearest")
+                shown = (strip if strip.dim() == 2 else strip.movedim(0, -1)).add(1).div(2).clamp(0, 1)
+                axes.imshow(shown, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
             axes.set(title=f"{MEMBERS[each.name].title}: {label}", xticks=[], yticks=[])
     figure.savefig(IMAGES / "zoo.png", dpi=80)
 
@@ -105,13 +120,20 @@ def main():
     trials = Trials("zoo", trial)
     found = side_by_side(lambda name: Comparison(trials, name), MEMBERS)
     gans = [found[name] for name in GANS]
-    means = [
-        f"**{statistics.geometric_mean(getattr(each, key) for each in gans):.2f}**"
-        for key in ("at_equal_evaluations", "time", "at_equal_seconds")
-    ]
+
+    def means(title, comparisons):
+        keys = "at_equal_evaluations", "time", "at_equal_seconds"
+        each = (statistics.geometric_mean(getattr(comparison, key) for comparison in comparisons) for key in keys)
+        return [title, "", "", "", "", *(f"**{mean:.2f}**" for mean in each)]
+
+    held_out = [found[name] for name in HELD_OUT]
     header = ["Network", "Ours", "Adam as published", "Adam tuned", "Its lr, share, beta1", "Ours over it"]
-    rows = [each.row() for each in found.values()] + [["The GANs' geometric mean", "", "", "", "", *means]]
+    rows = [each.row() for each in found.values()]
+    rows.append(means("The first seven GANs' geometric mean", [each for each in gans if each not in held_out]))
+    rows.append(means("The held-out GANs'", held_out))
     publish("zoo", table([*header, "Our time over Adam's", "At equal seconds"], rows))
+    header = ["Held out", "The defaults", "Their time over the low rank's", "The low rank, in that time", "Ratio"]
+    publish("zoo-low-rank", table(header, [each.low_rank_row() for each in held_out]))
     draw(gans)
 
 

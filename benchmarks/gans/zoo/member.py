@@ -23,23 +23,29 @@ def pictures(split="train"):
     return torch.cat(list(getattr(fashion(), split).pieces())) * 2 - 1
 
 
+class PictureDistance:
+    """The Frechet distance from a data set, in the features of a small CNN that is trained on it."""
+
+    def __init__(self, data):
+        with torch.random.fork_rng(), torch.enable_grad():
+            self._network = FeatureNetwork(data)
+        self.pictures = torch.cat(list(data.train.pieces()))[:20_000] * 2 - 1
+        self._real = self._features(self.pictures)
+
+    def _features(self, images):
+        return torch.cat([self._network((piece + 1) / 2)[0] for piece in images.split(500)])
+
+    def __call__(self, images):
+        return frechet_distance(self._real, self._features(images))
+
+
 @functools.cache
-def _feature_network():
-    with torch.random.fork_rng(), torch.enable_grad():
-        return FeatureNetwork(fashion())
-
-
-def _features(images):
-    return torch.cat([_feature_network()((piece + 1) / 2)[0] for piece in images.split(500)])
-
-
-@functools.cache
-def _real_features():
-    return _features(pictures()[:20_000])
+def _fashion_distance():
+    return PictureDistance(fashion())
 
 
 def picture_distance(images):
-    return frechet_distance(_real_features(), _features(images))
+    return _fashion_distance()(images)
 
 
 class Member:

@@ -8,25 +8,28 @@ import torch
 from benchmarks.common import REPORTED_SEEDS
 from benchmarks.gans.zoo.classic import Dcgan, SpectralResnet, WganGp
 from benchmarks.gans.zoo.classifiers import DomainAdversarial, Fairlearn, Skada
+from benchmarks.gans.zoo.held_out import Conditional, NarrowFlowers, Transformer
 from benchmarks.gans.zoo.paired import Autoencoder, Pix2pix
 from benchmarks.gans.zoo.signals import Signals
 from benchmarks.gans.zoo.stylegan import StyleGan
 from torch_vrhalpern import NonFiniteError, VRHalpernSOAP
 
-_ALL = Dcgan, WganGp, StyleGan, Pix2pix, Autoencoder, DomainAdversarial, Skada, SpectralResnet, Signals, Fairlearn
-MEMBERS = {member.__name__: member for member in _ALL}
-HELD_OUT = ("SpectralResnet", "Signals", "Fairlearn")  # from all tuning of our defaults
+_GANS = Dcgan, WganGp, StyleGan, Pix2pix, Autoencoder, SpectralResnet, Signals
+_HELD_OUT = NarrowFlowers, Conditional, Transformer  # from all tuning of our defaults
+MEMBERS = {member.__name__: member for member in (*_GANS, *_HELD_OUT, DomainAdversarial, Skada, Fairlearn)}
+HELD_OUT = [member.__name__ for member in _HELD_OUT]
 POWERS = (5, 20, 80)
 
 
 class Ours:
-    """Builds the optimizers of a run, and then shows their averages."""
+    """Builds the optimizers of a run, and then shows their averages. `roles` renames the players' roles."""
 
-    def __init__(self, **options):
-        self.options, self.built = options, {}
+    def __init__(self, roles=None, critic=None, **options):
+        self.roles, self.options, self.critics_options, self.built = roles or {}, options, critic or {}, {}
 
     def __call__(self, params, role):
-        self.built[role] = VRHalpernSOAP(params, role=role, **self.options)
+        options = self.options | (self.critics_options if role == "critic" else {})
+        self.built[role] = VRHalpernSOAP(params, role=self.roles.get(role, role), **options)
         return self.built[role]
 
     def averages(self):
@@ -36,14 +39,15 @@ class Ours:
 
 
 class Adam:
-    """With averages that weight step j by j^power. `ratio` is the critic's share of lr."""
+    """With averages that weight step j by j^power. `ratio` is the critic's share of lr. Decay is AdamW's."""
 
-    def __init__(self, lr, beta1, beta2=0.99, ratio=1.0, powers=POWERS):
+    def __init__(self, lr, beta1, beta2=0.99, ratio=1.0, powers=POWERS, weight_decay=0.0):
         self.lr, self.betas, self.ratio, self.powers, self.steps = lr, (beta1, beta2), ratio, powers, 0
-        self.built = {}
+        self.weight_decay, self.built = weight_decay, {}
 
     def __call__(self, params, role):
-        optimizer = torch.optim.Adam(params, self.lr * (self.ratio if role == "critic" else 1), self.betas)
+        lr = self.lr * (self.ratio if role == "critic" else 1)
+        optimizer = torch.optim.AdamW(params, lr, self.betas, weight_decay=self.weight_decay)
         if role != "critic":
             self.weights = [weight.detach() for weight in optimizer.param_groups[0]["params"]]
             self.means = {power: [weight.clone() for weight in self.weights] for power in self.powers}
@@ -66,15 +70,15 @@ METHODS = {"ours": Ours, "adam": Adam}
 
 
 def _seconds(member, contenders):
-    """Each contender's time over the first one's. They take turns of 20 steps, and the middle ratio counts."""
+    """Each contender's time over the first one's. They take turns of 40 steps, and the middle ratio counts."""
     subjects = [MEMBERS[member]() for _ in contenders]
     builders = [METHODS[each["method"]](**{k: v for k, v in each.items() if k != "method"}) for each in contenders]
     rounds = []
-    for _ in range(12):
+    for _ in range(9):
         rounds.append([])
         for subject, builder in zip(subjects, builders):
             start = time.process_time()
-            subject.train(lambda params, role, builder=builder: builder.built.get(role) or builder(params, role), 20)
+            subject.train(lambda params, role, builder=builder: builder.built.get(role) or builder(params, role), 40)
             rounds[-1].append(time.process_time() - start)
     return [statistics.median(times[i] / times[0] for times in rounds[1:]) for i in range(len(contenders))]
 

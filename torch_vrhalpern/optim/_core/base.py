@@ -22,17 +22,6 @@ from .space import Space
 from .step import Commit, Step
 
 
-def default_lr(lr: float | Tensor | None, lipschitz: float | None, unit: float) -> Any:
-    """`lr` if given, and otherwise the method's step for L = 1 divided by L."""
-    if lr is not None:
-        checks.positive("lr", lr, 1e-3)
-    if lipschitz is not None:
-        checks.positive("lipschitz", lipschitz)
-        if lr is None:
-            return unit / float(lipschitz)
-    return lr
-
-
 class BaseOptimizer(Conventions, Requirements):
     """The base class of this package's optimizers.
 
@@ -45,6 +34,7 @@ class BaseOptimizer(Conventions, Requirements):
     """
 
     _decay_in_operator: ClassVar[bool] = True
+    _theorems_lr: float | None = None  # if `lipschitz` was given
     _uncompiled_step: ClassVar[Callable[..., Any] | None] = None
 
     def __init__(
@@ -62,6 +52,15 @@ class BaseOptimizer(Conventions, Requirements):
         self.track_estimator_error = False
         self._losses: dict[str, Any] = {}  # of the latest step, for the logger
         super().__init__(params, defaults, modules, seed)
+
+    def _default_lr(self, lr: float | Tensor | None, lipschitz: float | None, unit: float) -> Any:
+        """`lr` if given, and otherwise the method's step for L = 1 divided by L."""
+        if lr is not None:
+            checks.positive("lr", lr, 1e-3)
+        if lipschitz is not None:
+            checks.positive("lipschitz", lipschitz)
+            self._theorems_lr = unit / float(lipschitz)
+        return self._theorems_lr if lr is None else lr
 
     # What a method defines
 
@@ -91,7 +90,7 @@ class BaseOptimizer(Conventions, Requirements):
         """
         # A step reads the device and branches, so torch.compile would cut it into dozens of graphs and gain nothing.
         if BaseOptimizer._uncompiled_step is None:  # made only now, since making it loads the compiler
-            BaseOptimizer._uncompiled_step = torch.compiler.disable(BaseOptimizer._step)
+            BaseOptimizer._uncompiled_step = torch.compiler.disable(lambda optimizer, *rest: optimizer._step(*rest))
         return BaseOptimizer._uncompiled_step(self, closure, full_closure, tol)
 
     def _step(self, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None) -> Any:
@@ -100,10 +99,7 @@ class BaseOptimizer(Conventions, Requirements):
         if full_closure is None and self.needs_full_pass:
             full_closure = callers.full_closure_on_wrapper(self)
         if closure is None and self._is_asked_for_layout():
-            space = Space(self, self._trainable)
-            self._allocate(space, everything=True)
-            self.state.update(zip(space.params, space.states))
-            return None
+            return self._lay_out_state()
         self._require(closure, full_closure)
         if (self._takes_gradients_as_found() and not isinstance(closure, Closure)) or self._adds_to_gradients(closure):
             return self._step_as_adam_does(closure)
@@ -148,14 +144,18 @@ class BaseOptimizer(Conventions, Requirements):
     def _begin(
         self, space: Space, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None
     ) -> Step:
-        progress = Progress.for_next_step(self._stored_progress)
+        progress, fresh = self._prepare(space)
         if progress.steps == 0 and self.needs_full_pass:
             progress.seed = ranks.from_first(progress.seed)
-        fresh = self._allocate(space, everything=progress.steps == 0)
-        fresh |= self._follow_casts(space)
         if not self._takes_gradients_as_found():  # a method that does has the answer read with its gradient's norm
             fresh |= self._follow_edits(space, progress)
         return Step(self._oracle(space, progress, closure, full_closure), fresh, tol)
+
+    def _prepare(self, space: Space) -> tuple[Progress, bool]:
+        """A copy of the progress, and whether some parameter has got new state, which is in `space` only."""
+        progress = Progress.for_next_step(self._stored_progress)
+        fresh = self._allocate(space, everything=progress.steps == 0)
+        return progress, self._follow_casts(space) or fresh
 
     def _trainable(self, group: Group) -> Vector:
         return self._arranged([p for p in group["params"] if (p.requires_grad or p in self._manual) and not is_lazy(p)])
@@ -174,17 +174,28 @@ class BaseOptimizer(Conventions, Requirements):
             step.oracle.rewind()
             raise
         try:
-            if commit is not None:
+            if commit is None:
+                self._store(step.progress)
+            else:
                 commit()
-                step.progress.steps += 1
-                if step.fresh:
-                    self.state.update(zip(step.space.params, step.space.states))
-                self._edits.note(self._anchors(step.space.params, step.space.states), step.progress.was_edited)
-            self._store(step.progress)
+                self._record(step.space, step.progress, step.fresh)
         finally:
             hold.end()
         self._losses = step.oracle.named_losses()
         return step.oracle.loss
+
+    def _record(self, space: Space, progress: Progress, fresh: bool) -> None:
+        """After the parameters have moved."""
+        progress.steps += 1
+        if fresh:
+            self.state.update(zip(space.params, space.states))
+        self._edits.note(self._anchors(space.params, space.states), progress.was_edited)
+        self._store(progress)
+
+    def _lay_out_state(self) -> None:
+        space = Space(self, self._trainable)
+        self._allocate(space, everything=True)
+        self.state.update(zip(space.params, space.states))
 
     def _is_asked_for_layout(self) -> bool:
         """torch.distributed.checkpoint learns the state's layout by stepping a new optimizer with lr = 0."""

@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 from torch.optim import Optimizer
@@ -12,12 +13,22 @@ from ..._runtime.closure import AnyClosure
 _DEPTH = 30  # frames
 
 
-def _callers() -> Iterator[Any]:
+def _frames() -> Iterator[FrameType]:
     frame = inspect.currentframe()
     for _ in range(_DEPTH):
         frame = None if frame is None else frame.f_back
-        if frame is not None and frame.f_code.co_varnames[:1] == ("self",):
-            yield frame.f_locals.get("self")
+        if frame is not None:
+            yield frame
+
+
+def _callers() -> Iterator[Any]:
+    return (frame.f_locals.get("self") for frame in _frames() if frame.f_code.co_varnames[:1] == ("self",))
+
+
+def _lightning_kinds() -> tuple[type, ...]:
+    """LightningModule, from each package of Lightning that has been imported."""
+    modules = [sys.modules.get(name) for name in ("lightning.pytorch", "pytorch_lightning")]
+    return tuple(module.LightningModule for module in modules if hasattr(module, "LightningModule"))  # type: ignore
 
 
 def _wrappers(optimizer: object) -> Iterator[Any]:
@@ -41,15 +52,28 @@ def accelerate_accumulates(optimizer: object) -> bool:
 
 def lightning_accumulates() -> bool:
     """Then the closure covers only the last batch, and the others are in `.grad` already."""
-    modules = [sys.modules.get(name) for name in ("lightning.pytorch", "pytorch_lightning")]
-    kinds = tuple(module.LightningModule for module in modules if hasattr(module, "LightningModule"))  # type: ignore
+    kinds = _lightning_kinds()
     if not kinds:
         return False
-    caller = next((caller for caller in _callers() if isinstance(caller, kinds)), None)
+    caller: Any = next((caller for caller in _callers() if isinstance(caller, kinds)), None)
     try:
         return caller is not None and caller.trainer.accumulate_grad_batches > 1
     except (RuntimeError, AttributeError):  # it runs without a Trainer
         return False
+
+
+def lightning_module_starting_a_batch() -> Any:
+    """The module, if the caller is its `on_train_batch_start` or that of a callback."""
+    kinds = _lightning_kinds()
+    for frame in _frames() if kinds else ():
+        if frame.f_code.co_name == "on_train_batch_start":
+            return next((value for value in frame.f_locals.values() if isinstance(value, kinds)), None)
+    return None
+
+
+def lightning_saves_between_batches() -> bool:
+    names = {frame.f_code.co_name for frame in _frames()}
+    return "save_checkpoint" in names and not names & {"training_step", "optimizer_step"}
 
 
 def users_stacklevel() -> int:

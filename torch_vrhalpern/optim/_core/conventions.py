@@ -31,7 +31,7 @@ class Conventions(FollowsEdits):
     _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
     _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
-    _before_format_2: ClassVar[Group] = {}  # the options that a group had no need to state then
+    _optional: tuple[str, ...] = ()  # buffers like the parameter that a state has or lacks, by its options so far
     _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
 
     def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:
@@ -71,6 +71,14 @@ class Conventions(FollowsEdits):
         if group["prox"] is None:
             return self._buffers_for(param, self._sums)
         return self._buffers_for(param, (*self._sums, "subgradient"))
+
+    def _upgraded_group(self, group: Group) -> Group:
+        """A group of an older format, in today's."""
+        return group
+
+    def _upgraded_state(self, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        """A parameter's state of an older format, in today's. `state` is not changed."""
+        return state
 
     def _buffers_for(self, param: Tensor, sums: Iterable[str]) -> dict[str, Any]:
         points = {name: param.detach().clone() for name in self._points}

@@ -23,5 +23,11 @@ class InterruptHold:
         if self._arrived:
             signal.raise_signal(signal.SIGINT)
 
+    def __enter__(self) -> None:
+        self.begin()
+
+    def __exit__(self, *_: object) -> None:
+        self.end()
+
     def _note(self, *_: object) -> None:
         self._arrived = True

@@ -1,11 +1,10 @@
 """Evaluations of the operator F within one step: at any point, in replayed pairs, averaged, checked and counted."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,20 +12,16 @@ from torch import Tensor, nn
 from ..._runtime import ranks
 from ..._runtime.closure import AnyClosure, Closure
 from ..._runtime.graphs import nodes
-from ..._runtime.norms import norms, read
 from ..._runtime.private_torch import birth
 from ..._runtime.replay import Replay
-from ..._runtime.vectors import Group, Vector, dense_gradient, pointing_at, sign
-from .blocks import Turn, single_turn, turns_of
+from ..._runtime.vectors import Vector, dense_gradient, pointing_at, sign
 from .progress import Progress
+from .reader import Reader
 from .requirements import OLD_GRAPH
 from .space import Space
+from .turns import Turn, single_turn, turns_of
 
 _CHECKED_STEPS = 20  # in which a closure's graph is examined
-
-
-class NonFiniteError(FloatingPointError):
-    """A step met NaN or infinity, and was undone."""
 
 
 def evaluate(closure: AnyClosure, player: str | None = None) -> Any:
@@ -39,7 +34,7 @@ def evaluate(closure: AnyClosure, player: str | None = None) -> Any:
         torch.clear_autocast_cache()
 
 
-class Oracle:
+class Oracle(Reader):
     """Calls the closures of one step. It changes only `.grad`, generators, buffers and the counters in `progress`.
 
     Gradients belong to the caller (DistributedDataParallel reuses their memory), so they are read and never kept.
@@ -61,11 +56,10 @@ class Oracle:
         modules: Sequence[nn.Module] = (),
         adds_weight_decay: bool = False,
     ) -> None:
-        self.owner, self.space, self.progress = owner, space, progress
+        super().__init__(owner, space, progress, modules)
         self.closure, self.full_closure = closure, full_closure
         self._batch_size, self._num_samples = batch_size, num_samples
         self._adds_weight_decay = adds_weight_decay
-        self.modules = list(modules)
         for each in (closure, full_closure):
             if isinstance(each, Closure) and each.module not in self.modules:
                 self.modules.append(each.module)
@@ -78,7 +72,6 @@ class Oracle:
         self._turn = single_turn(space)
         self.has_gradient = [False] * len(space.params)
         self._world_size = ranks.world_size()
-        self._riders: list[tuple[Sequence[Tensor | float], list[float]]] = []
 
     def batch(self, at: Vector | None = None) -> Vector:
         """F_S at the parameters, or at another point."""
@@ -181,37 +174,13 @@ class Oracle:
         yield
         self.loss, self.losses = first
 
-    def read_along(self, scalars: Sequence[Tensor | float]) -> list[float]:
-        """A list that the next `check` fills with their values, so that a step reads the device once."""
-        self._riders.append((scalars, []))
-        return self._riders[-1][1]
-
     def check(self, *vectors: Vector) -> list[float]:
         """The norm of each vector. Raises if one, or the loss, is not finite."""
-        lengths = [self.read_along(norms(vector)) for vector in vectors]
         loss = self.read_along([self._shared_loss()])
-        values = iter(read([scalar for scalars, _ in self._riders for scalar in scalars]))
-        for scalars, filled in self._riders:
-            filled += itertools.islice(values, len(scalars))
-        self._riders = []
-        results = [math.hypot(*each) for each in lengths]
-        for each, result in zip(lengths, results):
-            if not math.isfinite(result):
-                self.fail(self._turn.span.start + list(map(math.isfinite, each)).index(False))
+        results = self.checked_norms(*vectors, first=self._turn.span.start)
         if not math.isfinite(loss[0]):
             self._raise("loss", self.space.blocks[0][0])
         return results
-
-    def fail(self, index: int, what: str = "gradient") -> NoReturn:
-        """Raise the error for a non-finite value at parameter number `index`."""
-        group = next(group for group, span in self.space.blocks if index < span.stop)
-        self._raise(f"{what} for {self.space.name(index, self.modules)}", group)
-
-    def _raise(self, subject: str, group: Group) -> NoReturn:
-        raise NonFiniteError(
-            f"{self.owner} got a non-finite {subject} at step {self.progress.steps + 1}; nothing was changed.\n"
-            f"Lower lr (now {float(group['lr']):g}), or check this batch for NaN."
-        )
 
     def _shared_loss(self) -> Tensor | float:
         """The loss if it is one number that every rank has, and otherwise 0."""

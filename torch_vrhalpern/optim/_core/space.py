@@ -57,6 +57,9 @@ class Space:
     def __getitem__(self, name: str) -> Vector:
         return [state[name] for state in self.states]
 
+    def groups_in(self, within: slice) -> list[tuple[Group, slice]]:
+        return [(group, span) for group, span in self.blocks if within.start <= span.start < within.stop]
+
     def renew(self, params: Vector, new_state: Callable[[Tensor, Group, dict[str, Any]], dict[str, Any]]) -> bool:
         """Replace the state of these parameters. Returns whether there were any."""
         chosen = set(params)

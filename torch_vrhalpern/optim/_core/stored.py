@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ... import prox as resolvents
 from ..._runtime.plain import plain
+from ..._runtime.vectors import wide_copy
 from .progress import Progress
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SET_ASIDE = "set_aside"  # the iterate, in a state that is saved between eval() and train()
 StateDict = dict[str, Any]
 
@@ -48,13 +49,13 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
     version = progress.pop("format", None)
     if writer != method:
         raise ValueError(f"This state dict was saved by {writer}, not by {method}. Load it into that optimizer.")
-    if version not in (1, FORMAT_VERSION):
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"This state dict has format {version}; this release reads formats up to {FORMAT_VERSION}. "
             "Upgrade torch-vrhalpern."
         )
-    if version == 1:
-        groups = [optimizer._before_format_2 | group for group in groups]
+    if version < FORMAT_VERSION:
+        groups = [optimizer._upgraded_group(group) for group in groups]
     saved_sizes = [len(group["params"]) for group in groups]
     live_sizes = [len(group["params"]) for group in optimizer.param_groups]
     if saved_sizes != live_sizes:
@@ -73,10 +74,16 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
         group["prox"] = None
         for position, (key, param) in enumerate(zip(group["params"], live["params"])):
             if entries := saved["state"].get(key):
+                if version < FORMAT_VERSION:
+                    entries = optimizer._upgraded_state(group, entries)
                 label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
                 blank = optimizer._new_state(param, live | group | {"prox": live["prox"], "params": live["params"]})
                 for name in set(optimizer._resizable) & entries.keys():
                     blank[name] = blank[name].new_zeros(*blank[name].shape[:-1], entries[name].shape[-1])
+                for name in set(optimizer._optional) - entries.keys():
+                    blank.pop(name, None)
+                for name in set(optimizer._optional) & entries.keys() - blank.keys():
+                    blank[name] = wide_copy(param)
                 if SET_ASIDE in entries:
                     blank[SET_ASIDE] = param.detach().clone()
                 state[param] = _fill(blank, entries, label)

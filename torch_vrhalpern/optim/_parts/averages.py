@@ -1,24 +1,26 @@
 """Showing the running average in the parameters: for a block of code, or until further notice."""
 
-import gc
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._runtime.closure import AnyClosure
-from ..._runtime.vectors import Group, Vector, pointing_at
+from ..._runtime.vectors import Group, pointing_at
 from .._core import callers
 from .._core.stored import SET_ASIDE
+from . import weight_norm
 from .adam_family import AdamBase
 
 _LOST = (
     "{count} of the optimizer's parameters {what} since its last step, so the model now shows a mixture of averaged "
     "weights and others. Call optimizer.eval() before you change the model or remove its weight norm."
 )
+_hooked: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
 
 
 class KeepsAverage(AdamBase):
@@ -27,6 +29,17 @@ class KeepsAverage(AdamBase):
     def _average_in(self, state: dict[str, Any]) -> Tensor | None:
         """The average, unless the parameter holds it anyway."""
         raise NotImplementedError
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        self._watch_weight_norm()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._watch_weight_norm()
+
+    def _watch_weight_norm(self) -> None:
+        weight_norm.watch([param for group in self.param_groups for param in group["params"]])
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -56,7 +69,14 @@ class KeepsAverage(AdamBase):
 
     @torch.no_grad()
     def train(self) -> None:
-        """Put the iterate back after `eval()`. Weights that were loaded or edited meanwhile stay."""
+        """Put the iterate back after `eval()`. Weights that were loaded or edited meanwhile stay.
+
+        If Lightning's `on_train_batch_start` calls this, every checkpoint of that module then holds the average.
+        """
+        module = callers.lightning_module_starting_a_batch()
+        if module is not None and module not in _hooked:
+            _hooked.add(module)
+            module.register_state_dict_pre_hook(_show_averages_to_checkpoint)
         if not self._stored_progress.get("shows_average"):
             return
         self._refuse_in_block("train")
@@ -88,7 +108,7 @@ class KeepsAverage(AdamBase):
             warnings.warn(
                 _LOST.format(count=len(replaced), what="were replaced"), stacklevel=callers.users_stacklevel()
             )
-        elif count := _removed_weight_norms(list(averages)):
+        elif count := weight_norm.count_removed(list(averages)):
             warnings.warn(_LOST.format(count=count, what="have left the model"), stacklevel=callers.users_stacklevel())
         for param in replaced:
             del averages[param]
@@ -103,6 +123,9 @@ class KeepsAverage(AdamBase):
 
     def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
         super()._require(closure, full_closure)
+        self._require_iterate()
+
+    def _require_iterate(self) -> None:
         if self._hides_average():
             self._refuse_in_block("step")
         if self._stored_progress.get("shows_average"):
@@ -124,13 +147,9 @@ class KeepsAverage(AdamBase):
         return new
 
 
-def _removed_weight_norms(params: Vector) -> int:
-    """How many of weight norm's lengths no module holds any more. An optimizer is not told of their removal."""
-    shapes = {(len(p), p.dim()) for p in params if p.dim() > 1 and p.numel() > len(p)}
-    lengths = [p for p in params if p.dim() > 1 and p.numel() == len(p) and (len(p), p.dim()) in shapes]
-    if not lengths:
-        return 0
-    gc.collect()  # since what held them lives on in a cycle
-    tables = [each for each in gc.get_referrers(*lengths) if isinstance(each, dict)]
-    held = {id(value) for table in tables for value in table.values()}
-    return sum(isinstance(p, torch.nn.Parameter) and id(p) not in held for p in lengths)
+def _show_averages_to_checkpoint(module: Any, *_: object) -> None:
+    """Lightning has no hook that comes before a checkpoint by steps or by time. The next batch calls `train()`."""
+    if callers.lightning_saves_between_batches():
+        for optimizer in module.trainer.optimizers:
+            if isinstance(optimizer, KeepsAverage):
+                optimizer.eval()

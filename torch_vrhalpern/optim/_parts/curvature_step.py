@@ -10,7 +10,7 @@ from ..._runtime.replay import Replay
 from ..._runtime.vectors import copy_into
 from .._core.flat import Flat
 from .._core.jacobian import Jacobian
-from .._core.oracle import NonFiniteError
+from .._core.reader import NonFiniteError
 from .._core.step import Step
 from .controls import UNKNOWN, Controls, Rebuilds, StepSize
 from .metrics.curvature import Metric

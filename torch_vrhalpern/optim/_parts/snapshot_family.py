@@ -5,7 +5,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks
 from ..._runtime.vectors import Prox, Vector
-from .._core.base import BaseOptimizer, default_lr
+from .._core.base import BaseOptimizer
 from .._core.conventions import Modules
 from .._core.step import Step
 from .estimators.snapshot import Snapshot
@@ -59,7 +59,7 @@ class SnapshotOptimizer(BaseOptimizer):
         seed: int | None = None,
     ) -> None:
         self.refresh_probability = checked_probability(num_samples, batch_size, refresh_probability)
-        lr = default_lr(lr, lipschitz, self._unit_step(self.refresh_probability))
+        lr = self._default_lr(lr, lipschitz, self._unit_step(self.refresh_probability))
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
 

@@ -31,7 +31,8 @@ def build_optimizers(
         return [VRHalpernAdam(groups, variance_reduction=config.variance_reduction, average=True, anchor_pull=pull)]
     betas = (beta1 if config.beta1 is None else config.beta1, 0.99)
     if config.name == "vrhalpern-soap":
-        return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull, relative=relative)]
+        # The recipes' rates, and so stored configs, were tuned in this metric.
+        return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull, relative=relative, rank=32, vector_share=1.0)]
     if config.name == "sgd":
         return [torch.optim.SGD(groups, momentum=betas[0], nesterov=betas[0] > 0)]
     shares = [[group] for group in groups] if config.name == "alternating-adam" else [groups]

@@ -34,6 +34,8 @@ class Gan(GameModule):
 
     penalised_share = penalised_batches = 1.0
 
+    _is_best_averaged = False  # it keeps an average itself
+
     def __init__(self, config: GanConfig, generator: nn.Module, critic: nn.Module, r1_r2: float) -> None:
         super().__init__()
         self.config, self.generator, self.critic, self.r1_r2 = config, generator, critic, r1_r2

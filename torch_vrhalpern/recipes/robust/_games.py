@@ -30,6 +30,8 @@ class AdversarialTraining(GameModule):
     TRADES is from Zhang, Yu, Jiao, Xing, El Ghaoui and Jordan, and weight perturbation from Wu, Xia and Wang.
     """
 
+    _is_best_averaged = False  # it keeps an average itself
+
     def __init__(self, config: RobustConfig, data: Data) -> None:
         super().__init__()
         self.config, (mean, variance) = config, data.train.moments()

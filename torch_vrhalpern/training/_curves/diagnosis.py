@@ -125,14 +125,18 @@ def _of_game(players: Sequence[_Summary]) -> Finding | None:
         if player.now.gradient > 100 * player.first.gradient > 0:
             return _sick("lr too high", f"The gradient of {player.name} has grown a hundredfold. Lower lr.")
         is_held = player.is_fading or player.player.role == "critic"  # whose gradient may balance its pull
-        if player.now.signal > _LAGGING and player.now.heading > 0.9 and not is_held:
+        is_as_proved = player.player.has_theorems_lr and player.now.residual < player.before.residual
+        if player.now.signal > _LAGGING and player.now.heading > 0.9 and not (is_held or is_as_proved):
             return _too_slow(player)
     return None
 
 
 def _too_slow(player: _Summary) -> Finding:
     cause = f"The lr is too low: the gradient of {player.name} keeps pointing one way, far above the noise."
-    return _sick("lr too low", f"{cause} Raise every player's lr tenfold.")
+    remedy = "Raise every player's lr tenfold."
+    if player.player.has_theorems_lr or getattr(player.player.optimizer, "needs_full_pass", False):
+        remedy += " Above the lr that lipschitz= gives, the method's theorem may no longer hold."
+    return _sick("lr too low", f"{cause} {remedy}")
 
 
 def _overpowered(weak: _Summary, strong: _Summary) -> Finding:

@@ -46,6 +46,12 @@ class Player:
         each = [group["betas"][0] if "betas" in group else group.get("momentum") for group in self.groups()]
         return max((float(value) for value in each if value), default=0.0)
 
+    @property
+    def has_theorems_lr(self) -> bool:
+        """Whether its lr is at least the one that the method's theorem gives for the user's `lipschitz`."""
+        proved = self.optimizer._theorems_lr if isinstance(self.optimizer, _BaseOptimizer) else None
+        return proved is not None and all(float(group["lr"]) >= proved for group in self.groups())
+
     def decay(self, group: Group) -> float:
         """The weight decay that is a part of the loss, and so of the residual."""
         if isinstance(self.optimizer, _BaseOptimizer):

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ...._runtime.norms import norms
 from ...._runtime.vectors import Group, Vector, copy_into, in_dtypes_of
-from ..._core.blocks import Block, Turn, groups_in
+from ..._core.blocks import Block
 from ..._core.step import Step
+from ..._core.turns import Turn
 
 FIRST_MEMORY = 0.5
 _MEASURE_EVERY = 8  # steps
@@ -49,7 +50,7 @@ class StreamingPage:
 
     def evaluate(self, turn: Turn) -> None:
         """Add the players whose turn it is to `value`. Turns come in order."""
-        groups = groups_in(self._space, turn)
+        groups = self._space.groups_in(turn.span)
         self._corrected = self._correction_due and self._correction_helps(groups)
         if self._corrected:
             self.value += self._pair(turn, groups)

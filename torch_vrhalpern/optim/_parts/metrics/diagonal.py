@@ -52,11 +52,11 @@ class DiagonalBlock:
 
     def _move(self, gradient: Vector, age: int, terms: Terms) -> None:
         group, operands = self.block.group, self._working
-        gradient, scalars = in_dtypes_of(gradient, self.point), terms.scalars(group, age, len(gradient))
+        gradient, scalars = in_dtypes_of(gradient, self.point), terms.scalars(group, age)
         if terms.optimism and age > 1:
             length = terms.taken_back(group, age - 1) / (1 - terms.pull)  # since the pull comes after this
             last = denominators(operands.moment, scalars._replace(eps=terms.step_and_eps(group, age - 1)[1]))
-            torch._foreach_addcdiv_(self.point, operands.estimate, last, [length * unit for unit in scalars.units])
+            torch._foreach_addcdiv_(self.point, operands.estimate, last, length)
         if group["prox"] is None:
             self._kernel(operands, gradient, scalars)
         else:
@@ -70,7 +70,7 @@ class DiagonalBlock:
         sizes = gradient if separable else [g.square().mean().sqrt().expand_as(g) for g in gradient]
         adam_step(operands, gradient, sizes, scalars)
         for number, denominator in enumerate(denominators(operands.moment, scalars)):
-            step = length * scalars.units[number] / (denominator if separable else float(denominator.mean()))
+            step = length / (denominator if separable else float(denominator.mean()))
             point, old = self.point[number], self._stored.point[number]
             point.copy_(resolve(self._oracle, group, self.block.span.start + number, point, step))
             self.mapping.append((old - point) / step if length else torch.zeros_like(old))

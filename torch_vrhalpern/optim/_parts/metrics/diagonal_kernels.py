@@ -40,7 +40,7 @@ def pull_and_shrink(operands: Operands, scalars: Scalars) -> None:
 
 def denominators(moment: Vector, scalars: Scalars) -> Vector:
     roots = list(torch._foreach_sqrt(moment))
-    torch._foreach_add_(roots, [scalars.eps / unit for unit in scalars.units])
+    torch._foreach_add_(roots, scalars.eps)
     return roots
 
 
@@ -49,8 +49,7 @@ def adam_step(operands: Operands, gradient: Vector, sizes: Vector, scalars: Scal
     move_toward(operands.estimate, gradient, scalars.renewal)
     torch._foreach_mul_(operands.moment, scalars.beta2)
     torch._foreach_addcmul_(operands.moment, sizes, sizes, 1 - scalars.beta2)
-    steps = [-scalars.step * unit for unit in scalars.units]
-    torch._foreach_addcdiv_(operands.point, operands.estimate, denominators(operands.moment, scalars), steps)
+    torch._foreach_addcdiv_(operands.point, operands.estimate, denominators(operands.moment, scalars), -scalars.step)
 
 
 def move_anchor(operands: Operands, scalars: Scalars) -> None:
@@ -64,7 +63,7 @@ def run_foreach(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
 
 
 def run_fused(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
-    """With Adam's part in torch's one-pass kernel, which walks raw memory of one dtype and device. Units must be 1."""
+    """With Adam's part in torch's one-pass kernel, which walks raw memory of one dtype and device."""
     point, estimate, moment, _ = operands
     device, kinds = point[0].device, {(u.dtype, u.device) for u in point}
     is_aligned = all(u.stride() == g.stride() == d.stride() for u, g, d in zip(point, gradient, estimate))
@@ -88,7 +87,7 @@ def _compiled_rule() -> Callable[..., None]:
 def run_compiled(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
     """One kernel for any length runs on each large tensor in turn, so that its temporaries stay in the cache."""
     # As numbers, each new value would be compiled anew.
-    as_tensors = Scalars._make([*map(operands.point[0].new_tensor, scalars[:-1]), ()])
+    as_tensors = Scalars._make(map(operands.point[0].new_tensor, scalars))
     others = []
     for tensors in zip(*operands, gradient):
         if tensors[0].numel() >= _COMPILED_FROM and all(tensor.is_contiguous() for tensor in tensors):
@@ -97,4 +96,4 @@ def run_compiled(operands: Operands, gradient: Vector, scalars: Scalars) -> None
             others.append(tensors)
     if others:
         *vectors, gradient = map(list, zip(*others))
-        run_fused(Operands(*vectors), gradient, scalars._replace(units=(1.0,) * len(others)))
+        run_fused(Operands(*vectors), gradient, scalars)

@@ -1,4 +1,4 @@
-"""The numbers that make one preconditioned step, in any metric."""
+"""The numbers that make one step in Adam's metric."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ class Scalars(NamedTuple):
     pull: Any  # lambda
     follow: Any  # gamma
     shrink: Any  # what weight decay leaves
-    units: tuple[float, ...]
 
 
 class Terms(NamedTuple):
@@ -27,8 +26,6 @@ class Terms(NamedTuple):
     optimism: float = 0.0  # adds this multiple of the change in the step
     pull: float = 0.0  # lambda, toward the anchor
     follow: float = 0.0  # the rate at which the anchor follows the point
-    lr_share: float = 1.0  # how much of the group's lr this step takes
-    units: tuple[float, ...] = ()  # each tensor is stepped as if it were stored in this unit; by default 1
 
     def bias(self, age: int) -> float:
         return 1 - self.memory**age if self.from_zero else 1.0
@@ -36,13 +33,13 @@ class Terms(NamedTuple):
     def step_and_eps(self, group: Group, age: int) -> tuple[float, float]:
         """The signed lr and eps of update number `age`, with the bias correction of v folded in."""
         root = math.sqrt(1 - group["betas"][1] ** age)
-        return sign(group) * float(group["lr"]) * self.lr_share * root, group["eps"] * root
+        return sign(group) * float(group["lr"]) * root, group["eps"] * root
 
     def taken_back(self, group: Group, last_age: int) -> float:
         """How much of the last step's direction optimism takes back."""
         return self.optimism * self.step_and_eps(group, last_age)[0] / self.bias(last_age)
 
-    def scalars(self, group: Group, age: int, tensors: int) -> Scalars:
+    def scalars(self, group: Group, age: int) -> Scalars:
         step, eps = self.step_and_eps(group, age)
         return Scalars(
             step=(1 + self.optimism) * step / self.bias(age),
@@ -51,6 +48,5 @@ class Terms(NamedTuple):
             renewal=1 - float(self.memory),
             pull=self.pull,
             follow=self.follow,
-            shrink=1 - float(group["lr"]) * self.lr_share * group["weight_decay"],
-            units=self.units or (1.0,) * tensors,
+            shrink=1 - float(group["lr"]) * group["weight_decay"],
         )

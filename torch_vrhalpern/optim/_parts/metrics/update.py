@@ -1,4 +1,4 @@
-"""The update of every preconditioned method: each block moves in its own metric."""
+"""The update of the methods in Adam's metric, block by block."""
 
 import math
 
@@ -8,7 +8,6 @@ from ..._core.blocks import Block
 from ..._core.oracle import Oracle
 from .diagonal import DiagonalBlock
 from .diagonal_kernels import Kernel, run_fused
-from .rotated import RotatedBlock
 from .terms import Terms
 
 
@@ -17,7 +16,7 @@ class PreconditionedUpdate:
 
     def __init__(self, oracle: Oracle, point: Vector, kernel: Kernel = run_fused) -> None:
         self._oracle, self._space, self._point, self._kernel = oracle, oracle.space, point, kernel
-        self._updates: dict[int, DiagonalBlock | RotatedBlock] = {}  # by their first index
+        self._updates: dict[int, DiagonalBlock] = {}  # by their first index
 
     def move(
         self, block: Block, gradient: Vector, terms: Terms, anchor: Vector | None = None, *, ahead: bool = False
@@ -27,9 +26,7 @@ class PreconditionedUpdate:
         `gradient` covers the space, and `anchor` the block.
         """
         first, point = block.span.start, self._point[block.span]
-        if block.is_rotated:
-            self._updates[first] = RotatedBlock(block, self._space.states[block.span], point, anchor, ahead)
-        elif first not in self._updates:
+        if first not in self._updates:
             self._updates[first] = DiagonalBlock(self._oracle, block, point, anchor, ahead, self._kernel)
         self._updates[first].move(gradient[block.span], terms)
 

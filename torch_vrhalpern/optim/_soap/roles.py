@@ -7,23 +7,32 @@ from typing import Any, NamedTuple
 from ..._runtime import checks
 from ..._runtime.vectors import Group
 from .._core import callers
+from . import bases
 
 DEFAULT_LR = 3e-3
+_MOST_STRAIN = 16.0  # that a model's pull counts, so that weights which must go far from their start can get there
 
 
 class Role(NamedTuple):
-    """The first three are defaults for a group's options of the same names."""
+    """All but `pull` are defaults for a group's options of the same names."""
 
     lr_share: float
+    vector_share: float
+    betas: tuple[float, float]
     optimism: float
     settle: bool
-    anchored: bool  # whether the group is pulled toward its start
+    pull: float  # lambda over eta at a strain of 1; a role without one has no anchor
 
 
-ROLES = {
-    "generator": Role(lr_share=1.0, optimism=0.25, settle=True, anchored=False),
-    "critic": Role(lr_share=0.4, optimism=0.5, settle=True, anchored=True),
-    "model": Role(lr_share=1.0, optimism=0.0, settle=False, anchored=False),
+_ROLES = {
+    "generator": Role(lr_share=1.0, vector_share=0.3, betas=(0.0, 0.95), optimism=0.25, settle=True, pull=0.0),
+    "critic": Role(lr_share=0.3, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.75),
+    "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.9, 0.99), optimism=0.0, settle=True, pull=0.025),
+}
+_IN_PLAIN_UNITS = {  # with relative=False
+    "generator": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.25, settle=True, pull=0.0),
+    "critic": Role(lr_share=0.4, vector_share=1.0, betas=(0.0, 0.99), optimism=0.5, settle=True, pull=1.5),
+    "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.0, settle=False, pull=0.0),
 }
 _PLAIN_NAMES = {
     "generator": {"generator", "gen", "g", "netg"},
@@ -41,7 +50,7 @@ def plain_role(player: Any) -> str | None:
 def _role_of(given: str | None, player: Any) -> str:
     """The role that was given, or else the one that the player's name makes plain."""
     if given is not None:
-        checks.one_of("role", given, ROLES)
+        checks.one_of("role", given, _ROLES)
         return given
     if role := plain_role(player):
         return role
@@ -54,13 +63,37 @@ def _role_of(given: str | None, player: Any) -> str:
     )
 
 
+def _defaults_of(group: Group) -> Role:
+    return (_ROLES if group["relative"] else _IN_PLAIN_UNITS)[group["role"]]
+
+
 def role_options(group: Group) -> Group:
     """The group's role, and the role's value for each option that the group leaves open."""
-    name = _role_of(group["role"], group.get("player"))
-    options = {"role": name}
-    for option in "lr_share", "optimism", "settle":
-        options[option] = getattr(ROLES[name], option) if group[option] is None else group[option]
+    options: Group = {"role": _role_of(group["role"], group.get("player"))}
+    defaults = _defaults_of(group | options)
+    for option in "lr_share", "vector_share", "betas", "optimism", "settle":
+        options[option] = getattr(defaults, option) if group[option] is None else group[option]
+    if group["rank"] is None and not group["relative"]:
+        options["rank"] = bases.LOW_RANK
     return options
+
+
+def is_anchored(group: Group) -> bool:
+    """A critic keeps its anchor even without a pull, since its distance from there is logged."""
+    return group["role"] == "critic" or stiffness(group, strain=1.0) > 0
+
+
+def stiffness(group: Group, strain: float) -> float:
+    """lambda_k over eta_k."""
+    if group["role"] == "model":
+        strain = min(strain, _MOST_STRAIN)
+    return _defaults_of(group).pull * group["anchor_pull"] * strain
+
+
+def momentum_of(group: Group) -> float:
+    """A player has none if OneCycleLR or CyclicLR has set it, which they do unasked."""
+    is_imposed = "max_momentum" in group and group["relative"] and group["role"] != "model"
+    return 0.0 if is_imposed else float(group["betas"][0])
 
 
 def warn_of_adams_settings(group: Group) -> None:

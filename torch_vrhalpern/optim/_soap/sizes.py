@@ -30,6 +30,18 @@ def is_matrix(param: Tensor) -> bool:
     return param.dim() > 1 and param.numel() > len(param)
 
 
+def is_weight(param: Tensor, state: dict[str, Any]) -> bool:
+    """Whether it is a weight matrix, and not a table of gains."""
+    return state["pace"] == MATRIX_PACE if "pace" in state else param.dim() > 1 and param.numel() > 0
+
+
+def unit(state: dict[str, Any], vector_share: float) -> float:
+    """How far a step of length 1 moves each entry. With relative=False no size is measured."""
+    if "size" not in state:
+        return 1.0
+    return state["pace"] * state["size"] * (1.0 if state["pace"] == MATRIX_PACE else vector_share)
+
+
 def root_mean_square(param: Tensor) -> float:
     return norm([param.detach()]) / math.sqrt(param.numel() or 1)
 

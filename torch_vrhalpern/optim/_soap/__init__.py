@@ -1,0 +1,1 @@
+"""The inside of `VRHalpernSOAP`. Begin with `update`, which has the whole step."""

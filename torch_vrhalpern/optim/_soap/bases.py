@@ -1,0 +1,126 @@
+"""The eigenvectors of the running means of G G^T and G^T G, for a weight matrix with gradient G.
+
+Neither mean is ever formed. Each side keeps an orthonormal basis Q, and the sketch G G^T Q summed over recent steps.
+Orthonormalising the sketch is one step of power iteration, so with a low rank memory is linear in the side.
+"""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._runtime.vectors import Vector, wide_dtype
+
+LOW_RANK = 32
+_MOST_WORK = 2**24  # multiplications, for a full basis
+_RENEW_EVERY = 20  # steps
+_SKETCH_EVERY = 4  # steps
+_SKETCH_KEPT = 0.8  # at a renewal, so that a basis reflects about the last hundred steps
+_SHIFT = 1e-6  # of the sketch's largest entry
+_ROUNDING = 100  # units in the last place
+_log = logging.getLogger("torch_vrhalpern")
+
+
+class Matrices(NamedTuple):
+    """Tensors of one shape, with their bases."""
+
+    tensors: Vector
+    lefts: Vector
+    rights: Vector
+
+
+def new_state(param: Tensor, rank: int | None) -> dict[str, Tensor]:
+    """The bases, their sketches, and the table of second moments. Without a rank, the shape decides."""
+    sides = rows, columns = param.flatten(1).shape
+    if rank is None and _is_cheap(min(sides), max(sides)):
+        widths = [side if _is_cheap(side, other) else LOW_RANK for side, other in ((rows, columns), (columns, rows))]
+        cells = [min(side, width + 1) for side, width in zip(sides, widths)]
+    else:
+        widths = 2 * [min(rank or LOW_RANK, max(sides))]
+        cells = [width + 1 for width in widths]
+    state = {"moment": param.new_zeros(cells, dtype=wide_dtype(param))}
+    for name, side, width in zip(("left", "right"), sides, widths):
+        state[f"{name}_basis"] = _first_basis(side, width).to(wide_dtype(param)).to(param.device)
+        state[f"{name}_sketch"] = param.new_zeros(side, width, dtype=wide_dtype(param))
+    return state
+
+
+def _is_cheap(side: int, other: int) -> bool:
+    """Whether a full basis is. The work is that of one rotation, and a step's share of the renewals."""
+    return side <= LOW_RANK or side**2 * (other + side / 5) <= _MOST_WORK
+
+
+def has_full_side(state: dict[str, Any]) -> bool:
+    """Whether one side has no cell for the directions outside its basis."""
+    rows, columns = state["moment"].shape
+    return rows == state["left_basis"].shape[1] or columns == state["right_basis"].shape[1]
+
+
+def rounding_of(table: Tensor) -> float:
+    """The relative error of a rotated entry. What is smaller is noise, and must not be blown up to a step."""
+    return _ROUNDING * torch.finfo(table.dtype).eps
+
+
+def sketch_due(age: int, delay: int) -> bool:
+    """At first the work is done often, since the first basis knows nothing of the gradients."""
+    return age < _RENEW_EVERY or (age - delay) % _SKETCH_EVERY == 0
+
+
+def renewal_due(age: int, delay: int) -> bool:
+    return age in (1, 2, 4, 8, 16) if age < _RENEW_EVERY else (age - delay) % _RENEW_EVERY == 0
+
+
+def renew(state: dict[str, Any]) -> None:
+    _renew_side(state["left_basis"], state["left_sketch"], state["moment"])
+    _renew_side(state["right_basis"], state["right_sketch"], state["moment"].T)
+
+
+def _first_basis(size: int, width: int) -> Tensor:
+    """Cosines. Unlike axes they overlap with any sparse gradient, and unlike random vectors all ranks agree on them."""
+    places = (torch.arange(size, dtype=torch.float64, device="cpu") + 0.5) * (math.pi / size)
+    waves = torch.outer(places, torch.arange(min(size, width), dtype=torch.float64, device="cpu")).cos()
+    return _padded(waves / torch.linalg.vector_norm(waves, dim=0), width)
+
+
+def _padded(basis: Tensor, width: int) -> Tensor:
+    return basis if basis.shape[1] == width else torch.nn.functional.pad(basis, (0, width - basis.shape[1]))
+
+
+def _renew_side(basis: Tensor, sketch: Tensor, moment: Tensor) -> None:
+    """Make one step of power iteration in place, and carry the rows of `moment` over to the new basis."""
+    size, width = basis.shape
+    # Finite entries of at most 1 leave the decomposition nothing to overflow, so its result needs no reading.
+    largest = sketch.nan_to_num_(0.0, 0.0, 0.0).abs().max().clamp(min=torch.finfo(sketch.dtype).tiny)
+    try:
+        # The shift keeps the old direction wherever the gradients have shown nothing, and rounding would choose one.
+        new = _padded(_orthonormalised(torch.add(sketch / largest, basis, alpha=_SHIFT)), width)
+    except RuntimeError:
+        _log.warning("A QR decomposition of shape %s failed. Training goes on in the old basis.", (size, width))
+        sketch.zero_()
+        return
+    overlap = basis.T @ new
+    _carry_over(moment, overlap, outside=size - width)
+    torch.mul(sketch @ overlap, _SKETCH_KEPT, out=sketch)
+    basis.copy_(new)
+
+
+def _orthonormalised(matrix: Tensor) -> Tensor:
+    try:
+        return torch.linalg.qr(matrix).Q
+    except RuntimeError:
+        return torch.linalg.qr(matrix.cpu().double()).Q.to(matrix.dtype).to(matrix.device)
+
+
+def _carry_over(moment: Tensor, overlap: Tensor, outside: int) -> None:
+    """Each old direction's second moment goes to the new ones, by their squared overlaps.
+
+    If there are directions `outside` the basis, the last row stands for them all.
+    """
+    shares = overlap.T.square()
+    if outside > 0:
+        shares = torch.cat([shares, (1 - shares.sum(1, keepdim=True)).clamp_(min=0).div_(outside)], 1)
+        shares = torch.cat([shares, (1 - shares.sum(0, keepdim=True)).clamp_(min=0)])
+    rows = moment[: len(shares)]
+    rows.copy_(shares @ rows)
