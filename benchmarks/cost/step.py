@@ -28,8 +28,13 @@ MAIN = {
     "VRHalpern": lambda p: vh.VRHalpern(p, 1e-5, **FINITE_SUM),
     "VRHalpernAdam": lambda p: vh.VRHalpernAdam(p, 1e-5),
 }
-OTHERS = {
+SOAP = {
     'VRHalpernSOAP(role="critic")': lambda p: vh.VRHalpernSOAP(p, role="critic"),
+    'VRHalpernSOAP(role="critic", rank=32)': lambda p: vh.VRHalpernSOAP(p, role="critic", rank=32),
+    'VRHalpernSOAP(role="generator")': lambda p: vh.VRHalpernSOAP(p, role="generator"),
+    'VRHalpernSOAP(role="model")': lambda p: vh.VRHalpernSOAP(p, role="model"),
+}
+OTHERS = {
     "VRHalpernAdam(average=True)": lambda p: vh.VRHalpernAdam(p, 1e-5, average=True),
     "VRHalpernAdam(adapt_memory=False)": lambda p: vh.VRHalpernAdam(p, 1e-5, adapt_memory=False),
     **{
@@ -55,12 +60,14 @@ def shapes():
 
 
 class Subject:
-    """An optimizer whose closures are free: they hand over stored random gradients."""
+    """An optimizer whose closures are free: they hand over stored random gradients. SOAP steps without a closure."""
 
     def __init__(self, build, shapes, gradients):
         self.params = [torch.nn.Parameter(torch.randn(shape)) for shape in shapes]
         self.optimizer, self.gradients, self.loss = build(self.params), itertools.cycle(gradients), torch.zeros(())
         self.closures = [self.closure] * (2 if getattr(self.optimizer, "needs_full_pass", False) else 1)
+        if isinstance(self.optimizer, vh.VRHalpernSOAP):
+            self.closures = []
         self.step()
         if "progress" in self.optimizer.param_groups[0]:
             # Skip the start of a run, with its many refreshes, corrections and renewals, and let the memory settle.
@@ -75,6 +82,8 @@ class Subject:
         return self.loss
 
     def step(self):
+        if not self.closures:
+            self.closure()
         self.optimizer.step(*self.closures)
 
     def seconds(self, steps):
@@ -109,11 +118,11 @@ def race(builders, shapes, rounds):
 
 
 def steps():
-    rows, header = {name: [f"`{name}`"] for name in ADAM | MAIN | OTHERS}, ["Step time over Adam's"]
+    rows, header = {name: [f"`{name}`"] for name in ADAM | SOAP | MAIN | OTHERS}, ["Step time over Adam's"]
     memory = {}
     for (model, sizes), rounds in zip(shapes().items(), (20, 2, 2, 1)):
         adams_seconds = []
-        for name, build in (ADAM | MAIN | OTHERS).items():
+        for name, build in (ADAM | SOAP | MAIN | OTHERS).items():
             # A step with a closure looks at the gradients of our other live optimizers, so only one lives at a time.
             gc.collect()
             ratios, seconds, subjects = race(ADAM | {name: build}, sizes, rounds)
@@ -152,9 +161,8 @@ def counted(step):
 
 def calls():
     sizes, rows = shapes()["ResNet-18"], []
-    for name in (*MAIN, next(iter(OTHERS))):
-        subject = Subject((MAIN | OTHERS)[name], sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
-        subject.closures = [] if "SOAP" in name else subject.closures
+    for name, build in (SOAP | MAIN).items():
+        subject = Subject(build, sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
         kernels, reads = zip(*(counted(subject.step) for _ in range(20)))
         rows.append([f"`{name}`", spread(kernels, ".0f"), spread(reads, ".0f")])
     publish("step-calls", table(["ResNet-18, over 20 steps", "Calls that are not views", "Reads of the device"], rows))

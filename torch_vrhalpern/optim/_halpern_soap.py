@@ -46,7 +46,7 @@ class VRHalpernSOAP(KeepsAverage):
         params: parameters or groups; all options from `lr` to `maximize` may be set per group.
         role: "generator", "critic", or "model" for a network that trains alone. A player's name supplies it where
             that is plain. It sets the pull, and the defaults of the next five options.
-        betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.99) for a model.
+        betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.999) for a model.
         lr_share: of lr. For the three roles it is 1, 0.3 and 1.
         vector_share: how much of that step biases and gains take: 0.3, or 1 for a model.
         optimism: damps the players' circling. For the three roles it is 0.25, 0.5 and 0.

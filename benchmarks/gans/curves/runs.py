@@ -89,7 +89,7 @@ class Run:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".* seems to have Adam's settings")
                 self.optimizers[role] = VRHalpernSOAP(
-                    player.parameters(), 3e-3 * factor, role=role, betas=(beta1, 0.99), **options
+                    player.parameters(), 3e-3 * factor, role=role, betas=(beta1, 0.95), **options
                 )
         self.weights = [weight.detach() for weight in self.subject.generator.parameters()]
         self.average = [weight.clone() for weight in self.weights]

@@ -25,7 +25,7 @@ class Balance(NamedTuple):
     """The defaults that keep the players level.
 
     Attributes:
-        critics_share: of the learning rate. With None, vrhalpern-soap's roles decide.
+        critics_share: of the learning rate. With None it is 0.4 for vrhalpern-soap, and 1 for the others.
         pull: of the critic's anchor.
         soap_lr: the learning rate of vrhalpern-soap.
         relative: whether that counts in each tensor's own size.

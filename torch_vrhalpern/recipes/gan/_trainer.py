@@ -50,7 +50,7 @@ def set_up(subject: Subject) -> tuple[Any, list[Optimizer], DataLoader]:
     share = config.critic_lr_ratio or balance.critics_share
     if config.optimizer.name == "vrhalpern-soap":
         lr = config.optimizer.lr or balance.soap_lr
-        groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": share})
+        groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": share or 0.4})
     else:
         lr = config.optimizer.lr or DEFAULT_LR
         groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr * (share or 1.0)})
