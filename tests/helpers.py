@@ -45,8 +45,11 @@ def is_preconditioned(name):
 
 
 def rounding(name):
-    """How far two runs may part that differ in the order of their sums. Finite differences magnify that."""
-    return 1e-4 if "Curvature" in name else 1e-12
+    """How far two runs may part that differ in the order of their sums.
+
+    Finite differences magnify that, and so do full bases where the gradients span only some of the directions.
+    """
+    return 1e-4 if "Curvature" in name else 1e-8 if "by-shape" in name else 1e-12
 
 
 def make(name, params, **options):

@@ -55,7 +55,8 @@ def gradient_of(game, batch):
 def train(game, data, batch, length=1, memory=0.0, trained=False, evaluations=EVALUATIONS):
     """Leaves the average in the game. Returns the median change of a batch's gradient in a step, over its size."""
     groups = game.param_groups(generator={"lr_share": length}, critic={"lr_share": 0.4 * length})
-    optimizer = VRHalpernSOAP(groups, betas=(memory, 0.99), variance_reduction=memory > 0, pretrained=trained)
+    metric = {"betas": (memory, 0.99), "rank": 32, "vector_share": 1.0}
+    optimizer = VRHalpernSOAP(groups, variance_reduction=memory > 0, pretrained=trained, **metric)
     changes = []
     while optimizer.batch_evaluations < evaluations:
         real, other = data[torch.randint(len(data), (2, batch))]

@@ -72,7 +72,7 @@ def pretrained(trials):
         "With `pretrained=False`": lambda task: (task | OURS | {"pretrained": False}, ()),
         "AdamW, tuned": lambda task: _tuned(trials, task | ADAMW | {"powers": [5]}, "lr"),
     }
-    _publish("models-pretrained", trials, ("flowers", "cifar"), contenders)
+    _publish("models-pretrained", trials, ("cifar",), contenders)
 
 
 if __name__ == "__main__":

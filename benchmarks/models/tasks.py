@@ -37,18 +37,18 @@ def _magic():
 
 
 @functools.cache
-def _photographs(name):
+def _cifar():
     """At 64x64, normalised as for ImageNet."""
-    data = load_data(str(Path(os.environ["TABLES"], name)), image_size=64 if "flowers" in name else 32)
+    data = load_data(str(Path(os.environ["TABLES"], "cifar10.zip")))
     mean, spread = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
     parts = _split(torch.cat(list(data.train.pieces())), data.labels, 1000, 1000)
     return [((interpolate(inputs, 64, mode="bilinear") - mean) / spread, labels) for inputs, labels in parts]
 
 
-def _resnet(classes):
+def _resnet():
     import timm
 
-    return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=classes)
+    return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
 
 
 class Task(NamedTuple):
@@ -70,8 +70,7 @@ TASKS = {
         10_000,
         64,
     ),
-    "flowers": Task("Flowers", lambda: _photographs("flowers.zip"), lambda: _resnet(5), 150, 32),
-    "cifar": Task("CIFAR-10 (held out)", lambda: _photographs("cifar10.zip"), lambda: _resnet(10), 150, 32),
+    "cifar": Task("CIFAR-10 (held out)", _cifar, _resnet, 150, 32),
 }
 
 

@@ -39,7 +39,8 @@ def test_a_classifier_trained_far_past_its_fit_does_not_drift():
 def test_the_pull_lets_weights_go_far_from_their_start():
     inputs, weights = torch.randn(500, 10), 5 * torch.randn(10, 1)
     targets, network = inputs @ weights + 10 + torch.randn(500, 1), nn.Linear(10, 1)
-    trained(network, vh.VRHalpernSOAP(network.parameters(), role="model"), mse_loss, inputs, targets, 3500)
+    optimizer = vh.VRHalpernSOAP(network.parameters(), role="model", betas=(0.9, 0.99))  # which gets there sooner
+    trained(network, optimizer, mse_loss, inputs, targets, 1200)
     exact = torch.linalg.lstsq(torch.cat([inputs, torch.ones(500, 1)], 1), targets).solution[:, 0]
     torch.testing.assert_close(torch.cat([network.weight[0], network.bias]), exact, rtol=0, atol=0.2)
 

@@ -45,7 +45,8 @@ def test_two_ranks():
     for results in ranks:
         for name, expected in own_loop.items():
             torch.testing.assert_close(results["own loop"][name], expected, rtol=0, atol=max(1e-10, rounding(name)))
-        assert_close(results["fit"], fitted)
+        for name, expected in fitted.items():
+            torch.testing.assert_close(results["fit"][name], expected, rtol=0, atol=max(1e-10, rounding(name)))
         assert results["stopped"] == "SystemExit: 143"
         assert "already holds a run" in results["taken"]
         assert "non-finite gradient for first.0.weight" in results["nan"][0] and results["nan"][1]

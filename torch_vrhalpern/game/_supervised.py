@@ -43,9 +43,10 @@ class SupervisedGame(GameModule):
         return {"model": SquaredL2(self.ridge)} if self.ridge else {}
 
     def param_groups(self, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
-        """As in `GameModule`. The opponent is no critic, so `VRHalpernSOAP` is told to step it plainly."""
+        """As in `GameModule`. `VRHalpernSOAP` is told that the model has an opponent, and to step that one plainly."""
+        model = {"has_opponent": True, **options.get("model", {})}
         plainly = {"role": "model", "relative": False, **options.get(self._opponent, {})}
-        return super().param_groups(**options | {self._opponent: plainly})
+        return super().param_groups(**options | {"model": model, self._opponent: plainly})
 
     def _like_model(self) -> Tensor:
         return next(self.model.parameters())

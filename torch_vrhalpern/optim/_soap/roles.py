@@ -73,6 +73,8 @@ def role_options(group: Group) -> Group:
     defaults = _defaults_of(group | options)
     for option in "lr_share", "vector_share", "betas", "optimism", "settle":
         options[option] = getattr(defaults, option) if group[option] is None else group[option]
+    if group["betas"] is None and group.get("has_opponent"):  # momentum would feed their circling
+        options["betas"] = (0.0, defaults.betas[1])
     if group["rank"] is None and not group["relative"]:
         options["rank"] = bases.LOW_RANK
     return options

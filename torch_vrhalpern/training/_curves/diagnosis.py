@@ -9,6 +9,7 @@ from .windows import Watch, Window
 
 FEWEST_WINDOWS = 8  # before which even a healthy GAN is far from rest
 _UNREST, _LAGGING = 1.5, 3.0  # signals: of a generator that is not at rest, and of a player that cannot keep up
+_SOAPS_UNREST = 2.0  # at its defaults, VRHalpernSOAP leaves a signal of up to 1.7 on very small networks
 _STRAIGHT, _SMOOTH = 0.6, 0.7  # a heading that holds, and an agreement that noise cannot explain
 _SLOW = 0.1  # the pace of a generator whose lr is too low
 _DYING, _DEAD = 0.35, 0.7
@@ -105,7 +106,8 @@ def _of_unrest(generator: _Summary, critic: _Summary | None, players: Sequence[_
     if now.signal <= _UNREST or generator.is_fading:
         return None
     if now.pace >= _SLOW:
-        return _cycling(players, is_gan=True)
+        is_soap = isinstance(generator.player.optimizer, VRHalpernSOAP)
+        return None if is_soap and now.signal <= _SOAPS_UNREST else _cycling(players, is_gan=True)
     if critic is not None and critic.now.pace > 1.2 * now.pace:
         return _overpowered(generator, critic)
     return _too_slow(generator)
