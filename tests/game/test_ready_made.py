@@ -63,7 +63,7 @@ def network():
 
 BUILDERS = {
     "VRHalpernAdam": lambda game: vh.VRHalpernAdam(game.param_groups(), lr=1e-2),
-    "VRHalpernSOAP": lambda game: vh.VRHalpernSOAP(game.param_groups(model={"role": "model"}), 1e-2, total_steps=480),
+    "VRHalpernSOAP": lambda game: vh.VRHalpernSOAP(game.param_groups(model={"role": "model"}), 1e-2, total_steps=360),
 }
 
 
