@@ -1,5 +1,5 @@
 # A DCGAN on Fashion-MNIST, in five minutes.
-format: 3
+format: 4
 data: fashion-mnist
 model: dcgan
 minutes: 5

@@ -1,5 +1,5 @@
 # Eight Gaussians on a circle.
-format: 3
+format: 4
 data: ring
 batch_size: 128
 evaluations: 4e5

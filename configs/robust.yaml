@@ -1,6 +1,6 @@
 # vrhalpern train robust --config configs/robust.yaml
 # These are the defaults.
-format: 3
+format: 4
 seed: 0
 
 data: digits            # any data with labels; without a test split, a fifth is held out

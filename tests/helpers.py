@@ -143,7 +143,7 @@ def scoring_quickly():
         mock.patch(f"{recipes}.gan.tables._game._CALIBRATING_ROWS", 30_000),
         mock.patch(f"{recipes}.gan.pictures._scores.SAMPLES", 1000),
         mock.patch(f"{recipes}.gan.pictures._features._MOST_STEPS", 50),
-        mock.patch(f"{recipes}._run.output.REPORTS", 2),
+        mock.patch(f"{recipes}._run.training.REPORTS", 2),
     ):
         yield
 

@@ -19,6 +19,7 @@ CHANGED_DEFAULTS = [
         ("GanConfig", "evaluations"),
         ("GanConfig", "batch_size"),
         ("RobustConfig", "format"),
+        ("RobustConfig", "ridge"),
         ("VRHalpernAdam", "variance_reduction"),
         ("VRHalpernSOAP", "betas"),
         ("VRHalpernSOAP", "rank"),

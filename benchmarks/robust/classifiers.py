@@ -19,7 +19,7 @@ from torch_vrhalpern.recipes.robust._scores import accuracy_under_attack, by_aut
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
 EPSILON, TESTED, AUTOATTACKED = 0.1, 4000, 1000
-SETTINGS = {"data": "fashion-mnist", "epsilon": EPSILON, "batch_size": 128}
+SETTINGS = {"format": 3, "precision": "float32", "data": "fashion-mnist", "epsilon": EPSILON, "batch_size": 128}
 HIDDEN, PASSES = {"mlp": 128, "cnn": 64}, {"mlp": 960_000, "cnn": 800_000}
 SEEDS = {"mlp": REPORTED_SEEDS, "cnn": REPORTED_SEEDS[:3]}
 SOAP = {"name": "vrhalpern-soap", "lr": 3e-3, "beta1": 0.9}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
@@ -262,3 +263,44 @@ def test_a_phones_photograph_is_read_and_a_larger_one_gets_the_limit(monkeypatch
         save(f"set/{side}.jpg", Image.new("L", (side, side), 51))
     data = load_data("set")
     assert len(data.inputs) == 2 and "50.jpg (it is over the limit of 2,000 pixels, so shrink it)" in str(data)
+
+
+CORNER = np.zeros((32, 32), np.uint16)
+CORNER[:16, :8] = 200 * 256
+IN_PLANES = {"photometric": "rgb", "planarconfig": "separate"}
+
+
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (np.stack([CORNER] * 3), IN_PLANES),
+        (np.stack([CORNER] * 3), IN_PLANES | {"byteorder": ">", "tile": (16, 16)}),
+        (np.stack([CORNER] * 3), IN_PLANES | {"compression": "zlib"}),
+        (np.stack([CORNER >> 8] * 3).astype(np.uint8), IN_PLANES),
+        (~CORNER, {"photometric": "miniswhite"}),
+        (~CORNER, {"photometric": "miniswhite", "compression": "zlib"}),
+        (CORNER.astype(np.uint32) << 16, {}),
+        (np.rot90(CORNER), {"extratags": [(274, "H", 1, 6)]}),
+    ],
+)
+def test_a_tiff_is_read_as_a_viewer_shows_it(values, options):
+    os.mkdir("set")
+    for number in range(2):
+        tifffile.imwrite(f"set/{number}.tif", values, **options)
+    picture = load_data("set").inputs[0, 0]
+    assert picture[:16, :8].min() > 0.75 and picture[16:].max() == picture[:, 8:].max() == 0
+
+
+def turned_with_a_mistyped_tag():
+    tags = struct.pack("<HHI4s", 274, 3, 1, b"\6") + struct.pack("<HHI4s", 282, 2, 3, b"72")
+    return b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + tags + bytes(4)
+
+
+@pytest.mark.parametrize("note", [{"exif": turned_with_a_mistyped_tag()}, {"xmp": b'<x tiff:Orientation="6"/>'}])
+def test_a_jpeg_is_turned_by_either_kind_of_note(note):
+    stored = Image.new("RGB", (64, 32))
+    stored.paste("white", (0, 0, 32, 32))  # the left half, which a viewer shows on top
+    for number in range(2):
+        save(f"set/{number}.jpg", stored, **note)
+    picture = load_data("set").inputs[0, 0]
+    assert picture.shape == (64, 32) and picture[:28].min() > 0.9 and picture[36:].max() < 0.1

@@ -6,7 +6,7 @@ from helpers import ROOT
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig
 from torch_vrhalpern.recipes._run.config_file import dump, flatten, load
-from torch_vrhalpern.recipes.gan._config import penalty_weight
+from torch_vrhalpern.recipes.gan.pictures._recipe import Recipe
 from torch_vrhalpern.recipes.reproduce._config import ReproduceConfig
 
 KINDS = {"gan": GanConfig, "robust": RobustConfig, "paper": ReproduceConfig}
@@ -67,7 +67,7 @@ def test_the_command_line_wins():
         ("loss: hing", "Did you mean 'hinge'"),
         ("batch_size: many", "batch_size"),
         ("optimizer:\n  lr: -1", "optimizer.lr must be a positive"),
-        ("format: 4", "Upgrade"),
+        ("format: 5", "Upgrade"),
         ("optimizer:\n\tlr: 1", "not valid YAML.*line 2"),
         ("- 1", "key: value"),
         ("seed: 1\nbatch_size:\xa03", "line 2 has a no-break space"),
@@ -121,5 +121,5 @@ def test_bad_flags_are_named_in_plain_words(flags, message):
 @pytest.mark.parametrize(("format", "is_new"), [(1, False), (2, True)])
 def test_a_config_keeps_the_networks_and_penalties_of_its_format(format, is_new):
     gan, robust = GanConfig(format=format, model="dcgan"), RobustConfig(format=format, model="cnn")
-    assert (gan.dense_layer, penalty_weight(gan, (1, 28, 28)) > 0, robust.dense_layer, robust.average) == (is_new,) * 4
+    assert (gan.dense_layer, Recipe.of(gan, (1, 28, 28)).r1_r2 > 0, robust.dense_layer, robust.average) == (is_new,) * 4
     assert gan.loss == ("relativistic" if is_new else "non-saturating")

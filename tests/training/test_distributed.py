@@ -40,6 +40,7 @@ def test_two_ranks():
         assert json.loads(Path(data, "metrics.json").read_text())["epochs"] == 1
         assert Path(data, "report.html").exists() == (data == "diabetes")
     ranks = [torch.load(f"rank{rank}.pt", weights_only=True) for rank in range(2)]
+    assert_close(ranks[0]["own networks"], ranks[1]["own networks"])
     own_loop = {name: two_ranks.own_loop(name) for name in OPTIMIZERS}
     fitted = {name: two_ranks.fitted(name) for name in (*OPTIMIZERS, "Adam")}
     for results in ranks:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, train_gan, train_robust
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
@@ -77,6 +78,19 @@ def padded():
     vh.fit(game, make("VRHalpern", game.param_groups()), DataLoader(dataset, sampler=DistributedSampler(dataset)))
 
 
+def own_networks():
+    """The trained weights, from networks that each rank has drawn differently."""
+    torch.manual_seed(RANK)
+    generator, critic, model = (
+        torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.BatchNorm1d(8), torch.nn.Linear(8, outputs))
+        for outputs in (3, 1, 2)
+    )
+    data = [(row, int(row[0] > 0)) for row in torch.randn(80, 3, generator=torch.Generator().manual_seed(0))]
+    train_gan(GanConfig(evaluations=128), "own gan", generator=generator, critic=critic, data=data, progress=False)
+    train_robust(RobustConfig(evaluations=128), "own model", model=model, data=data, progress=False)
+    return [weight.detach() for network in (generator, model) for weight in network.parameters()]
+
+
 def terminate_second_rank(step):
     if step == 6 and RANK == 1:
         os.kill(os.getpid(), signal.SIGTERM)
@@ -104,5 +118,7 @@ if __name__ == "__main__":
     for data in "digits", "diabetes":
         with scoring_quickly():
             assert cli.main(["train", "gan", "--data", data, "--epochs", "1", "--hidden", "16", "--out", data]) == 0
+    with scoring_quickly():
+        results["own networks"] = own_networks()
     torch.save(results, f"rank{RANK}.pt")
     dist.destroy_process_group()

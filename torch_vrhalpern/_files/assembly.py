@@ -50,7 +50,7 @@ def assemble(source: str, reading: Reading, options: Options) -> Data:
         columns=reading.columns,
         has_named_labels=splits[0].labels is not None and splits[0].labels.dtype.kind in "OUS",
         source=source,
-        fingerprint=_fingerprint([split.inputs for split in splits], labels + groups),
+        fingerprint=fingerprint([split.inputs for split in splits], labels + groups),
         notes=notes,
         **test,
     )
@@ -212,7 +212,7 @@ def _as_text(source: str, labels: np.ndarray) -> list[str]:
     return [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels.tolist()]
 
 
-def _fingerprint(inputs: list[np.ndarray], labels: list[Tensor | None]) -> str:
+def fingerprint(inputs: list[np.ndarray], labels: list[Tensor | None]) -> str:
     digest = hashlib.sha256()
     for array in inputs:
         digest.update(repr(array.shape).encode())

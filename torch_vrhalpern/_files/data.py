@@ -3,14 +3,18 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
+from .batches import Batches
 from .reading import Column
-from .samples import Samples
+from .samples import Samples, shuffled, unchanged
 from .text.strings import listed, printable
+from .units import PLAIN, Units, in_units
 
 RING_SIGMA = 0.05
 
@@ -31,6 +35,7 @@ class Data:
         units: for images, the values of black and white.
         columns: for a table, its columns in the order of the inputs.
         fingerprint: a hash of the content, which does not depend on where it lies.
+        batches: of a torch Dataset, which training reads. `train` then holds only a bounded part of it.
     """
 
     train: Samples
@@ -41,13 +46,14 @@ class Data:
     groups: Tensor | None = None
     test_groups: Tensor | None = None
     group_names: list[str] = dataclasses.field(default_factory=list)
-    units: tuple[float, float] = (0.0, 1.0)
+    units: Units = PLAIN
     columns: list[Column] | None = None
     is_ring: bool = False
     has_named_labels: bool = False
     source: str = ""
     fingerprint: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)
+    batches: Batches | None = None
 
     @functools.cached_property
     def inputs(self) -> Tensor:
@@ -71,17 +77,46 @@ class Data:
         found = (int(each.max()) + 1 for each in (self.labels, self.test_labels) if each is not None)
         return max([len(self.class_names), *found])
 
+    @property
+    def size(self) -> int:
+        """How many training samples there are."""
+        return len(self.train if self.batches is None else self.batches.rows)
+
+    def with_units(self, units: Any) -> "Data":
+        """For data that was given in Python."""
+        batches = self.batches and dataclasses.replace(self.batches, units=units)
+        test = self.test and self.test.with_units(units)
+        return dataclasses.replace(self, train=self.train.with_units(units), test=test, units=units, batches=batches)
+
+    def loader(
+        self, columns: int, prepare: Callable[[Tensor], Tensor] = unchanged, workers: int = 0, **options: Any
+    ) -> DataLoader:
+        """Of the training samples, each batch with so many of the columns labels and groups."""
+        if self.batches is None:
+            return self.train.loader(*self._columns(columns), prepare=prepare, **options)
+        counts = [("label", self.classes), ("group", len(self.group_names))]
+        return self.batches.loader(dict(counts[:columns]), prepare, workers, **options)
+
+    def some(self, count: int, columns: int) -> list[Tensor]:
+        """One such batch from memory, always the same."""
+        rows = shuffled(len(self.train))[:count]
+        return [self.train[rows], *(column[rows] for column in self._columns(columns))]
+
+    def _columns(self, count: int) -> list[Any]:
+        return [self.labels, self.groups][:count]
+
     def record(self) -> dict[str, Any]:
         """As plain values, for a run to keep."""
-        extremes = torch.tensor([[float(piece.min()), float(piece.max())] for piece in self.train.pieces()])
+        pieces = (in_units(piece, self.units) for piece in self.train.pieces())
+        extremes = torch.tensor([[float(piece.min()), float(piece.max())] for piece in pieces])
         return {
             "format": 1,
             "source": self.source,
             "fingerprint": self.fingerprint,
-            "samples": len(self.train),
+            "samples": self.size,
             "test_samples": 0 if self.test is None else len(self.test),
             "shape": list(self.train.shape),
-            "range": in_units(torch.stack([extremes.min(), extremes.max()]), self.units).tolist(),
+            "range": [float(extremes.min()), float(extremes.max())],
             "units": list(self.units),
             "class_names": self.class_names,
             "class_counts": _counts(self.labels, self.classes),
@@ -96,11 +131,6 @@ class Data:
         return describe(self.record())
 
 
-def in_units(samples: Tensor, units: tuple[float, float]) -> Tensor:
-    black, white = units
-    return samples if (black, white) == (0, 1) else samples * (white - black) + black
-
-
 def _counts(labels: Tensor | None, size: int) -> list[int]:
     return [] if labels is None else labels.bincount(minlength=size).tolist()
 
@@ -112,7 +142,9 @@ def describe(record: dict[str, Any], verb: str = "Read") -> str:
     if "kinds" in record:
         return _describe_table(record, verb)
     shape, names = record["shape"], record["class_names"]
-    kind = f"images of shape {' x '.join(map(str, shape))}" if len(shape) == 3 else f"vectors of {shape[0]} numbers"
+    kind = f"{'images' if len(shape) == 3 else 'tensors'} of shape {' x '.join(map(str, shape))}"
+    if len(shape) == 1:
+        kind = f"vectors of {shape[0]} numbers"
     low, high = record["range"]
     lines = [f"{record['samples']:,} training samples: {kind}, with values from {low:.6g} to {high:.6g}."]
     if record["columns"]:

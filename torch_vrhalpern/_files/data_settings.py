@@ -17,7 +17,8 @@ class DataSettings:
     Args:
         label: This column of a table, or key of a .npz file, holds the classes. For pictures it is a column of a table
             of file names that lies beside them. With none, labels are not used.
-        group: This column or key holds each sample's group, for worst-group. By default the classes are the groups.
+        group: This column or key holds each sample's group. A classifier then trains for its worst group. The
+            worst-group model takes the classes as the groups by default.
         ignore: These columns of a table are left out. Separate them with commas.
         missing: For a table with gaps, drop skips those rows, and fill takes the column's median. Without it, a GAN
             learns the gaps.
@@ -58,6 +59,7 @@ TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".xlsm", ".xls", ".pa
 TABLE_NAMES = ("diabetes",)
 SMALL_NAMES = ("digits", "ring")
 FRAME = "a DataFrame"  # stands for the data in the config of a run that began in memory
+DATASET = "a Dataset"  # the same, for a torch Dataset or tensors
 
 
 def is_table(source: str) -> bool:

@@ -12,7 +12,16 @@ from .._runtime import checks
 from .arrays import read_arrays
 from .assembly import assemble
 from .data import RING_SIGMA, Data, ring_centres
-from .data_settings import DATA_SETTINGS, FRAME, SMALL_NAMES, TABLE_NAMES, DataSettings, is_like_a_folder, is_table
+from .data_settings import (
+    DATA_SETTINGS,
+    DATASET,
+    FRAME,
+    SMALL_NAMES,
+    TABLE_NAMES,
+    DataSettings,
+    is_like_a_folder,
+    is_table,
+)
 from .pictures.folders import read_folder
 from .reading import Column, Options, Reading, Split
 
@@ -26,6 +35,7 @@ _APPLIES_TO = {
     "a .npy file": _FOR_IMAGES,
     "a folder": ("label", "layout", "subset", *_FOR_IMAGES),
     "a data set by name": _FOR_IMAGES,
+    DATASET: ("group",),
 }
 
 
@@ -67,6 +77,11 @@ def options_of(config: Any, progress: bool = False) -> Options:
 def check_exists(source: str) -> None:
     if source == FRAME:
         raise NoSuchData("This run began on a DataFrame, which it has not kept. Give that table's file as --data.")
+    if source == DATASET:
+        raise NoSuchData(
+            "This run began on a Dataset or on tensors, which it has not kept. Give files as --data, or a function "
+            "that returns the Dataset as --data FILE.py:FUNCTION."
+        )
     if source not in NAMES and not Path(source).expanduser().exists():
         raise NoSuchData(
             f"data is {source!r}, which is neither a file, a folder nor a known name."

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from .pieces import piece_size
+from .units import PLAIN, Units, from_units
 
 
 class Samples:
@@ -16,10 +17,11 @@ class Samples:
     Args:
         white: what `stored` is divided by.
         rows: those of `stored` that belong to this set; by default all.
+        units: of `stored` after that division.
     """
 
-    def __init__(self, stored: Tensor, white: float = 1, rows: Tensor | None = None) -> None:
-        self.stored, self._white, self._rows = stored, white, rows
+    def __init__(self, stored: Tensor, white: float = 1, rows: Tensor | None = None, units: Units = PLAIN) -> None:
+        self.stored, self._white, self._rows, self._units = stored, white, rows, units
         self.shape = tuple(stored.shape[1:])
 
     def __len__(self) -> int:
@@ -31,14 +33,17 @@ class Samples:
             rows = torch.arange(*rows.indices(len(self)))
         chosen = self.stored.index_select(0, rows if self._rows is None else self._rows[rows])
         floats = chosen.to(torch.float32, memory_format=torch.contiguous_format)
-        return floats if self._white == 1 else floats.div_(self._white)
+        return from_units(floats if self._white == 1 else floats.div_(self._white), self._units)
 
     def part(self, rows: Tensor) -> "Samples":
-        return Samples(self.stored, self._white, rows if self._rows is None else self._rows[rows])
+        return Samples(self.stored, self._white, rows if self._rows is None else self._rows[rows], self._units)
+
+    def with_units(self, units: Units) -> "Samples":
+        return Samples(self.stored, self._white, self._rows, units)
 
     def with_channels(self, channels: int) -> "Samples":
         """Grey images as colour ones."""
-        return Samples(self.stored.expand(-1, channels, -1, -1), self._white, self._rows)
+        return Samples(self.stored.expand(-1, channels, -1, -1), self._white, self._rows, self._units)
 
     def pieces(self, rows: Tensor | None = None) -> Iterator[Tensor]:
         for some in (torch.arange(len(self)) if rows is None else rows).split(piece_size(self.shape)):
@@ -55,7 +60,7 @@ class Samples:
 
     def loader(self, *columns: Tensor, prepare: Callable[[Tensor], Tensor] | None = None, **options: Any) -> DataLoader:
         """Of batches [inputs, *columns]. The options are those of a DataLoader."""
-        return DataLoader(_Batches(self, columns, prepare or _unchanged), collate_fn=_unchanged, **options)
+        return DataLoader(_Batches(self, columns, prepare or unchanged), collate_fn=unchanged, **options)
 
 
 def shuffled(size: int, seed: int = 0) -> Tensor:
@@ -63,7 +68,7 @@ def shuffled(size: int, seed: int = 0) -> Tensor:
     return torch.randperm(size, generator=torch.Generator().manual_seed(seed))
 
 
-def _unchanged(batch: Any) -> Any:
+def unchanged(batch: Any) -> Any:
     return batch
 
 

@@ -1,4 +1,4 @@
-"""Images of shape (..., C, H, W), from 0 to 1. A fourth channel is their opacity; others pass unchanged."""
+"""Images of shape (N, C, H, W), from 0 to 1. A fourth channel is their opacity; others pass unchanged."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 
 def premultiplied(images: Tensor) -> Tensor:
     """With each colour times its opacity, so that what cannot be seen does not count."""
-    if images.dim() < 3 or images.shape[-3] != 4:
+    if images.dim() != 4 or images.shape[-3] != 4:
         return images
     colours, opacity = images.split([3, 1], -3)
     return torch.cat([colours * opacity, opacity], -3)
@@ -14,7 +14,7 @@ def premultiplied(images: Tensor) -> Tensor:
 
 def straight(images: Tensor) -> Tensor:
     """The inverse, as a PNG holds them."""
-    if images.dim() < 3 or images.shape[-3] != 4:
+    if images.dim() != 4 or images.shape[-3] != 4:
         return images
     colours, opacity = images.split([3, 1], -3)
     return torch.cat([(colours / opacity.clamp(min=1 / 255)).clamp(0, 1), opacity], -3)

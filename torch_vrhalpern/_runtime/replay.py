@@ -3,7 +3,8 @@
 import random
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,33 @@ class RandomState:
             saved = [value for name, value in sorted(encoded["devices"].items()) if name.startswith(kind)]
             state.devices.update(zip((name for name in now if name.startswith(kind)), saved))
         return state
+
+
+def seed_torch(seed: int, devices: Iterable[torch.device] = ()) -> None:
+    """Seed the CPU's generator and those of these devices. `torch.manual_seed` would seed every device's."""
+    torch.default_generator.manual_seed(seed)
+    for device in devices:
+        if device.type != "cpu":
+            torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+
+
+def seed_python(seed: int) -> None:
+    """Seed NumPy's global generator and `random`'s, from which a dataset's transforms may draw."""
+    np.random.seed(seed % 2**32)
+    random.seed(seed)
+
+
+@contextmanager
+def seeded(seed: int, tensors: Iterable[Tensor] = ()) -> Iterator[None]:
+    """Within this context all global generators have a fixed seed, also on these tensors' devices."""
+    devices = {tensor.device for tensor in tensors}
+    before = RandomState(devices)
+    try:
+        seed_torch(seed, devices)
+        seed_python(seed)
+        yield
+    finally:
+        before.restore()
 
 
 _declared: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()

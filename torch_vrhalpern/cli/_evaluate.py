@@ -6,12 +6,16 @@ import sys
 from typing import Any
 
 from .._files.data_settings import DATA_SETTINGS, DataSettings
+from .._files.units import PLAIN
 from ..recipes import GanConfig
-from ..recipes._run import config_file
+from ..recipes._run import config_file, named
+from ..recipes._run.plan import usable_device
 from ..recipes._saved import evaluation
+from ..recipes._saved.classifier import classifier_of
 from ..recipes._saved.run import SavedRun
+from ..recipes._saved.sampling import generator_of
 from ..recipes.gan.pictures._pretrained import Features
-from . import _scores
+from . import _own, _scores
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,13 +36,18 @@ def run(args: argparse.Namespace) -> int:
 
         scores = score_table(saved, args.data, settings)
     else:
-        features = Features(args.features, args.feature_size) if args.features else None
-        data = evaluation.data_to_score(saved, args.data, settings, progress=True)
+        device = usable_device(args.device)
+        model: Any = generator_of(saved, args.network, units=PLAIN) if is_gan else classifier_of(saved, args.network)
+        features = Features(args.features, args.feature_size, device) if args.features else None
+        if named.is_function(args.data or ""):
+            data = evaluation.dataset_to_score(saved, *_own.training_and_test(args.data, saved.config.seed))
+        else:
+            data = evaluation.data_to_score(saved, args.data, settings, progress=True)
         print(data, file=account, flush=True)
         if is_gan:
-            scores = evaluation.score_generator(saved, data, features, args.count)
+            scores = evaluation.score_generator(model.to(device), data, features, args.count)
         else:
-            scores = evaluation.score_classifier(saved, data, *attack, args.count)
+            scores = evaluation.score_classifier(saved, model.to(device), data, *attack, args.count)
     text = _scores.gan_table(scores) if "averaged" in scores else _accuracies(scores)
     print(json.dumps(scores, indent=1) if args.json else f"\n{text}")
     return 0

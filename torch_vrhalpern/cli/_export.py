@@ -15,7 +15,7 @@ def run(args: argparse.Namespace) -> int:
     checks.one_of("The file's ending", ending, (".pt2", ".onnx"))
     check_free([args.out], args.overwrite)
     print(saved := SavedRun(args.run), flush=True)
-    model = model_of(saved)
+    model = model_of(saved, args.network)
     write_file(args.out, exported(model, ending))
     about: dict = model.metadata  # type: ignore[assignment]
     samples = f"samples of shape (N, {', '.join(map(str, about['sample_shape']))}), in the data's units"
@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"Wrote {args.out}. It takes {samples}, and returns a score for each class.")
     else:
         classes = " and N class numbers" if about["conditional"] else ""
-        noise = f"normal noise of shape (N, {about['latent_size']})"
+        noise = f"normal noise of shape (N, {', '.join(map(str, about['noise_shape']))})"
         print(f"Wrote {args.out}. It takes {noise}{classes}, and returns {samples}.")
     if saved.is_table:
         print("Each is a row, with text one-hot, times in seconds since 1970, NaN for a gap, and no ids or free text.")

@@ -9,6 +9,15 @@ from .. import __version__
 
 DEFAULT_SAMPLES = Path("samples.png")
 _RUN = "This is the run's folder, or a checkpoint in it."
+_NETWORK = {
+    "gan": "Train your own networks: FILE.py:FUNCTION returns the generator, the critic and the noise's shape.",
+    "robust": "Train your own network: FILE.py:FUNCTION returns it. Or name a pretrained one: timm/resnet18.a1_in1k.",
+    "again": "A run of your own network needs it again, as it was given for training.",
+}
+
+
+def _add_network(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--network", metavar="NAME", help=_NETWORK[purpose])
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -63,6 +72,7 @@ def _train(commands: Any) -> None:
     )
     for name, about in ("gan", "Train a GAN."), ("robust", "Train a robust classifier."):
         parser = _with_config(kinds, name, about, folder=name)
+        _add_network(parser, name)
         parser.add_argument("--resume", action="store_true", help="Continue the run in DIR, with its settings.")
 
 
@@ -71,6 +81,7 @@ def _compare(commands: Any) -> None:
     kinds = _command(commands, "compare", about).add_subparsers(dest="recipe", required=True)
     for name, about in ("gan", "Compare them on a GAN."), ("robust", "Compare them on a robust classifier."):
         parser = _with_config(kinds, name, about, folder=f"compare-{name}")
+        _add_network(parser, name)
         parser.add_argument(
             "--adam_lr", "--adam-lr", type=float, help="Give Adam this learning rate, and not our choice."
         )
@@ -88,6 +99,7 @@ def _sample(commands: Any) -> None:
         ".parquet or .xlsx). A name without an ending is a folder, which gets a file for each image. The default is "
         "samples.png, or for a table samples.csv.",
     )
+    _add_network(parser, "again")
     add("--count", type=int, default=100, help="Draw so many samples. The default is 100.")
     add("--class", dest="label", metavar="NAME", help="Draw only this class. The GAN must be conditional.")
     add("--where", action="append", metavar="COLUMN=VALUE", help="Draw only such rows of a table. It may be repeated.")
@@ -105,9 +117,12 @@ def _number(text: str) -> float:
 
 def _evaluate(commands: Any) -> None:
     about = "Score a saved run again, on other data or against other attacks."
-    add = _command(commands, "evaluate", about, settings="evaluate").add_argument
+    parser = _command(commands, "evaluate", about, settings="evaluate")
+    add = parser.add_argument
     add("run", type=Path, help=_RUN)
-    add("--data", help="Score on this data, and not on the run's own.")
+    _add_network(parser, "again")
+    add("--data", help="Score on this data, and not on the run's own. FILE.py:FUNCTION may return a Dataset.")
+    add("--device", default="cpu", help="Run the model on this torch device. The default is cpu.")
     add("--epsilon", type=_number, nargs="+", action="extend", help="Attack a classifier at each of these sizes.")
     add("--norm", choices=("linf", "l2"), help="Measure the attack's size in this norm, and not in the run's.")
     add("--steps", type=int, help="Give the PGD attack so many steps.")
@@ -119,8 +134,10 @@ def _evaluate(commands: Any) -> None:
 
 
 def _export(commands: Any) -> None:
-    add = _command(commands, "export", "Write a run's model to a file that works without this package.").add_argument
+    parser = _command(commands, "export", "Write a run's model to a file that works without this package.")
+    add = parser.add_argument
     add("run", type=Path, help=_RUN)
+    _add_network(parser, "again")
     add("--out", type=Path, required=True, metavar="FILE", help="Write a .pt2 file for torch, or an .onnx file.")
     add("--overwrite", action="store_true", help="Replace the file if it exists.")
 

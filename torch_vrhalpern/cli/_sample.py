@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._files.units import PLAIN
 from .._runtime import checks
 from ..recipes._run import plots
 from ..recipes._saved.run import SavedRun
@@ -16,7 +17,6 @@ from ..recipes._saved.sampling import class_wish, generator_of, inputs_for
 from ..recipes.gan.pictures._generator import Generator
 from ..recipes.gan.pictures._sample_table import sample_table
 from ..recipes.gan.pictures._subject import picture_of
-from ..training._checkpoint import write_atomically
 from ._folders import check_free, write_file
 from ._parser import DEFAULT_SAMPLES
 
@@ -44,8 +44,7 @@ def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None
     model = row_model_of(saved, not args.last)
     where = class_wish(saved, args.label) | _wishes(args.where or [], model.schema.names)
     rows = draw_rows(model, args.count, args.seed, where)
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(args.out, lambda file: write_rows(file, ending, model, rows, args.seed))
+    write_file(args.out, lambda file: write_rows(file, ending, model, rows, args.seed))
 
 
 def _wishes(entries: list[str], names: list[str]) -> dict[str, str]:
@@ -64,10 +63,10 @@ def _write_samples(args: argparse.Namespace, saved: SavedRun, ending: str) -> No
         checks.one_of("The file's ending", ending, (".png", ".npy", ".csv"))
     if args.where:
         raise ValueError("--where is for a GAN that has learned a table, with a config of format 3. Try --class.")
-    generator = generator_of(saved, not args.last, units=(0, 1) if ending in ("", ".png") else None)
+    generator = generator_of(saved, args.network, not args.last, units=PLAIN if ending in ("", ".png") else None)
     is_images = len(generator.sample_shape) == 3
     if not ending and not is_images:
-        raise ValueError("These samples are vectors, which make no folder of pictures. Write a .csv or .npy file.")
+        raise ValueError("These samples are not images, so they make no folder of pictures. Write a .csv or .npy file.")
     limits = {"": _MOST_FILES, ".csv": _MOST_CELLS // (len(saved.columns) or math.prod(generator.sample_shape))}
     if ending in limits or (ending == ".png" and is_images):
         checks.at_most("count", args.count, limits.get(ending, _MOST_IN_A_PICTURE))
@@ -94,6 +93,5 @@ def _write_pictures(folder: Path, generator: Generator, inputs: list[Tensor], ov
     classes = [f"-class-{label}" for label in inputs[1].tolist()] if len(inputs) > 1 else [""] * count
     paths = [folder / f"{number:06}{label}.png" for number, label in enumerate(classes)]
     check_free(paths, overwrite)
-    folder.mkdir(parents=True, exist_ok=True)
     for path, image in zip(paths, (image for piece in generator.pieces(inputs) for image in piece)):
-        path.write_bytes(plots.png(image))
+        write_file(path, plots.png(plots.as_colours(image)))

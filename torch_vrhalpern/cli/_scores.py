@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._files.text.strings import printable
+
 MISSED_TOLERANCE = 3  # the exit status
 _LOWER = ("frechet_distance", "fid", "kid", "sliced_wasserstein", "column_error", "objective", "seconds")
 _NEITHER = {
@@ -23,9 +25,27 @@ def table(columns: Mapping[str, Mapping[str, float]]) -> str:
     for name in next(iter(columns.values())):
         better = _NEITHER.get(name, f"{'lower' if name in _LOWER else 'higher'} is better")
         rows.append([name, *(_shown(column.get(name)) for column in columns.values()), better])
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, cells)) for cells in zip(*rows)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
     return "\n".join(filter(None, lines))
+
+
+def group_table(metrics: Mapping[str, Any]) -> str:
+    titles = {"ours": "worst-group", "plain": "plain", "majority": "majority guess"}
+    rates = list(next(iter(metrics["groups"].values()))["ours"])
+    rows = [["group", "samples", "training", *rates]]
+    for name, group in metrics["groups"].items():
+        for who, title in titles.items():
+            first = [printable(name), f"{group['samples']:,}"] if who == "ours" else ["", ""]
+            rows.append(
+                [*first, title, *("" if group[who][rate] is None else f"{group[who][rate]:.3f}" for rate in rates)]
+            )
+    positive = f"\nThe positive class is {metrics['positive_class']!r}." if "positive_class" in metrics else ""
+    return f"\n{_aligned(rows)}{positive}"
 
 
 def gan_table(scores: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ from ..recipes._run import config_file
 from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
 from ..recipes._run.own_files import CONFIG
 from ..recipes.gan._config import learns_columns
-from . import _scores
+from . import _own, _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
 
@@ -34,7 +34,7 @@ def _torchrun_group() -> Iterator[None]:
 
 def note_old_defaults(config: TrainingConfig) -> None:
     today = config._defaults(FORMAT_VERSION)
-    older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) != today[key]]
+    older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) not in (today[key], None)]
     if isinstance(config, GanConfig) and learns_columns(config.data, FORMAT_VERSION) and config.format < 3:
         older.insert(0, "a table as plain vectors")
     if older:
@@ -53,6 +53,8 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
     if "averaged" in metrics:
         return "\n".join([*lines, _scores.gan_table(metrics)])
     lines.append(_scores.table({"": {key: metrics[key] for key in metrics if key.endswith(("accuracy", "objective"))}}))
+    if "groups" in metrics:
+        lines.append(_scores.group_table(metrics))
     if "robust_accuracy" in metrics:
         unit = "each input's standard deviation" if config.relative_epsilon else "the inputs (0 to 1 for pixels)"
         lines.append(f"The attack had epsilon={config.epsilon:.4g} ({config.norm}), in units of {unit}.")
@@ -67,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
     with _torchrun_group():
         folder = ranks.from_first(args.out or default_folder(args.recipe, args.resume or args.overwrite))
         saved = [folder / CONFIG] if args.resume and (folder / CONFIG).exists() else []
+        dataset = _own.typed_dataset(args, CONFIGS[args.recipe])
         config = config_file.load(CONFIGS[args.recipe], saved + ([args.config] if args.config else []), args.settings)
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if args.resume else "Starting"
@@ -74,7 +77,8 @@ def run(args: argparse.Namespace) -> int:
             if not saved:
                 note_old_defaults(config)
         trainer: Any = train_gan if args.recipe == "gan" else train_robust
-        metrics = trainer(config, folder, resume=args.resume, overwrite=args.overwrite)
+        arguments = _own.trainers_arguments(args, config, dataset)
+        metrics = trainer(config, folder, resume=args.resume, overwrite=args.overwrite, **arguments)
         if ranks.rank() == 0:
-            print(_summary(config, metrics), closing_lines(folder), sep="\n")
+            print(_summary(config_file.load(type(config), [folder / CONFIG]), metrics), closing_lines(folder), sep="\n")
         return _scores.MISSED_TOLERANCE if metrics.get("converged") is False else 0

@@ -2,16 +2,15 @@
 
 import functools
 import itertools
-import random
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate
 
+from .._runtime.replay import seed_python, seed_torch
 from ._support import Indices
 
 
@@ -54,9 +53,8 @@ class _Fetcher(Dataset):
 
     def __getitem__(self, job: tuple[Indices, int]) -> Any:
         indices, seed = job
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)
-        random.seed(seed)
+        seed_torch(seed)
+        seed_python(seed)
         return self.fetch(indices)
 
 

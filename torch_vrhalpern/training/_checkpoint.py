@@ -1,5 +1,7 @@
 """Checkpoint files: written atomically, verified when read, with the one before kept in reserve."""
 
+import contextlib
+import errno
 import logging
 import os
 import pickle
@@ -24,6 +26,16 @@ class _Damaged(CheckpointError):
     pass
 
 
+def cannot_write(path: Path, error: OSError) -> OSError:
+    """An error of the same type, with the remedy."""
+    remedy = (
+        "Free some disk space"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT)
+        else "Choose a place that you may write to"
+    )
+    return type(error)(f"Could not write {path}: {error.strerror or error}. {remedy}.")
+
+
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_as: Path | None = None) -> None:
     """Whatever happens, `path` holds the old content or the new, or else the old is at `keep_old_as`."""
     partial = path.with_name(path.name + ".partial")
@@ -35,8 +47,11 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_
         if keep_old_as is not None and path.exists():
             os.replace(path, keep_old_as)
         os.replace(partial, path)
+    except OSError as error:
+        raise cannot_write(path, error) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def save(folder: Path, content: Mapping[str, Any], verify: bool) -> None:
@@ -105,14 +120,19 @@ def latest(folder: Path) -> tuple[Path, dict[str, Any]] | None:
 
 def check_model(module: nn.Module, saved: Mapping[str, Any], path: Path) -> None:
     """Refuse weights of another model, naming the first difference."""
+    if found := difference(module, saved):
+        raise CheckpointError(
+            f"{path} is from another model: {found}. Build the model as in that run, or choose another folder."
+        )
+
+
+def difference(module: nn.Module, saved: Mapping[str, Any]) -> str | None:
     own = module.state_dict()
     for name in dict.fromkeys([*own, *saved]):
         here, there = (_describe(each[name]) if name in each else "absent" for each in (own, saved))
         if here != there:
-            raise CheckpointError(
-                f"{path} is from another model: {name} is {there} there and {here} here. "
-                "Build the model as in that run, or choose another folder."
-            )
+            return f"{name} is {there} there and {here} here"
+    return None
 
 
 def _describe(value: Any) -> str:

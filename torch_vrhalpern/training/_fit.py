@@ -24,8 +24,8 @@ from ._signals import StopRequest
 from ._single_step import Stepper
 
 _LAST_STEP = (
-    "The game and its checkpoint hold the last step's weights. Call optimizer.eval() to get their running average, "
-    "which is usually the better model."
+    "The game holds the last step's weights. Call optimizer.eval() to get their running average, which is usually the "
+    "better model."
 )
 
 
@@ -57,7 +57,7 @@ def fit(
 
     SIGINT and SIGTERM save a checkpoint and then end the program. A non-finite gradient saves the last finite state
     and raises `NonFiniteError`. The game ends with the last step's weights: if the optimizer keeps a running average,
-    `optimizer.eval()` then puts that in their place.
+    `optimizer.eval()` then puts that in their place. `recipes.load_model(log_dir, network=game)` loads it later.
 
     Args:
         optimizer: ours or torch's. Those in a list take turns on each batch.

@@ -29,12 +29,14 @@ def locked(folder: Path, lend: bool = False) -> Iterator[None]:
         return
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, and a run needs a folder. Choose another path.")
-    folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK)
     try:
+        folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except filelock.Timeout:
         raise FileExistsError(f"{folder} is in use by another run. Wait for it, or choose another folder.") from None
+    except OSError as error:
+        raise _checkpoint.cannot_write(folder, error) from error
     except NotImplementedError:
         _log.warning("The file system of %s has no locks. Do not start a second run there.", folder)
     try:

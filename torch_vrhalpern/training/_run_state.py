@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._runtime import ranks
 from .._runtime.plain import plain
 from .._runtime.replay import RandomState
+from ..optim import _KeepsAverage
 from . import _checkpoint, _folder
 from ._batch_order import StreamOrder
 from ._checkpoint import CheckpointError
@@ -106,6 +108,7 @@ class RunState:
         def write() -> None:
             content = {
                 "game": stepper.game.state_dict(),
+                "average": self._averages(),
                 "optimizers": [each.state_dict() for each in stepper.optimizers],
                 "schedulers": [each.state_dict() for each in self.schedulers],
                 "setup": self._setup(),
@@ -121,6 +124,16 @@ class RunState:
 
         on_first_rank(write)
         self._saved = True
+
+    def _averages(self) -> dict[str, Tensor]:
+        """By name, the weights that are better than the game's own. They share their memory with the optimizers'."""
+        game = self.stepper.game
+        averages: dict[Tensor, Tensor] = {}
+        for optimizer in self.stepper.optimizers:
+            if isinstance(optimizer, _KeepsAverage) and game._is_best_averaged:
+                averages |= optimizer._averages()
+        named = game.named_parameters(remove_duplicate=False)
+        return {name: averages[param].to(param.dtype) for name, param in named if param in averages}
 
     def _setup(self) -> dict[str, str]:
         return {

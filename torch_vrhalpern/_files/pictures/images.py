@@ -8,13 +8,14 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageOps, UnidentifiedImageError
 from tqdm.auto import tqdm
 
 from ..reading import Options, check_size, grey_range
 from ..text.strings import listed
 from .framing import frame_for, keeps_transparency, may_keep_shape
 from .sources import UNREADABLE, Source
+from .viewing import deep_values, mend_planes, orientation_of, upright
 
 _BAR_FROM = 1000  # pictures
 _SURVEYED = 1000  # pictures, whose headers decide the shape
@@ -68,7 +69,7 @@ def _frame(source: Source, files: list[str], options: Options) -> tuple[int, int
     for file in files[:: math.ceil(len(files) / _SURVEYED)] if may_keep_shape(options) else ():
         with contextlib.suppress(*_FAULTS), _opened(source, file) as image:
             # Asking a PNG without such data for it would decode the whole picture.
-            is_turned = "exif" in image.info and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+            is_turned = not {"exif", "xmp"}.isdisjoint(image.info) and orientation_of(image) in (5, 6, 7, 8)
             shapes.append(image.size if is_turned else image.size[::-1])
     return frame_for(shapes, options)
 
@@ -96,14 +97,16 @@ class _Stack:
     def read(self, file: str) -> np.ndarray:
         """The next picture, of shape (H, W, 3) in bytes, or (H, W) in floats."""
         with _opened(self._source, file) as opened:
+            mend_planes(opened)
             is_animated, own_side = getattr(opened, "is_animated", False), min(opened.size)
             is_cut = opened.mode in ("RGB", "RGBA") and ";16" in str(getattr(opened, "tile", ""))
             if not self._options.as_in_format_2:  # a large JPEG is decoded many times faster at a smaller size
                 opened.draft(None, (4 * max(self._frame),) * 2)
-            image = ImageOps.exif_transpose(opened) or opened
+            image = upright(opened)
             if is_cut and 0 < np.asarray(image)[..., :3].max() < 16:
                 raise ValueError("only the top 8 of its 16 bits of colour can be read, and they are nearly black")
-            picture = self._deep(np.asarray(image)) if image.mode.startswith(("I", "F")) else self._on_white(image)
+            is_deep = image.mode.startswith(("I", "F"))
+            picture = self._deep(deep_values(image, opened)) if is_deep else self._on_white(image)
         self._note(image.size, own_side, is_animated)
         return picture
 

@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeVar
 from ..._files.data_settings import DataSettings
 from ..._runtime import checks
 
-FORMAT_VERSION = 3
-_FORMATS = (1, 2, 3)  # they differ in defaults, and in how a table is taken
+FORMAT_VERSION = 4
+_FORMATS = (1, 2, 3, 4)  # they differ in defaults, and in how a table is taken
 
 OptimizerName = Literal[
     "vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam", "sgd"
@@ -29,6 +29,7 @@ class OptimizerConfig:
             classifiers.
         variance_reduction: This lets vrhalpern-adam correct its estimate with a second evaluation now and then.
         anchor: This turns on the pull toward the anchor, for vrhalpern-soap and vrhalpern-adam.
+        relative: With this, the learning rate of vrhalpern-soap counts in each tensor's own size. By default it does.
     """
 
     name: OptimizerName | None = None
@@ -36,6 +37,7 @@ class OptimizerConfig:
     beta1: float | None = None
     variance_reduction: bool = True
     anchor: bool = True
+    relative: bool | None = None
 
     def __post_init__(self) -> None:
         if self.lr is not None:
@@ -49,7 +51,7 @@ class Versioned:
     """What every config has.
 
     Args:
-        format: Begin a config file with format: 3. It fixes the defaults, as docs/upgrading.md explains.
+        format: Begin a config file with format: 4. It fixes the defaults, as docs/upgrading.md explains.
         seed: This seeds every random choice in the run.
     """
 
@@ -71,7 +73,8 @@ class TrainingConfig(DataSettings, Versioned):
 
     Args:
         data: Give a folder or zip of pictures or IDX files, a table (.csv, .xlsx, .parquet, .gz or .zip), a .npy or
-            .npz file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10.
+            .npz file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10. On the command
+            line, FILE.py:FUNCTION may return a torch Dataset.
         data_dir: Downloads are kept in this folder.
         image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get a
             shorter side of 32, and other images keep their size.
@@ -85,6 +88,9 @@ class TrainingConfig(DataSettings, Versioned):
         fade: The step fades over the second half of the budget. By default it does if minutes is given.
         sized_for: A run writes its minutes here once it has chosen its evaluations. While the two are equal, those
             evaluations hold, so that the run resumes and repeats exactly.
+        precision: Training is in float32 or bfloat16. The default, auto, takes bfloat16 where the hardware and the
+            networks' sizes make that quicker. Scores are always in float32.
+        workers: So many processes read a torch Dataset. With 0 the run's own process does.
     """
 
     data: str = "digits"
@@ -100,6 +106,8 @@ class TrainingConfig(DataSettings, Versioned):
     minutes: float | None = field(default=None, kw_only=True)
     fade: bool | None = field(default=None, kw_only=True)
     sized_for: float | None = field(default=None, kw_only=True)
+    precision: Literal["auto", "float32", "bfloat16"] | None = field(default=None, kw_only=True)
+    workers: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         Versioned.__post_init__(self)
@@ -109,6 +117,9 @@ class TrainingConfig(DataSettings, Versioned):
                 checks.count(name, getattr(self, name))
         if self.minutes is not None:
             checks.positive("minutes", self.minutes, 5)
+        checks.one_of("precision", self.precision, (None, "auto", "float32", "bfloat16"))
+        checks.count("workers", self.workers, least=0)
+        checks.at_most("workers", self.workers, 256)
         checks.at_most("hidden", self.hidden, 100_000)
         checks.at_most("image_size", self.image_size or 0, 4096)
         self._filled = {key: value for key, value in self._defaults(self.format).items() if self._get(key) is None}
@@ -117,7 +128,15 @@ class TrainingConfig(DataSettings, Versioned):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         """Dotted key -> default, for the settings whose default depends on the format. They are declared as None."""
-        return {"optimizer.name": "vrhalpern-adam" if format == 1 else "vrhalpern-soap"}
+        return {
+            "optimizer.name": "vrhalpern-adam" if format == 1 else "vrhalpern-soap",
+            "optimizer.relative": True if format >= 4 else None,  # None leaves it to the recipe of that format
+            "precision": "auto" if format >= 4 else "float32",
+        }
+
+    @property
+    def _fades(self) -> bool:
+        return self.minutes is not None if self.fade is None else self.fade
 
     def _get(self, key: str) -> Any:
         return operator.attrgetter(key)(self)
@@ -132,6 +151,12 @@ class TrainingConfig(DataSettings, Versioned):
         """The keys of `_defaults` that the user did not set, at first or later."""
         return [key for key, value in self._filled.items() if self._get(key) == value]
 
+    def _changed(self: "AnyTraining", **settings: Any) -> "AnyTraining":
+        """A copy that still knows which settings the user left open, as `dataclasses.replace` would not."""
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        return changed
+
     def _continuing(self: "AnyTraining", saved: "TrainingConfig") -> "AnyTraining":
         """This config as it resumes a run: where it leaves a setting open, the default of that run's format holds."""
         resumed, defaults = copy.copy(self), self._defaults(saved.format)
@@ -139,6 +164,8 @@ class TrainingConfig(DataSettings, Versioned):
         for key in self._left_open():
             resumed._set(key, defaults[key])
         resumed._filled = {key: defaults[key] for key in self._left_open()}
+        if resumed.precision == "auto":
+            resumed.precision = saved.precision
         if self.minutes is not None and self.minutes == saved.sized_for != self.sized_for:
             resumed.evaluations, resumed.sized_for = saved.evaluations, saved.sized_for
         return resumed

@@ -1,4 +1,4 @@
-"""From an OptimizerConfig to optimizers."""
+"""From a config to optimizers."""
 
 import torch
 from torch.optim import Optimizer
@@ -6,7 +6,7 @@ from torch.optim import Optimizer
 from ..._runtime import checks
 from ..._runtime.vectors import Group
 from ...optim import ExtraAdam, OptimisticAdam, VRHalpernAdam, VRHalpernSOAP
-from .config import OptimizerConfig
+from .config import TrainingConfig
 
 _BASELINES = {
     "adam": torch.optim.Adam,
@@ -16,13 +16,20 @@ _BASELINES = {
 }
 
 
-def build_optimizers(
-    config: OptimizerConfig, groups: list[Group], beta1: float, pull: float = 1.0, relative: bool = False
-) -> list[Optimizer]:
-    """`groups` carry their lr. `beta1` is the recipe's default momentum, and `pull` that of its anchor.
+def has_default_rule(config: TrainingConfig) -> bool:
+    """Whether the optimizer is VRHalpernSOAP as it comes. Before format 4, each recipe had tuned it for itself."""
+    return config.optimizer.name == "vrhalpern-soap" and config.format >= 4 and bool(config.optimizer.relative)
 
-    A recipe's rates, like those in its stored configs, are tuned either in `relative` units or in plain ones.
+
+def build_optimizers(
+    run: TrainingConfig, groups: list[Group], beta1: float, pull: float = 1.0, was_relative: bool = False
+) -> list[Optimizer]:
+    """`groups` carry their lr. The other arguments are the recipe's defaults.
+
+    Args:
+        was_relative: whether its rates were, in the formats that have no such setting.
     """
+    config = run.optimizer
     checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", "sgd", *_BASELINES))
     pull = pull if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
@@ -30,8 +37,10 @@ def build_optimizers(
             raise ValueError("optimizer.beta1 is a momentum, and vrhalpern-adam adapts its own. Remove it.")
         return [VRHalpernAdam(groups, variance_reduction=config.variance_reduction, average=True, anchor_pull=pull)]
     betas = (beta1 if config.beta1 is None else config.beta1, 0.99)
+    if has_default_rule(run):
+        return [VRHalpernSOAP(groups, betas=None if config.beta1 is None else betas, anchor_pull=pull)]
     if config.name == "vrhalpern-soap":
-        # The recipes' rates, and so stored configs, were tuned in this metric.
+        relative = was_relative if config.relative is None else config.relative
         return [VRHalpernSOAP(groups, betas=betas, anchor_pull=pull, relative=relative, rank=32, vector_share=1.0)]
     if config.name == "sgd":
         return [torch.optim.SGD(groups, momentum=betas[0], nesterov=betas[0] > 0)]

@@ -24,9 +24,15 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     """Tile images with values from 0 to 1, enlarging small ones without blur."""
     from torchvision.utils import make_grid
 
+    images = as_colours(images)
     zoom = math.ceil(48 / max(images.shape[2:]))
     large = _on_checks(images.clamp(0, 1)).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
     return make_grid(large, columns or math.ceil(math.sqrt(len(images))), padding=3, pad_value=0.35)
+
+
+def as_colours(images: Tensor) -> Tensor:
+    """Of images whose channels are not grey, RGB or RGBA, the first channel is shown."""
+    return images if images.shape[-3] in (1, 3, 4) else images[..., :1, :, :]
 
 
 def _on_checks(images: Tensor) -> Tensor:
@@ -64,6 +70,26 @@ def scatter(sets: Mapping[str, Tensor]) -> Tensor:
     return as_tensor(figure)
 
 
+def signals(sets: Mapping[str, Tensor]) -> Tensor:
+    """A row for each set of shape (N, channels, ...): a few channels as curves, and many as a heat map."""
+    count = min(6, *map(len, sets.values()))
+    figure = Figure(figsize=(1.8 * count, 1.6 * len(sets)), layout="constrained")
+    panels = figure.subplots(len(sets), count, squeeze=False, sharex=True, sharey=True)
+    for row, (name, samples) in zip(panels, sets.items()):
+        for axes, sample in zip(row, samples[:count].flatten(2).cpu().numpy()):
+            if len(sample) <= 8:
+                axes.plot(sample.T, linewidth=0.8)
+            else:
+                axes.imshow(sample, aspect="auto", cmap="gray")
+        row[0].set_ylabel(name)
+    return as_tensor(figure)
+
+
+def points_or_signals(sets: Mapping[str, Tensor]) -> Tensor:
+    """For samples that are not images."""
+    return (scatter if next(iter(sets.values())).dim() == 2 else signals)(sets)
+
+
 def as_tensor(figure: Figure) -> Tensor:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -76,7 +102,8 @@ def captioned(rows: Mapping[str, tuple[Tensor, Sequence[str]]]) -> bytes:
     figure = Figure(figsize=(count + 0.4, 1.35 * len(rows)), layout="constrained")
     for line, (name, (images, captions)) in zip(figure.subplots(len(rows), count, squeeze=False), rows.items()):
         for axes, image, caption in zip(line, images.cpu(), captions):
-            axes.imshow(_on_checks(image.clamp(0, 1)).permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
+            pixels = _on_checks(as_colours(image).clamp(0, 1))
+            axes.imshow(pixels.permute(1, 2, 0).squeeze(2).numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set(xticks=[], yticks=[])
             axes.set_title(caption, fontsize=8)
         line[0].set_ylabel(name)

@@ -1,43 +1,69 @@
 """A trained classifier that stands alone."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..._files.units import Units, levels
 from ..._runtime.vectors import copy_into
+from ...training import _checkpoint
+from .._run import networks
 from ..robust import _models
 from ..robust._config import RobustConfig
+from ..robust._own import Logits, Own
 from .run import SavedRun
 
 
 class Classifier(nn.Module):
     """From samples in the data's units to one score for each class. `network` takes images from 0 to 1."""
 
-    def __init__(self, network: nn.Module, shape: Sequence[int], classes: int, units: tuple[float, float]) -> None:
+    black: Tensor
+    white: Tensor
+
+    def __init__(self, network: nn.Sequential, shape: Sequence[int], classes: int, units: Units) -> None:
         super().__init__()
-        self.network, self.sample_shape, self.classes, self._units = network, tuple(shape), classes, units
+        self.network, self.sample_shape, self.classes = network, tuple(shape), classes
+        for name, level in zip(("black", "white"), levels(units)):
+            self.register_buffer(name, level, persistent=False)
 
     def forward(self, samples: Tensor) -> Tensor:
-        black, white = self._units
-        return self.network((samples - black) / (white - black))
+        return self.network((samples - self.black) / (self.white - self.black))
 
 
 @torch.no_grad()
-def classifier_of(saved: SavedRun) -> Classifier:
-    """The one that was scored, in float32."""
-    config, state = saved.config, saved.content["game"]
-    assert isinstance(config, RobustConfig)
+def classifier_of(saved: SavedRun, given: nn.Module | str | None = None) -> Classifier:
+    """The one that was scored, in float32. A network that is `given` is filled, and becomes a part of it."""
+    state = saved.content["game"]
     weights = {name.removeprefix("model."): value for name, value in state.items() if name.startswith("model.")}
-    classes = len([value for name, value in weights.items() if name.endswith("bias")][-1])
+    saved.check_given("model", given)
     with torch.random.fork_rng(devices=[]):
-        if config.model == "worst-group":
-            mean = weights["1.mean"]
-            network = _models.linear_classifier(mean, weights["1.spread"], classes)
-        else:
-            mean = weights["0.mean"]
-            layers = _models.classifier(config.model, mean.shape, config.hidden, classes, bool(config.dense_layer))
-            network = nn.Sequential(_models.Standardise(mean, weights["0.spread"]), layers)
+        network, classes = _recipes(saved, weights) if given is None else _users(saved, weights, given)
     network.load_state_dict(weights)
     copy_into(list(network.parameters()), [value for name, value in state.items() if name.startswith("average.")])
-    return Classifier(network.float(), saved.metadata.get("shape", mean.shape), classes, saved.units).eval()
+    for name, buffer in state.get("scored._extra_state", {}).items():
+        network.get_buffer(name).copy_(buffer)
+    shape = saved.metadata.get("shape") or weights["0.mean" if "0.mean" in weights else "1.mean"].shape
+    return Classifier(network.float(), shape, classes, saved.units).eval()
+
+
+def _recipes(saved: SavedRun, weights: dict[str, Tensor]) -> tuple[nn.Sequential, int]:
+    config = saved.config
+    assert isinstance(config, RobustConfig)
+    classes = len([value for name, value in weights.items() if name.endswith("bias")][-1])
+    if config.model == "worst-group":
+        return _models.linear_classifier(weights["1.mean"], weights["1.spread"], classes), classes
+    mean = weights["0.mean"]
+    layers = _models.classifier(config.model, mean.shape, config.hidden, classes, bool(config.dense_layer))
+    return nn.Sequential(_models.Standardise(mean, weights["0.spread"]), layers), classes
+
+
+def _users(saved: SavedRun, weights: dict[str, Tensor], given: Any) -> tuple[nn.Sequential, int]:
+    classes, prefix = len(saved.class_names), "1.network."
+    own = Own(Own.of(given, classes, pretrained=False).network, ending=saved.networks["ending"])
+    own_weights = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
+    _checkpoint.check_model(own.network, own_weights, saved.path)
+    networks.take_as_saved(own.network, "model", saved.networks["model"], saved.path)
+    entry = _models.Standardise(weights["0.mean"], weights["0.spread"])
+    return nn.Sequential(entry, Logits(own, weights["1.deviation"])), classes

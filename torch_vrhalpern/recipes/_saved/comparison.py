@@ -1,7 +1,6 @@
 """Our optimizer and Adam on the same data, recipe and budget."""
 
 import csv
-import dataclasses
 import io
 import json
 import time
@@ -18,7 +17,7 @@ from ...training import _folder
 from .._run import config_file, plots
 from .._run.config import OptimizerConfig
 from .._run.own_files import CONFIG, DATA, OwnFiles
-from ..gan._config import GanConfig, is_lean
+from ..gan._config import GanConfig
 from ..gan._subject import TABLE_SCORES, shown_scores
 from ..gan._trainer import train_gan
 from ..robust._config import RobustConfig
@@ -29,10 +28,19 @@ Columns = dict[str, dict[str, float]]
 """Who -> score -> value."""
 
 
-def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | None, overwrite: bool) -> Columns:
-    """Train in the subfolders ours and adam, and write the table and the picture beside them."""
-    if config.model == "worst-group":
-        raise ValueError("The worst-group model has a solver of its own, and Adam cannot keep its constraint.")
+def compare(
+    config: GanConfig | RobustConfig,
+    folder: Path,
+    adam_lr: float | None,
+    overwrite: bool,
+    own: Callable[[], dict[str, Any]] = dict,
+) -> Columns:
+    """Train in the subfolders ours and adam, and write the table and the picture beside them.
+
+    `own` gives the trainer's arguments for the user's networks and data, anew for each run.
+    """
+    if isinstance(config, RobustConfig) and (config.model == "worst-group" or config._has_groups):
+        raise ValueError("Training for the worst group has a constraint, which Adam cannot keep. Use `train`.")
     if adam_lr is not None:
         checks.positive("adam_lr", adam_lr, 1e-3)
     is_gan = isinstance(config, GanConfig)
@@ -43,10 +51,11 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
             raise FileExistsError(f"{folder} already holds a comparison. Choose another folder, or pass --overwrite.")
         columns: Columns = {}
         for name in "ours", "adam":
-            each = config if name == "ours" else _with_adam(config, folder / "ours", adam_lr)
+            arguments = own()
+            each = config if name == "ours" else _with_adam(config, folder / "ours", adam_lr, arguments)
             print(f"\nTraining with {each.optimizer.name} in {folder / name}.", flush=True)
             start = time.perf_counter()
-            metrics = trainer(each, folder / name, overwrite=overwrite)
+            metrics = trainer(each, folder / name, overwrite=overwrite, **arguments)
             columns[name] = _column(metrics) | {"seconds": round(time.perf_counter() - start, 1)}
         if is_gan:
             columns["real data"] = shown_scores(metrics, "floor")
@@ -55,16 +64,21 @@ def compare(config: GanConfig | RobustConfig, folder: Path, adam_lr: float | Non
     return columns
 
 
-def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None) -> GanConfig | RobustConfig:
+def _with_adam(
+    config: GanConfig | RobustConfig, our_run: Path, lr: float | None, own: dict[str, Any]
+) -> GanConfig | RobustConfig:
     """The same recipe, with settings that were best or nearly so for Adam in the benchmark most like the data."""
     if isinstance(config, RobustConfig):
-        return dataclasses.replace(config, optimizer=OptimizerConfig("adam", lr or 4e-3), average=True)
+        tuned_lr = 1e-3 if "model" in own else 4e-3
+        return config._changed(optimizer=OptimizerConfig("adam", lr or tuned_lr), average=True)
     record = json.loads((our_run / DATA).read_bytes())
     ours = config_file.load(GanConfig, [our_run / CONFIG])
-    if is_lean(ours):
+    if "generator" in own:  # as in the zoo
+        tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
+    elif ours.whiten:
         tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
         if "r1_r2" in config._left_open():  # Adam has no anchor to hold its critic back
-            config = dataclasses.replace(config, r1_r2=0.8)
+            config = config._changed(r1_r2=0.8)
     elif "kinds" in record:
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
     elif len(record["shape"]) == 1:
@@ -74,7 +88,7 @@ def _with_adam(config: GanConfig | RobustConfig, our_run: Path, lr: float | None
     else:
         tuned_lr, critics_share, beta1 = 2e-3, 0.5 if record["samples"] < 5000 else 2.0, 0.0
     optimizer = OptimizerConfig("alternating-adam", lr or tuned_lr, beta1)
-    return dataclasses.replace(config, optimizer=optimizer, critic_lr_ratio=config.critic_lr_ratio or critics_share)
+    return config._changed(optimizer=optimizer, critic_lr_ratio=config.critic_lr_ratio or critics_share)
 
 
 def _column(metrics: dict[str, Any]) -> dict[str, float]:

@@ -8,22 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._files.data import Data, in_units
-from ..._files.data_settings import DATA_SETTINGS, is_table
+from ..._files.data import Data
+from ..._files.data_settings import DATA_SETTINGS, DATASET, is_table
+from ..._files.datasets import read_given
 from ..._files.loading import data_for
 from ..._files.samples import Samples, shuffled
 from ..._files.text.strings import listed
+from ..._files.units import PLAIN, from_units, in_units, in_words
 from ..._runtime import checks
-from .._run.output import found_again, with_classes_as_text
-from ..gan.pictures._copying import Nearness
+from .._run.earlier import found_again, with_classes_as_text
+from ..gan.pictures._copying import nearness_of
+from ..gan.pictures._generator import Generator
 from ..gan.pictures._pretrained import Features, PretrainedScorer
 from ..gan.pictures._scores import Scorer
 from ..robust._config import RobustConfig, default_epsilon
 from ..robust._scores import accuracy_by_group, accuracy_under_attack, by_autoattack, by_pgd
 from ..robust._trainer import with_test_split
-from .classifier import classifier_of
+from .classifier import Classifier
 from .run import SavedRun
-from .sampling import generator_of
 
 _TABLES_SETTINGS = ("label", "group", "missing")  # which another table is likely to share
 
@@ -55,38 +57,52 @@ def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any],
     return dataclasses.replace(data, test=data.train, test_labels=data.labels, test_groups=data.groups, notes=notes)
 
 
+def dataset_to_score(saved: SavedRun, given: Any, given_test: Any) -> Data:
+    """The same, for a Dataset or tensors. The run's own is split as it was, and any other is all for testing."""
+    is_classifier = isinstance(saved.config, RobustConfig)
+    needs = ["label", "group"][: is_classifier + bool((saved.record or {}).get("group_names"))]
+    data = read_given(given, given_test, needs=needs, holds_out=is_classifier)
+    if is_classifier and given_test is None and data.fingerprint != (saved.record or {}).get("fingerprint"):
+        data = read_given(given, given, needs=needs)
+    elif data.fingerprint == (saved.record or {}).get("fingerprint"):
+        data = data.with_units(saved.units)
+    data = _in_models_terms(data, saved)
+    return with_test_split(data) if is_classifier else data
+
+
 def _in_models_terms(data: Data, saved: SavedRun) -> Data:
     shape = tuple(saved.metadata.get("shape", data.train.shape))
     is_grey = len(shape) == 3 and data.train.shape == (1, *shape[1:])
     if data.train.shape != shape and not is_grey:
         raise ValueError(f"The model is for samples of shape {shape}, and {data.source} has {data.train.shape}.")
 
+    # A Dataset's units come of its transforms. Images from 0 to 1 are the same images before those.
+    is_alike = data.units == saved.units or (saved.config.data == DATASET and data.units == PLAIN)
+
     def converted(samples: Samples) -> Samples:
-        if data.units == saved.units:
+        if is_alike:
             return samples.with_channels(shape[0]) if is_grey else samples
-        black, white = saved.units
-        scaled = (in_units(samples[:], data.units) - black) / (white - black)
+        scaled = from_units(in_units(samples[:], data.units), saved.units)
         if scaled.min() < -0.5 or scaled.max() > 1.5 or scaled.max() - scaled.min() < 0.1:
             raise ValueError(
-                f"The model is for images from {black:g} to {white:g}, and {data.source} has them from "
-                f"{data.units[0]:g} to {data.units[1]:g}. Put them in the model's units."
+                f"The model is for images with {in_words(saved.units)}, and {data.source} has {in_words(data.units)}. "
+                "Put them in the model's units."
             )
         return Samples(scaled.clamp_(0, 1).expand(-1, *shape))
 
-    notes = data.notes + ["Values beyond the model's black and white were cut to them."] * (data.units != saved.units)
+    notes = data.notes + ["Values beyond the model's black and white were cut to them."] * (not is_alike)
     test = data.test and converted(data.test)
     return dataclasses.replace(data, train=converted(data.train), test=test, units=saved.units, notes=notes)
 
 
-def score_generator(saved: SavedRun, data: Data, features: Features | None, count: int | None) -> dict[str, Any]:
-    """`count` is for the pretrained `features`."""
+def score_generator(generator: Generator, data: Data, features: Features | None, count: int | None) -> dict[str, Any]:
+    """The generator gives images from 0 to 1. `count` is for the pretrained `features`."""
     known = None if features is None else PretrainedScorer(data, features, count)
-    generator, score, nearness = generator_of(saved, units=(0, 1)), Scorer(data), Nearness(data)
-    some = torch.cat(list(generator.pieces(generator.inputs(nearness.count, seed=0))))
+    score = Scorer(data)
     scores: dict[str, Any] = {
         "averaged": score(generator.pieces(generator.inputs(score.count, seed=0))),
         "floor": score.floor(),
-        "nearest_training_sample": nearness.scores(some),
+        **nearness_of(generator, data),
         "features": score.features(),
     }
     if known is not None:
@@ -113,6 +129,7 @@ def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:
 
 def score_classifier(
     saved: SavedRun,
+    classifier: Classifier,
     data: Data,
     epsilons: Sequence[float],
     norm: str | None,
@@ -120,7 +137,7 @@ def score_classifier(
     autoattack: bool,
     count: int | None,
 ) -> dict[str, Any]:
-    config, classifier = saved.config, classifier_of(saved)
+    config = saved.config
     assert isinstance(config, RobustConfig) and data.test is not None
     if autoattack and not data.is_images:
         raise ValueError("AutoAttack is for images, and these samples are vectors. Leave --autoattack out.")
@@ -130,7 +147,8 @@ def score_classifier(
     labels = _models_labels(saved, data, classifier.classes)[rows]
     groups = None if data.test_groups is None else data.test_groups[rows]
     scores: dict[str, Any] = {"samples": len(rows), **accuracy_by_group(model, samples, labels, groups), "attacks": []}
-    if config.model == "worst-group" and not (epsilons or norm or autoattack):
+    is_attacked = config.epsilon and (config.model != "worst-group" or saved.networks)
+    if (config.model == "worst-group" or config._has_groups) and not (is_attacked or epsilons or norm or autoattack):
         return scores
     norm, steps = norm or config.norm, config.test_attack_steps if steps is None else steps
     scores["relative_epsilon"] = bool(config.relative_epsilon)

@@ -12,25 +12,42 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._run import named
 from ..gan._config import GanConfig
 from .classifier import classifier_of
-from .run import SavedRun
-from .sampling import generator_of
+from .fitted import filled
+from .run import NotARecipe, SavedRun, checkpoint_of
+from .sampling import generator_of, users_generator
 
 METADATA = "metadata.json"
 
 
-def load_model(run: str | os.PathLike[str]) -> nn.Module:
+def load_model(run: str | os.PathLike[str], network: nn.Module | str | None = None) -> nn.Module:
     """The averaged generator or classifier of a run's folder or checkpoint, in eval mode and in the data's own units.
 
     A generator takes standard normal noise of shape (N, `model.latent_size`), and if it is conditional also N class
     numbers. A classifier takes samples as `load_data` gives them, and returns a score for each class.
     `model.class_names` names the classes, and `model.metadata` describes the inputs and outputs in plain values.
+
+    Args:
+        network: for a run of your own network, one that is built alike. It is filled and returned as it is, and so
+            takes and gives what it did in training. A timm network needs only its name. For a run of `fit`, pass the
+            game or one of its players.
     """
-    return model_of(SavedRun(run))
+    try:
+        saved = SavedRun(run)
+    except NotARecipe:
+        if not isinstance(network, nn.Module):
+            raise
+        path, content = checkpoint_of(run)
+        return filled(network, content, path)
+    if isinstance(network, str) and named.is_function(network):
+        network = users_generator(network) if isinstance(saved.config, GanConfig) else named.result_of(network)
+    model = model_of(saved, network)
+    return network.eval() if isinstance(network, nn.Module) else model
 
 
-def model_of(saved: SavedRun) -> nn.Module:
+def model_of(saved: SavedRun, network: nn.Module | str | None = None) -> nn.Module:
     model: Any
     record, is_generator = saved.record or {}, isinstance(saved.config, GanConfig)
     if saved.is_table:
@@ -39,7 +56,7 @@ def model_of(saved: SavedRun) -> nn.Module:
         model = row_model_of(saved)
         record = record | {"columns": [column._asdict() for column in model.columns], "range": model.range}
     else:
-        model = generator_of(saved) if is_generator else classifier_of(saved)
+        model = generator_of(saved, network) if is_generator else classifier_of(saved, network)
     model.class_names = saved.class_names or ([] if is_generator else [str(number) for number in range(model.classes)])
     model.metadata = {
         "format": 1,
@@ -52,6 +69,7 @@ def model_of(saved: SavedRun) -> nn.Module:
     }
     if is_generator:
         model.metadata |= {"latent_size": model.latent_size, "conditional": model.conditional}
+        model.metadata["noise_shape"] = list(getattr(model, "noise_shape", [model.latent_size]))
     if saved.is_table:
         model.metadata["times"] = [column.name for column in model.schema.columns if column.word == "time"]
     return model
@@ -61,7 +79,7 @@ def _examples(model: Any) -> dict[str, Tensor]:
     """Two of each input, since torch would fix a batch size of one."""
     if model.metadata["kind"] == "generator":
         labels = {"labels": torch.zeros(2, dtype=torch.long)} if model.conditional else {}
-        return {"noise": torch.zeros(2, model.latent_size)} | labels
+        return {"noise": torch.zeros(2, *model.metadata["noise_shape"])} | labels
     return {"samples": torch.zeros(2, *model.sample_shape)}
 
 
@@ -83,9 +101,15 @@ def _quietly() -> Iterator[None]:
 def exported(model: Any, ending: str) -> bytes:
     """A .pt2 or .onnx file for any batch size, with the model's metadata as JSON."""
     examples, batch = _examples(model), torch.export.Dim("batch")
-    program = torch.export.export(
-        model, tuple(examples.values()), dynamic_shapes={name: {0: batch} for name in examples}
-    )
+    try:
+        program = torch.export.export(
+            model, tuple(examples.values()), dynamic_shapes={name: {0: batch} for name in examples}
+        )
+    except Exception as error:  # which depends on the user's code
+        raise ValueError(
+            f"torch.export cannot follow this network ({type(error).__name__}: {str(error).splitlines()[0][:200]}). "
+            "Take branches on tensors' values out of its forward, or use load_model and save its state_dict."
+        ) from error
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # which holds the paths of this machine
     metadata = json.dumps(model.metadata)

@@ -4,31 +4,57 @@ import math
 import os
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._files.text.strings import listed
+from ..._files.units import Units
 from ..._runtime import checks
-from ...training import CheckpointError
+from ...training import CheckpointError, _checkpoint
+from .._run import named, networks
 from ..gan._config import GanConfig
 from ..gan.pictures._game import PictureGan
 from ..gan.pictures._generator import Generator
+from ..gan.pictures._own import Own
 from .run import SavedRun
 
 _MOST_ENTRIES = 2**28
 
 
-def generator_of(saved: SavedRun, averaged: bool = True, units: tuple[float, float] | None = None) -> Generator:
-    """By default in the data's units."""
+def generator_of(
+    saved: SavedRun, given: nn.Module | str | None = None, averaged: bool = True, units: Units | None = None
+) -> Generator:
+    """By default in the data's units. A network that is `given` is filled with the same weights."""
     if not isinstance(saved.config, GanConfig):
         raise CheckpointError(
             f"{saved.path} holds no checkpoint of a GAN. Give the folder of a `vrhalpern train gan` run."
         )
+    saved.check_given("generator", given)
+    counts, state = (saved.record or {}).get("class_counts", ()), saved.content["game"]
     with torch.random.fork_rng(devices=[]):
-        game = PictureGan(
-            saved.config, saved.metadata["shape"], (saved.record or {}).get("class_counts", ()), saved.columns
-        )
-    game.load_state_dict(saved.content["game"])
-    return game.trained(list(game.average) if averaged else None, units or saved.units)
+        game = PictureGan(saved.config, saved.metadata["shape"], counts, saved.columns, _own_of(saved, given))
+    game.load_state_dict({name: value for name, value in state.items() if not name.startswith("critic.")}, strict=False)
+    game.to(next(game.generator.parameters()).device)
+    generator = game.trained(list(game.average) if averaged else None, units or saved.units)
+    if given is not None:
+        game.generator.load_state_dict(generator.network.state_dict())
+    return generator
+
+
+def users_generator(given: nn.Module | str) -> nn.Module:
+    return named.gan_arguments(given)["generator"] if isinstance(given, str) else given
+
+
+def _own_of(saved: SavedRun, given: nn.Module | str | None) -> Own | None:
+    """Sampling needs no critic, so an empty module stands in for one of the user's."""
+    if not saved.networks:
+        return None
+    generator = None if given is None else networks.for_training(users_generator(given), "generator")
+    if generator is not None:
+        prefix, state = "generator.network.", saved.content["game"]
+        weights = {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
+        _checkpoint.check_model(generator, weights, saved.path)
+        networks.take_as_saved(generator, "generator", saved.networks["generator"], saved.path)
+    return Own(generator, nn.Identity() if "critic" in saved.networks else None, saved.networks["noise"])
 
 
 def inputs_for(generator: Generator, saved: SavedRun, count: int, seed: int, label: str | int | None) -> list[Tensor]:
@@ -70,6 +96,7 @@ def sample(
     seed: int = 0,
     averaged: bool = True,
     label: str | int | None = None,
+    network: nn.Module | str | None = None,
 ) -> Tensor:
     """Draw from a trained GAN, given its folder or its checkpoint, in the data's units: pictures from 0 to 1.
 
@@ -77,6 +104,7 @@ def sample(
 
     Args:
         label: for a conditional GAN, a class's name or its number. By default classes come in the data's shares.
+        network: for a run of your own generator, one that is built alike. It is filled with the run's weights.
     """
     saved = SavedRun(run)
     if saved.is_table:
@@ -89,5 +117,5 @@ def sample(
         return model.vectors(
             [torch.from_numpy(each) for each in draw_rows(model, count, seed, class_wish(saved, label))]
         )
-    generator = generator_of(saved, averaged)
+    generator = generator_of(saved, network, averaged)
     return torch.cat(list(generator.pieces(inputs_for(generator, saved, count, seed, label))))

@@ -11,7 +11,7 @@ from ..._files.loading import options_of
 from ..._files.tables import writing
 from ..._runtime import checks
 from .._run import plots
-from .._run.output import found_again
+from .._run.earlier import found_again
 from ..gan._config import GanConfig
 from ..gan.pictures._subject import picture_of
 from ..gan.tables._drawing import MOST_CELLS

@@ -1,7 +1,5 @@
 """The settings of the GAN trainer."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,10 +13,10 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        evaluations: This is the budget, counted in gradients of single samples. By default it is 4e5 for an mlp, 1.5e5
-            for a dcgan, and for a table 60 for each row, from 2e4 to 1.2e6.
-        batch_size: A batch has so many samples, over all processes together. By default it is 64 for an mlp, 16 for a
-            dcgan, and 256 for a table.
+        evaluations: This is the budget, counted in gradients of single samples. By default it is 1.5e5 for a dcgan, 4e5
+            for other networks, and for a table 60 for each row, from 2e4 to 1.2e6.
+        batch_size: A batch has so many samples, over all processes together. By default it is 16 for a dcgan, 256 for
+            a table, and else 64.
         hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
         model: The networks are an mlp, or a convolutional dcgan. By default images of 16 x 16 or more get the dcgan.
         loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is the first.
@@ -95,6 +93,10 @@ class GanConfig(TrainingConfig):
             own = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None}
         return super()._defaults(format) | own | {"model": model}
 
+    def _plain_defaults(self) -> dict[str, Any]:
+        """For the user's own networks: no augmentation, penalty or whitening that was not asked for."""
+        return {key: value for key, value in (_MLP | {"whiten": 0.0}).items() if key in self._left_open()}
+
 
 _MLP = {
     "evaluations": 400_000,
@@ -115,18 +117,6 @@ def _defaults_of(model: str, format: int) -> dict[str, Any]:
     return _MLP | {"evaluations": 150_000, "batch_size": 16, "r1_r2": 0.05, "augment": None, "whiten": 0.4}
 
 
-def is_lean(config: GanConfig) -> bool:
-    """Before format 3, a dcgan has other networks, and steps in plain units."""
-    return config.model == "dcgan" and config.format >= 3
-
-
 def learns_columns(data: str, format: int) -> bool:
     """Before format 3, a table is learned as plain vectors."""
     return format >= 3 and is_table(data)
-
-
-def penalty_weight(config: GanConfig, shape: Sequence[int]) -> float:
-    """Of R1 + R2. In format 2 it grows with the pixels, as a critic's slope is smaller on an enlarged image."""
-    if config.r1_r2 is not None:
-        return config.r1_r2
-    return 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 else 1)

@@ -1,17 +1,16 @@
 """A GAN as a game, whatever its data."""
 
-import copy
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
-from ..._runtime.vectors import copy_into, move_toward
+from ..._runtime.vectors import move_toward
 from ...game import GameModule
 from ...optim import _schedules
+from .._run.precision import run_in
 from ._config import GanConfig
 
 
@@ -30,9 +29,14 @@ class Gan(GameModule):
     Attributes:
         penalised_share: of each batch, on which the R1 + R2 penalty is measured. Less than all saves time.
         penalised_batches: the chance that a batch has that penalty at all. One that does counts for the others.
+        judges_apart: whether real and fake samples are separate batches. Under BatchNorm they must be, or the critic
+            would see fake samples otherwise in its own turn than in the generator's.
+        precision: of the networks in training.
     """
 
     penalised_share = penalised_batches = 1.0
+    judges_apart = False
+    precision = "float32"
 
     _is_best_averaged = False  # it keeps an average itself
 
@@ -40,6 +44,9 @@ class Gan(GameModule):
         super().__init__()
         self.config, self.generator, self.critic, self.r1_r2 = config, generator, critic, r1_r2
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in generator.parameters())
+        # Where the players take turns at one point each, the critic's fake samples serve the generator too.
+        self._shares_fakes = config.format >= 4 and config.optimizer.name in ("vrhalpern-soap", "alternating-adam")
+        self._waiting_fake: Tensor | None = None
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
         """The real samples, and their labels if the critic takes any."""
@@ -55,6 +62,8 @@ class Gan(GameModule):
     # The losses
 
     def players(self) -> dict[str, nn.Module]:
+        if self._shares_fakes:
+            return {"critic": self.critic, "generator": self.generator}
         return {"generator": self.generator, "critic": self.critic}
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
@@ -65,10 +74,12 @@ class Gan(GameModule):
     def player_loss(self, player: str, batch: Any) -> Tensor:
         real, labels = self._parts(batch)
         if player == "critic":
-            with torch.no_grad():
+            with torch.set_grad_enabled(self._shares_fakes):
                 fake = self._fake(real, labels)
-            return self._critic_loss(self._judge(real, fake, labels), labels)
-        fake = self._fake(real, labels)
+            self._waiting_fake = fake if self._shares_fakes else None
+            return self._critic_loss(self._judge(real, fake.detach(), labels), labels)
+        fake = self._fake(real, labels) if self._waiting_fake is None else self._waiting_fake
+        self._waiting_fake = None
         on_real = on_fake = self._score(fake, labels)
         if self.config.loss == "relativistic":
             with torch.no_grad():
@@ -77,7 +88,7 @@ class Gan(GameModule):
 
     def _score(self, samples: Tensor, labels: Tensor | None) -> Tensor:
         """The critic's first output, plus that of the sample's class (Miyato and Koyama's projection)."""
-        outputs = self.critic(samples)
+        outputs = run_in(self.precision, self.critic, samples)
         return outputs[:, 0] if labels is None else outputs[:, 0] + outputs.gather(1, labels[:, None] + 1)[:, 0]
 
     def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _Judged:
@@ -86,7 +97,10 @@ class Gan(GameModule):
         penalty = is_due * self.r1_r2 / self.penalised_batches
         if penalty and self.penalised_share == 1:
             inputs.requires_grad_()
-        on_real, on_fake = self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2)
+        if self.judges_apart:
+            on_real, on_fake = (self._score(half, labels) for half in inputs.chunk(2))
+        else:
+            on_real, on_fake = self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2)
         return _Judged(inputs, on_real, on_fake, penalty)
 
     def _generator_loss(self, judged: _Judged) -> Tensor:
@@ -131,12 +145,8 @@ class Gan(GameModule):
     def update_average(self, step: int) -> None:
         move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
 
-    @torch.no_grad()
-    def generator_with(self, weights: Sequence[Tensor] | None) -> nn.Module:
-        """A copy of the generator, with its own weights or others."""
-        network = copy.deepcopy(self.generator)
-        copy_into(list(network.parameters()), list(weights or ()))
-        return network
+    def hand_over(self) -> None:
+        """At the end, leave the weights that were scored in a generator of the user's."""
 
 
 def check_labels(is_conditional: bool, labels: Tensor | None) -> None:

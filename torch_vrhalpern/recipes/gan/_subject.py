@@ -18,23 +18,24 @@ def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:
     if "column_error" in metrics["averaged"]:
         return {name: metrics[part][name] for name in TABLE_SCORES if name in metrics[part]}
     nearest = {"averaged": "samples", "floor": "real"}.get(part)
-    return metrics[part] | ({"nearest_training_sample": metrics["nearest_training_sample"][nearest]} if nearest else {})
+    if nearest is None or "nearest_training_sample" not in metrics:
+        return dict(metrics[part])
+    return metrics[part] | {"nearest_training_sample": metrics["nearest_training_sample"][nearest]}
 
 
-class Balance(NamedTuple):
+class Rates(NamedTuple):
     """The defaults that keep the players level.
 
     Attributes:
-        critics_share: of the learning rate. With None it is 0.4 for vrhalpern-soap, and 1 for the others.
+        critics_share: of `lr`. With None, vrhalpern-soap's roles decide, and other optimizers take 1.
         pull: of the critic's anchor.
-        soap_lr: the learning rate of vrhalpern-soap.
-        relative: whether that counts in each tensor's own size.
+        was_relative: whether `lr` counted in each tensor's own size, in the formats that have no such setting.
     """
 
-    critics_share: float | None
+    lr: float = 2e-3
+    critics_share: float | None = None
     pull: float = 1.0
-    soap_lr: float = 3e-3
-    relative: bool = False
+    was_relative: bool = False
 
 
 class Subject(Protocol):
@@ -43,17 +44,21 @@ class Subject(Protocol):
     Attributes:
         config: with the settings that waited for the data.
         record: the account of the data.
+        metadata: what a checkpoint needs beyond those to rebuild the model.
         fit_options: further arguments of `fit`.
     """
 
     config: GanConfig
     record: dict[str, Any]
+    metadata: dict[str, Any]
     fit_options: dict[str, Any]
 
     def build(self) -> tuple[Any, DataLoader]:
         """The game, from the config's seed, and its batches."""
 
-    def balance(self, game: Any) -> Balance: ...
+    def rates(self, game: Any) -> Rates: ...
+
+    def quicker_precision(self, game: Any) -> str: ...
 
     def glance(self, game: Any, scored: bool) -> tuple[Tensor, dict[str, float]]:
         """A picture of samples and perhaps their scores, cheaply enough to be had often."""

@@ -34,7 +34,8 @@ def attacked_in_units(model: nn.Module, is_relative: bool) -> tuple[nn.Module, T
     """The model for inputs in the units in which an attack is measured, and the size of those units."""
     if not is_relative:
         return model, 1.0
-    spread = next(module.spread for module in model.modules() if isinstance(module, Standardise))
+    own = [buffer for name, buffer in model.named_buffers() if name == "1.deviation"]  # beside a user's network
+    spread = own[0] if own else next(module.spread for module in model.modules() if isinstance(module, Standardise))
     return nn.Sequential(Standardise(torch.zeros_like(spread), 1 / spread), model), spread
 
 

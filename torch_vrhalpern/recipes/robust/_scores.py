@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..._files.pieces import piece_size
 from ..._files.samples import Samples
-from ..._runtime.replay import Replay
+from ..._runtime.replay import seeded
 from ._attack import bounds_of, pgd
 from ._models import attacked_in_units
 
@@ -32,8 +32,7 @@ def accuracy_under_attack(model: nn.Module, samples: Samples, labels: Tensor, at
     device = next(model.parameters()).device
     clean = guesses(model, samples) == labels
     robust = clean.clone()
-    with Replay([], model.parameters()):
-        torch.manual_seed(0)
+    with seeded(0, model.parameters()):
         for rows in clean.nonzero()[:, 0].split(piece_size(samples.shape)) if clean.any() else ():
             attacked = attack(samples[rows].to(device), labels[rows].to(device))
             robust[rows] = logits(model, attacked).argmax(1) == labels[rows]
@@ -42,7 +41,7 @@ def accuracy_under_attack(model: nn.Module, samples: Samples, labels: Tensor, at
 
 def by_pgd(model: nn.Module, epsilon: float, norm: str, steps: int, is_relative: bool = False) -> Attack:
     model, unit = attacked_in_units(model, is_relative)
-    return lambda x, y: unit * pgd(model, x / unit, y, epsilon, norm=norm, steps=steps, bounds=bounds_of(x.shape[1:]))
+    return lambda x, y: unit * pgd(model, x / unit, y, epsilon, norm=norm, steps=steps, bounds=bounds_of(x))
 
 
 def by_autoattack(model: nn.Module, epsilon: float, norm: str, classes: int) -> Attack:

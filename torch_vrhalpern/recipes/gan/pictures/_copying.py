@@ -10,8 +10,18 @@ from ...._files.pieces import piece_size
 from ...._files.samples import shuffled
 from ...._files.transparency import premultiplied
 from ..._run import plots
+from ._generator import Generator
 
 _COMPARED = 500
+
+
+def nearness_of(generator: Generator, data: Data) -> dict[str, dict[str, float]]:
+    """The entry of the scores. A search in a part of the data would miss most copies, so then there is none."""
+    if data.size > len(data.train):
+        return {}
+    nearness = Nearness(data)
+    samples = torch.cat(list(generator.pieces(generator.inputs(nearness.count, seed=0))))
+    return {"nearest_training_sample": nearness.scores(samples)}
 
 
 class Nearness:

@@ -59,7 +59,7 @@ class FeatureNetwork:
             if data.is_images:
                 self._network = _convolutional(inputs.shape, classes)
             else:
-                self._network = mlp(inputs.shape[0], 128, _FEATURES, classes, slope=0.0)
+                self._network = mlp(math.prod(inputs.shape), 128, _FEATURES, classes, slope=0.0)
             steps = min(math.ceil(effort * _MOST_STEPS), _MOST_EPOCHS * math.ceil(len(inputs) / _BATCH_SIZE))
             self._train(inputs, labels, steps)
         self.name = f"a small {'CNN' if data.is_images else 'MLP'}, trained on this data for {steps:,} steps"

@@ -1,6 +1,7 @@
-"""The GAN's game on pictures or plain vectors."""
+"""The GAN's game on pictures, signals or plain vectors."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -8,15 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._files.data import in_units
 from ...._files.reading import Column
 from ...._files.samples import Samples, shuffled
 from ...._files.transparency import premultiplied
-from .._config import GanConfig, is_lean, penalty_weight
+from ...._files.units import PLAIN, Units, in_units, levels
+from ..._run.layers import with_spectral_norm
+from ..._run.networks import copy_with, has_batch_norm, renew_statistics
+from ..._run.precision import run_in
+from .._config import GanConfig
 from .._game import Gan
 from . import _models
 from ._augmentation import augmented, flipped
-from ._generator import Generator, with_classes
+from ._generator import Generator, generated
+from ._own import Own, OwnCritic, OwnGenerator
+from ._recipe import Recipe
 from ._spectrum import Spectrum
 
 _MEASURED_ENTRIES = 2**22  # of the images from which the spectrum is taken
@@ -26,57 +32,67 @@ _FLAT_GROUND = 0.2  # the share of pure black, white or clear values from which 
 class PictureGan(Gan):
     """The networks see standardised samples; `offset` and `spread` turn those back.
 
-    A lean dcgan's networks also work on whitened images, and its `spectrum` maps between the two.
+    The dcgan's networks also work on whitened images, and its `spectrum` maps between the two.
 
     Batches are [samples], or for a conditional GAN [samples, labels].
 
     Args:
         class_counts: in the data; only a conditional GAN uses them.
-        columns: of a table that is learned as plain vectors, as configs before format 3 have it.
+        columns: of a table that is learned as plain vectors.
+        own: the user's networks, if any.
     """
 
     offset: Tensor
     spread: Tensor
 
     def __init__(
-        self, config: GanConfig, shape: Sequence[int], class_counts: Sequence[int] = (), columns: Sequence[Column] = ()
+        self,
+        config: GanConfig,
+        shape: Sequence[int],
+        class_counts: Sequence[int] = (),
+        columns: Sequence[Column] = (),
+        own: Own | None = None,
     ) -> None:
-        latent = config.latent or min(64 if is_lean(config) else 32, math.prod(shape))
+        recipe = Recipe.of(config, shape, has_own=own is not None)
         counts = list(class_counts) if config.conditional else []
-        for_generator = shape, latent + len(counts), config.hidden, bool(config.dense_layer)
-        for_critic = shape, config.hidden, 1 + len(counts), bool(config.dense_layer), config.spectral_norm
-        if is_lean(config):
-            networks = _models.lean_generator(*for_generator), _models.lean_critic(*for_critic)
-        else:
-            model = config.model or "mlp"
-            networks = _models.generator(model, *for_generator), _models.critic(model, *for_critic)
-        super().__init__(config, *networks, penalty_weight(config, shape))
-        self.spectrum = Spectrum(shape) if is_lean(config) else None
+        generator, critic = _networks(config, recipe, shape, len(counts), own)
+        super().__init__(config, generator, critic, recipe.r1_r2)
+        self.recipe, self._own, self.penalised_batches = recipe, own, recipe.penalised_batches
+        self.judges_apart = has_batch_norm(critic)
+        self.spectrum = Spectrum(shape) if recipe.is_whitened else None
         self._has_flat_ground = False
-        self.penalised_batches = 1 / 16 if is_lean(config) else 1.0
-        self.sample_shape, self.latent, self._columns, self._class_counts = tuple(shape), latent, columns, counts
+        self.noise_shape = own.noise if own is not None and own.noise is not None else (recipe.latent,)
+        self.sample_shape, self._columns, self._class_counts = tuple(shape), columns, counts
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))
 
     def standardiser(self, samples: Samples) -> Callable[[Tensor], Tensor]:
-        """Images go to [-1, 1]; vectors get mean 0 and variance 1, which this remembers, as it does a spectrum."""
-        if len(samples.shape) == 1:
+        """Images go to [-1, 1], and other samples to mean 0 and variance 1. It remembers that, and any spectrum."""
+        if len(samples.shape) != 3:
             vectors = samples[:]
             spread = vectors.std(0)
             self.offset.copy_(vectors.mean(0))
-            self.spread.copy_(spread.where(spread > 0, 1e-6))
-        offset, spread = self.offset.cpu(), self.spread.cpu()
-
-        def standardised(batch: Tensor) -> Tensor:
-            return (premultiplied(batch) - offset).div_(spread)
-
+            self.spread.copy_(spread.where(spread > 0, 1e-6 if self._own is None else 1.0))
+        if self._own is not None:
+            self._adapt(self._own)
+        standardised = functools.partial(_standardised, self.offset.cpu(), self.spread.cpu(), self.recipe.has_opacity)
         if self.spectrum is not None:
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
             images = standardised(samples[rows])
             self.spectrum.measure(images, self.config.whiten or 0.0)
             self._has_flat_ground = float((images.abs() > 0.99).float().mean()) > _FLAT_GROUND
         return standardised
+
+    def _adapt(self, own: Own) -> None:
+        if len(self.sample_shape) != 3 and own.generator is not None and own.critic is not None:
+            self.offset.zero_()  # no network of the recipe's needs other units
+            self.spread.fill_(1)
+        black, white = levels(own.units)
+        for network in self.generator, self.critic:
+            if isinstance(network, OwnGenerator | OwnCritic):
+                network.offset.copy_(in_units(self.offset, own.units))
+                network.spread.copy_(self.spread * (white - black))
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
         real = flipped(batch[0]) if self.config.flip else batch[0]
@@ -87,28 +103,39 @@ class PictureGan(Gan):
         return samples if self.spectrum is None else self.spectrum.whitened(samples)
 
     def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
-        noise = torch.randn(len(real), self.latent, device=real.device, dtype=real.dtype)
-        made = self.generator(with_classes(noise, labels, len(self._class_counts)))
+        noise = torch.randn(len(real), *self.noise_shape, device=real.device, dtype=real.dtype)
+        generate = functools.partial(generated, self.generator, classes=len(self._class_counts))
+        made = run_in(self.precision, generate, noise, labels)
         if self.spectrum is None:
             return self._seen(made)
         if self._has_flat_ground:  # which an unbounded generator would only approach, and the critic would see that
             return self._seen(self.spectrum(made).clamp(-1, 1))
         return self._seen(self.spectrum(made)) if self.config.augment else made
 
-    @torch.no_grad()
-    def trained(self, weights: Sequence[Tensor] | None = None, units: tuple[float, float] = (0, 1)) -> Generator:
+    def _score(self, samples: Tensor, labels: Tensor | None) -> Tensor:
+        if isinstance(self.critic, OwnCritic):
+            return run_in(self.precision, self.critic, samples, *([] if labels is None else [labels]))
+        return super()._score(samples, labels)
+
+    def trained(self, weights: Sequence[Tensor] | None = None, units: Units = PLAIN) -> Generator:
         """A copy of the generator in eval mode, with its own weights or others. Images come out between the `units`."""
-        network = self.generator_with(weights)
+        network = copy_with(self.generator, weights)
         if self.spectrum is not None:
             network = nn.Sequential(network, copy.deepcopy(self.spectrum), nn.Hardtanh())
-        offset, spread = in_units(self.offset, units), self.spread * (units[1] - units[0])
+        black, white = (level.to(self.offset.device) for level in levels(units))
+        scale = in_units(self.offset, units), self.spread * (white - black)
         shares = self.offset.new_tensor(self._class_counts)
-        result = Generator(network, self.latent, self.sample_shape, offset, spread, shares, self._columns)
-        # BatchNorm's statistics were gathered at other weights than averaged ones, and need only noise to renew.
-        noise, *labels = result.inputs(8 * 256, seed=0)
-        codes = with_classes(noise, labels[0] if labels else None, len(shares))
-        torch.optim.swa_utils.update_bn(codes.split(256 if math.prod(self.sample_shape) < 2**14 else 16), network)
+        shapes = self.noise_shape, self.sample_shape
+        result = Generator(network, *shapes, *scale, shares, self._columns, self.recipe.has_opacity)
+        if next(self.generator.buffers(), None) is not None:  # which were gathered at other weights than averaged ones
+            size = 256 if math.prod(self.sample_shape) < 2**14 else 16
+            pieces = zip(*(each.split(size) for each in result.inputs(8 * 256, seed=0)))
+            renew_statistics(network, lambda: [len(result(*piece)) for piece in pieces])
         return result.eval()
+
+    def hand_over(self) -> None:
+        if isinstance(self.generator, OwnGenerator):
+            self.generator.load_state_dict(self.trained(list(self.average)).network.state_dict())
 
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
         """Images from 0 to 1 or vectors in their units, on the CPU."""
@@ -118,3 +145,24 @@ class PictureGan(Gan):
         """The same samples, in pieces of bounded size."""
         generator = self.trained(weights)
         return generator.pieces(generator.inputs(count, seed))
+
+
+def _standardised(offset: Tensor, spread: Tensor, has_opacity: bool, batch: Tensor) -> Tensor:
+    return ((premultiplied(batch) if has_opacity else batch) - offset).div_(spread)
+
+
+def _networks(
+    config: GanConfig, recipe: Recipe, shape: Sequence[int], classes: int, own: Own | None
+) -> tuple[nn.Module, nn.Module]:
+    like, dense_layer = torch.empty((shape[0], 1, 1) if len(shape) == 3 else tuple(shape)), bool(config.dense_layer)
+    generator: nn.Module
+    if own is not None and own.generator is not None:
+        generator = OwnGenerator(own.generator, like)
+    else:
+        generator = _models.generator(recipe.networks, shape, recipe.latent + classes, config.hidden, dense_layer)
+        if recipe.networks == "dcgan" and not recipe.is_whitened:
+            generator.append(nn.Tanh())
+    if own is not None and own.critic is not None:
+        return generator, OwnCritic(own.critic, like, own.gives_probabilities)
+    critic = _models.critic(recipe.networks, shape, config.hidden, 1 + classes, dense_layer)
+    return generator, with_spectral_norm(critic, config.spectral_norm)

@@ -9,19 +9,23 @@ from torch import Tensor, nn
 from ...._files.pieces import piece_size
 from ...._files.reading import Column
 from ...._files.transparency import straight
+from ...._runtime.replay import seeded
 from .._game import check_labels
+from ._own import OwnGenerator
 
 
-def with_classes(noise: Tensor, labels: Tensor | None, classes: int) -> Tensor:
-    """The network's input. The class's entry is as long as half the noise, so that it is not drowned."""
+def generated(network: nn.Module, noise: Tensor, labels: Tensor | None, classes: int) -> Tensor:
+    """The recipe's networks get the class as one more entry, half as long as the noise so that it is not drowned."""
     if labels is None:
-        return noise
+        return network(noise)
+    if isinstance(network, OwnGenerator):
+        return network(noise, labels)
     is_class = labels[:, None] == torch.arange(classes, device=labels.device)
-    return torch.cat([noise, is_class.to(noise.dtype) * math.sqrt(noise.shape[1]) / 2], 1)
+    return network(torch.cat([noise, is_class.to(noise.dtype) * math.sqrt(noise.shape[1]) / 2], 1))
 
 
 class Generator(nn.Module):
-    """From standard normal noise of shape (N, latent_size), and if it is conditional N class numbers, to samples."""
+    """From standard normal noise of shape (N, *noise_shape), and if it is conditional N class numbers, to samples."""
 
     offset: Tensor
     spread: Tensor
@@ -30,23 +34,25 @@ class Generator(nn.Module):
     def __init__(
         self,
         network: nn.Module,
-        latent_size: int,
+        noise_shape: Sequence[int],
         shape: Sequence[int],
         offset: Tensor,
         spread: Tensor,
         shares: Tensor,
         columns: Sequence[Column] = (),
+        has_opacity: bool = False,
     ) -> None:
         super().__init__()
-        self.network, self.latent_size, self.sample_shape = network, latent_size, tuple(shape)
+        self.network, self.noise_shape, self.sample_shape = network, tuple(noise_shape), tuple(shape)
+        self.latent_size, self._has_opacity = math.prod(noise_shape), has_opacity
         self.conditional, self._columns = len(shares) > 0, list(columns)
         for name, value in ("offset", offset), ("spread", spread), ("shares", shares):
             self.register_buffer(name, value.clone())
 
     def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         check_labels(self.conditional, labels)
-        samples = self.network(with_classes(noise, labels, len(self.shares)))
-        if len(self.sample_shape) == 3 and self.sample_shape[0] == 4:  # which are learned premultiplied
+        samples = generated(self.network, noise, labels, len(self.shares))
+        if self._has_opacity:  # with which images are learned premultiplied
             samples = 2 * straight(samples / 2 + 0.5) - 1
         samples = samples * self.spread + self.offset
         if not any(column.categories for column in self._columns):
@@ -59,7 +65,7 @@ class Generator(nn.Module):
     def inputs(self, count: int, seed: int, label: int | None = None) -> list[Tensor]:
         """Noise, and if it is conditional the class `label`, or else classes in the data's shares."""
         generator = torch.Generator().manual_seed(seed)
-        noise = torch.randn(count, self.latent_size, generator=generator).to(self.offset)
+        noise = torch.randn(count, *self.noise_shape, generator=generator).to(self.offset)
         if not self.conditional:
             return [noise]
         labels = torch.multinomial(self.shares.cpu(), count, replacement=True, generator=generator)
@@ -68,8 +74,10 @@ class Generator(nn.Module):
     @torch.no_grad()
     def pieces(self, inputs: Sequence[Tensor]) -> Iterator[Tensor]:
         """The samples on the CPU, in pieces of bounded size."""
-        for piece in zip(*(each.split(piece_size(self.sample_shape)) for each in inputs)):
-            yield self(*piece).cpu()
+        for number, piece in enumerate(zip(*(each.split(piece_size(self.sample_shape)) for each in inputs))):
+            with seeded(number, piece):  # for a network that draws noise of its own
+                samples = self(*piece).cpu()
+            yield samples
 
 
 def _one_hot(scores: Tensor) -> Tensor:

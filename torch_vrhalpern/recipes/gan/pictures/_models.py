@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ..._run.layers import convolutional, count_halvings, mlp, need_images, with_spectral_norm
+from ..._run.layers import convolutional, count_halvings, mlp, need_images
 
 _NARROWEST = 16  # channels; on a CPU, fewer take nearly as long
 
@@ -28,7 +28,7 @@ class _ChannelsLast(nn.Module):
         return images.contiguous(memory_format=torch.channels_last)
 
 
-def _lean_widths(shape: Sequence[int], hidden: int) -> list[int]:
+def _dcgan_widths(shape: Sequence[int], hidden: int) -> list[int]:
     """From a grid of about 4 x 4 up to half the image's size. Larger images get narrower, to keep a step quick."""
     need_images("dcgan", shape)
     halvings = max(2, round(math.log2(min(shape[1:]) / 4)))
@@ -36,9 +36,9 @@ def _lean_widths(shape: Sequence[int], hidden: int) -> list[int]:
     return [max(widest // 2**level, min(_NARROWEST, hidden // 4), 1) for level in range(halvings)]
 
 
-def lean_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
+def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
     """Of whitened images, which are unbounded."""
-    widths = _lean_widths(shape, hidden)
+    widths = _dcgan_widths(shape, hidden)
     start = (widths[0], *(math.ceil(side / 2 ** len(widths)) for side in shape[1:]))
     layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), _ChannelsLast()]
     for wide, narrow in pairwise([*widths, shape[0]]):
@@ -46,24 +46,23 @@ def lean_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: 
     return nn.Sequential(*layers, _Crop(*shape[1:]))
 
 
-def lean_critic(
-    shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool, spectral_norm: bool
-) -> nn.Sequential:
-    widths = _lean_widths(shape, hidden)
+def _dcgan_critic(shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool) -> nn.Sequential:
+    widths = _dcgan_widths(shape, hidden)
     layers: list[nn.Module] = [_ChannelsLast()]
     for narrow, wide in pairwise([shape[0], *reversed(widths)]):
         layers += [nn.Conv2d(narrow, wide, 4, 2, 1), nn.LeakyReLU(0.2, inplace=True)]
     features = widths[0] * math.prod(side // 2 ** len(widths) for side in shape[1:])
-    network = nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
-    return with_spectral_norm(network, spectral_norm)
+    return nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
 
 
 def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
-    """An mlp, or the dcgan of formats 1 and 2. Images come out between -1 and 1, and vectors unbounded."""
+    """Images come out between -1 and 1, but the dcgan's, like vectors, unbounded."""
+    if model == "dcgan":
+        return _dcgan_generator(shape, latent, hidden, dense_layer)
     if model == "mlp":
         end = [nn.Tanh()] if len(shape) == 3 else []
         return nn.Sequential(*mlp(latent, hidden, hidden, math.prod(shape)), nn.Unflatten(1, tuple(shape)), *end)
-    need_images(model, shape)
+    need_images("dcgan", shape)
     halvings = count_halvings(shape)
     widths = [max(1, hidden // 4) * 2**level for level in reversed(range(halvings))]
     start = (widths[0], *(math.ceil(side / 2**halvings) for side in shape[1:]))
@@ -80,11 +79,9 @@ def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_
     return nn.Sequential(*layers, _Crop(*shape[1:]), nn.Tanh())
 
 
-def critic(
-    model: str, shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool, spectral_norm: bool
-) -> nn.Sequential:
+def critic(model: str, shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool) -> nn.Sequential:
+    if model == "dcgan":
+        return _dcgan_critic(shape, hidden, outputs, dense_layer)
     if model == "mlp":
-        network = mlp(math.prod(shape), hidden, hidden, outputs)
-    else:
-        network = convolutional(shape, hidden, outputs, model, dense_layer)
-    return with_spectral_norm(network, spectral_norm)
+        return mlp(math.prod(shape), hidden, hidden, outputs)
+    return convolutional(shape, hidden, outputs, "dcgan", dense_layer)

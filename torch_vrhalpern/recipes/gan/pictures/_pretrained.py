@@ -1,6 +1,6 @@
 """FID and KID in the features of a pretrained network, which no training here ever sees."""
 
-import os
+import importlib.util
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +12,7 @@ from ...._files.data import Data
 from ...._files.samples import Samples, shuffled
 from ...._files.transparency import over
 from ...._runtime import checks
+from ..._run.named import timm_network
 
 DEFAULT_COUNT = 10_000
 _FEWEST = 4  # real images
@@ -35,11 +36,11 @@ class Features:
         size: the side to which images are resized. By default it is the one at which the network was trained.
     """
 
-    def __init__(self, name: str, size: int | None = None) -> None:
+    def __init__(self, name: str, size: int | None = None, device: torch.device | str = "cpu") -> None:
         if size is not None:
             checks.count("feature_size", size)
             checks.at_most("feature_size", size, 1024)
-        self._network = _load(name).eval().to(memory_format=torch.channels_last)
+        self._network, self._device = _load(name).eval().to(device, memory_format=torch.channels_last), device
         settings = self._network.pretrained_cfg
         self._size = size or settings["input_size"][-1]
         self._mean, self._spread = (torch.tensor(settings[key]).view(3, 1, 1) for key in ("mean", "std"))
@@ -56,30 +57,15 @@ class Features:
         for images in (some for piece in pieces for some in piece.split(max(1, _PIXELS // self._size**2))):
             images = over(images.clamp(0, 1), 0.5).mul(255).round().div(255).expand(-1, 3, -1, -1)
             images = nn.functional.interpolate(images, (self._size, self._size), mode="bilinear", antialias=True)
-            rows.append(self._network(((images - self._mean) / self._spread).to(memory_format=torch.channels_last)))
+            images = ((images - self._mean) / self._spread).to(self._device, memory_format=torch.channels_last)
+            rows.append(self._network(images).cpu())
         return torch.cat(rows)
 
 
 def _load(name: str) -> Any:
-    """The weights are read from model.safetensors alone, since the other files may be pickles."""
-    try:
-        import timm
-        import torchmetrics  # noqa: F401
-        from huggingface_hub import snapshot_download
-    except ImportError:
-        raise ValueError("FID and KID need timm and torchmetrics. Run `pip install torch-vrhalpern[fid]`.") from None
-    files = ["config.json", "model.safetensors"]
-    try:
-        folder = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=files)
-        if not all(os.path.isfile(os.path.join(folder, file)) for file in files):
-            raise ValueError(f"it needs {' and '.join(files)}")
-        with torch.random.fork_rng(devices=[]):
-            return timm.create_model(f"local-dir:{folder}", pretrained=True, num_classes=0)
-    except Exception as error:  # the hub's client, timm and safetensors each have errors of their own
-        raise ValueError(
-            f"The network {name!r} cannot be loaded ({' '.join(str(error).split())[:200]}). Give one of timm's on the "
-            "Hugging Face Hub, such as timm/resnet18.a1_in1k, or a folder with its files."
-        ) from error
+    if not all(map(importlib.util.find_spec, ("timm", "torchmetrics"))):
+        raise ValueError("FID and KID need timm and torchmetrics. Run `pip install torch-vrhalpern[fid]`.")
+    return timm_network(name, classes=0)
 
 
 def fid_and_kid(real: Tensor, other: Tensor) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Pictures, or plain vectors, as the trainer takes them."""
+"""Pictures, signals or plain vectors, as the trainer takes them."""
 
 import dataclasses
 import functools
@@ -6,47 +6,48 @@ import math
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ...._files.data import Data
+from ...._files.data_settings import DATASET
+from ...._files.units import in_words
+from ...._runtime.replay import seed_python, seed_torch
 from ..._run import plots
 from ..._run.layers import check_parameters
+from ..._run.plan import usable_device
+from ..._run.precision import quicker_precision
 from ..._run.reports import seconds_for
-from .._config import GanConfig, is_lean
-from .._subject import Balance
-from ._copying import Nearness
+from .._config import GanConfig
+from .._subject import Rates
+from ._copying import Nearness, nearness_of
 from ._game import PictureGan
+from ._own import Own, fitted_to
+from ._recipe import config_on
 from ._scores import Scorer
 
 _ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer samples than at the end
 _GLANCES_FOR_THE_REST = 4  # the floor, nearness and the pictures take as long as so many
-_DCGAN_FROM = 16  # pixels on the shorter side
+_NOT_SEARCHED = "The samples are not searched for copies, as the data is not all in memory."
 
 
 def picture_of(samples: Tensor, real: Tensor | None = None) -> Tensor:
     if samples.dim() == 4:
         return plots.grid(samples)
-    return plots.scatter(({} if real is None else {"data": real}) | {"generated": samples})
+    return plots.points_or_signals(({} if real is None else {"data": real}) | {"generated": samples})
 
 
 class Pictures:
-    def __init__(self, config: GanConfig, data: Data) -> None:
-        if config.conditional and data.classes < 2:
-            raise ValueError(f"A conditional GAN needs labels, and {config.data} has none. Give some, or leave it out.")
-        for name in "augment", "flip":
-            if getattr(config, name) and not data.is_images:
-                raise ValueError(f"{name} is for images, and {config.data} holds vectors. Leave it out.")
-        if config.model is None:
-            is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
-            config = dataclasses.replace(config, model="dcgan" if is_large else "mlp")
-        if config.whiten and not is_lean(config):
-            raise ValueError("whiten is for a dcgan, in a config of format 3 or later. Leave it out.")
-        for name in "kinds", "rules", "no_rules", "holdout":
-            if getattr(config, name) is not None:
-                raise ValueError(f"{name} is for a table, in a config of format 3 or later. Leave it out.")
-        self.config, self._data, self.record = config, data, data.record()
+    def __init__(self, config: GanConfig, data: Data, own: Own | None = None) -> None:
+        self.config, self._data = config_on(config, data, has_own=own is not None), data
+        self._own = own and fitted_to(own, self.config, data, usable_device(config.device))
+        notes = list(data.notes)
+        if self._own is not None and self._own.units != data.units:
+            notes.append(f"Your networks get the pictures with {in_words(self._own.units)}.")
+        if data.size > len(data.train):
+            notes.append(_NOT_SEARCHED)
+        self.record = data.record() | {"notes": notes}
+        self.metadata = {} if self._own is None else {"networks": self._own.description()}
         self.fit_options: dict[str, Any] = {}
 
     @functools.cached_property
@@ -56,23 +57,27 @@ class Pictures:
     def build(self) -> tuple[PictureGan, DataLoader]:
         config, data = self.config, self._data
         if config.augment is None:
-            config = dataclasses.replace(config, augment=0.3 if len(data.train) < 1000 else 0.0)
-        labels = [data.labels] if config.conditional and data.labels is not None else []
-        counts = labels[0].bincount(minlength=data.classes).tolist() if labels else []
-        check_parameters(lambda: PictureGan(dataclasses.replace(config, spectral_norm=False), data.train.shape, counts))
-        torch.manual_seed(config.seed)
-        game = PictureGan(config, data.train.shape, counts, data.columns or ())
-        order = {"batch_size": min(config.batch_size or 1, len(data.train)), "shuffle": True, "drop_last": True}
-        return game, data.train.loader(*labels, prepare=game.standardiser(data.train), **order)
+            config = dataclasses.replace(config, augment=0.3 if data.size < 1000 else 0.0)
+        counts = [] if data.labels is None else data.labels.bincount(minlength=data.classes).tolist()
+        if self._own is None:
+            plain = dataclasses.replace(config, spectral_norm=False)
+            check_parameters(lambda: PictureGan(plain, data.train.shape, counts))
+        seed_torch(config.seed, [usable_device(config.device)])
+        if config.data == DATASET:
+            seed_python(config.seed)
+        game = PictureGan(config, data.train.shape, counts, data.columns or (), self._own)
+        self._prepare = game.cpu().standardiser(data.train)
+        order = {"batch_size": min(config.batch_size or 1, data.size), "shuffle": True, "drop_last": True}
+        return game, data.loader(int(config.conditional), self._prepare, config.workers, **order)
 
-    def balance(self, game: PictureGan) -> Balance:
-        if self.config.optimizer.name == "vrhalpern-soap":
-            return Balance(None, pull=0.3, soap_lr=1.5e-3, relative=True) if is_lean(self.config) else Balance(None)
-        if is_lean(self.config):
-            return Balance(1.0)
-        # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
-        is_small = self._data.is_images and len(self._data.train) < 5000
-        return Balance(0.5 if game.r1_r2 else 0.25 if is_small else 1.0)
+    def rates(self, game: PictureGan) -> Rates:
+        return game.recipe.rates(self.config, self._data)
+
+    def quicker_precision(self, game: PictureGan) -> str:
+        if self._own is not None and self._own.gives_probabilities:  # which bfloat16 would round to 1
+            return "float32"
+        real, *labels = self._data.some(self.config.batch_size or 1, int(self.config.conditional))
+        return quicker_precision(game, [self._prepare(real), *labels])
 
     def _picture(self, game: PictureGan) -> Tensor:
         if self._data.is_images:
@@ -91,12 +96,12 @@ class Pictures:
         return glances * seconds_for(lambda: self.glance(game, scored=True))
 
     def scores(self, game: PictureGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
-        score, nearness, average = self._scorer, Nearness(self._data), list(game.average)
+        score, average = self._scorer, list(game.average)
         scores: dict[str, Any] = {
             "last": score(game.sample_pieces(score.count)),
             "averaged": score(game.sample_pieces(score.count, weights=average)),
             "floor": score.floor(),
-            "nearest_training_sample": nearness.scores(game.sample(nearness.count, weights=average)),
+            **nearness_of(game.trained(average), self._data),
             "features": score.features(),
         }
         if score.knows_classes:
@@ -108,7 +113,7 @@ class Pictures:
 
     def files(self, game: PictureGan, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
         files = {"samples.png": plots.png(self._picture(game))}
-        if self._data.is_images:
+        if self._data.is_images and self._data.size == len(self._data.train):
             nearness = Nearness(self._data)
             files["nearest.png"] = nearness.picture(game.sample(nearness.count, weights=list(game.average)))
         return files

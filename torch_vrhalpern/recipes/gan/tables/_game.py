@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._run.layers import mlp, with_spectral_norm
+from ..._run.networks import copy_with
 from .._config import GanConfig
 from .._game import Gan
 from ._model import RowModel
@@ -40,4 +41,4 @@ class RowGan(Gan):
     def trained(self, weights: Sequence[Tensor] | None = None, roughly: bool = False) -> RowModel:
         """A copy of the generator on the CPU, with its own weights or others, whose columns have the data's shapes."""
         count = 8000 if roughly else _CALIBRATING_ROWS
-        return RowModel(self.generator_with(weights).cpu(), self._schema, count)  # type: ignore[arg-type]
+        return RowModel(copy_with(self.generator, weights).cpu(), self._schema, count)  # type: ignore[arg-type]

@@ -169,7 +169,8 @@ class CriticsView(_Layout):
         """The classes and numbers of rows that `Schema.encode` made. Ties are spread at random, anew each time."""
         classes, low, high = codes.unbind(1)
         ranks = low.lerp(high, torch.rand_like(low)) / RANKS
-        return self.one_hot(classes.long()), torch.special.ndtri(ranks.clamp(2e-5, 1 - 2e-5))
+        scores = math.sqrt(2) * torch.erfinv(2 * ranks.clamp(2e-5, 1 - 2e-5) - 1)  # ndtri has no kernel on MPS
+        return self.one_hot(classes.long()), scores
 
     def whiten(self, codes: Tensor) -> None:
         shown = self._shown(*self.real(codes)).double()

@@ -18,13 +18,16 @@ from ...._files.samples import Samples
 from ...._files.tables.opening import open_table
 from ...._files.tables.sheet import Sheet
 from ...._runtime import ranks
+from ...._runtime.replay import seed_torch
 from ..._run import plots
+from ..._run.earlier import Earlier, found_again
 from ..._run.layers import check_parameters
-from ..._run.output import Output
+from ..._run.optimizers import has_default_rule
 from ..._run.own_files import REPORT
+from ..._run.plan import usable_device
 from ..._run.reports import seconds_for
 from .._config import GanConfig
-from .._subject import Balance
+from .._subject import Rates
 from ..pictures import _scores as vector_scores
 from ..pictures._copying import Nearness
 from ._charts import columns_figure
@@ -76,16 +79,13 @@ class Tables:
             r1_r2=PENALTY if config.r1_r2 is None else config.r1_r2,
         )
         self.record = table.record()
+        self.metadata = {"table": table.schema.state()}
         # One full pass, at the end, measures the residual. More would take a tenth of the time.
-        self.fit_options = {
-            "metadata": {"table": table.schema.state()},
-            "residual_every": 2**31,
-            "full_batch_size": 2048,
-        }
+        self.fit_options = {"residual_every": 2**31, "full_batch_size": 2048}
 
     @classmethod
-    def read(cls, config: GanConfig, output: Output) -> "Tables":
-        return cls(config, sheet_for(output.config_for_reading()), output.saved_metadata())
+    def read(cls, config: GanConfig, earlier: Earlier) -> "Tables":
+        return cls(config, sheet_for(found_again(config, earlier.record)), earlier.metadata)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -95,13 +95,18 @@ class Tables:
     def build(self) -> tuple[RowGan, DataLoader]:
         config, schema = self.config, self.table.schema
         check_parameters(lambda: RowGan(dataclasses.replace(config, spectral_norm=False), schema))
-        torch.manual_seed(config.seed)
+        seed_torch(config.seed, [usable_device(config.device)])
         game, codes = RowGan(config, schema), Samples(schema.encode(self.table.training))
         game.view.whiten(codes[:: 1 + len(codes) // 20_000])
         return game, codes.loader(batch_size=min(config.batch_size or 1, len(codes)), shuffle=True, drop_last=True)
 
-    def balance(self, game: RowGan) -> Balance:
-        return Balance(critics_share=0.8, pull=0.3, soap_lr=2e-3)
+    def rates(self, game: RowGan) -> Rates:
+        if has_default_rule(self.config):
+            return Rates(2e-3, critics_share=0.8, pull=0.3)
+        return Rates(2e-3, critics_share=0.8, pull=0.3)
+
+    def quicker_precision(self, game: RowGan) -> str:
+        return "float32"  # the critic must tell close numbers apart
 
     def _picture(self, synthetic: Rows, count: int) -> Figure:
         """Of the first columns."""

@@ -15,10 +15,12 @@ from ...._files.data_settings import FRAME
 from ...._files.loading import options_of
 from ...._files.tables.sheet import sheet_of_frame
 from ...._runtime import ranks
+from ...._runtime.replay import Replay
 from ....training import CheckpointError, _checkpoint, _folder
 from ..._run import plots
-from ..._run.output import OWN_FILES, Output, as_resumed
+from ..._run.folder import OWN_FILES
 from ..._run.own_files import METRICS, REPORT, OwnFiles
+from ..._run.plan import Request, usable_device
 from ..._saved.run import SavedRun
 from ..._saved.tables import row_model_of
 from .._config import GanConfig
@@ -78,12 +80,12 @@ class TableGAN:
         sheet = sheet_of_frame(frame, FRAME)
         if out is None and (resume or ranks.world_size() > 1):
             raise ValueError("A run that resumes, or has several processes, needs its folder. Pass out.")
-        with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]), torch.enable_grad():
+        own_numbers = Replay([], [torch.empty(0, device=usable_device(self._config.device))])
+        with tempfile.TemporaryDirectory() as scratch, own_numbers, torch.enable_grad():
             folder = Path(scratch if out is None else out)
-            config = as_resumed(self._config, folder, resume)
-            with Output(config, folder, resume, overwrite, self._progress) as output:
-                subject = Tables(config, sheet, output.saved_metadata())
-                train(subject, output)
+            request = Request(folder, resume, overwrite, self._progress)
+            subject = Tables(request.config_for(self._config), sheet, request.earlier.metadata)
+            train(subject, request)
             ranks.from_first(None)  # which waits until the first rank has written all
             self._open(folder)
         self._training = subject.table.training

@@ -1,0 +1,60 @@
+"""A run's folder: its lock, and the files that a trainer leaves there."""
+
+import contextlib
+import json
+from typing import Any
+
+from ..._runtime import ranks
+from ...training import FitResult, _folder
+from ...training._run_state import on_first_rank
+from . import config_file, plots
+from .own_files import CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
+from .plan import Plan, Request
+
+OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png", REPORT)
+
+
+class RunFolder(contextlib.ExitStack):
+    """Entering claims the folder. That needs a plan, so bad data or settings cost nobody an old run.
+
+    Attributes:
+        writes: whether this process is the one that does.
+    """
+
+    def __init__(self, request: Request, plan: Plan) -> None:
+        super().__init__()
+        self.path, self.writes, self._request, self._plan = request.folder, ranks.rank() == 0, request, plan
+
+    def __enter__(self) -> "RunFolder":
+        try:
+            on_first_rank(self._claim)
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _claim(self) -> None:
+        request, plan = self._request, self._plan
+        self.enter_context(_folder.locked(self.path, lend=True))
+        # Only a table's run writes a report. Beside any other, a file of that name is the user's.
+        has_report = "kinds" in plan.record or REPORT in listed_hashes(self.path)
+        names = [name for name in OWN_FILES if name != REPORT or has_report]
+        self._files = OwnFiles(self.path, names, _folder.holds_a_run(self.path))
+        _folder.claim(self.path, resume=request.resume, overwrite=request.overwrite, also=self._files.paths)
+        request.earlier.check(plan.config, plan.record)
+        self.write(DATA, json.dumps(plan.record, indent=1, ensure_ascii=False).encode(errors="backslashreplace"))
+        self.write(CONFIG, config_file.dump(plan.config))
+
+    def write(self, name: str, content: bytes | str) -> None:
+        if self.writes:
+            self._files.write(name, content)
+
+    def finish(
+        self, result: FitResult, scores: dict[str, Any], curve: plots.ScoreCurve | None = None
+    ) -> dict[str, Any]:
+        counts = {name: getattr(result, name) for name in ("epochs", "steps", "sample_evaluations", "residual")}
+        metrics = {"format": 1, **scores, **counts}
+        if self.writes:
+            self.write(METRICS, json.dumps(metrics, indent=2) + "\n")
+            self.write("residual.png", plots.residual_plot(self.path, curve))
+        return metrics
