@@ -25,7 +25,7 @@ def test_shipped_configs(path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_exponents_marks_and_windows_line_ends(encoding):
-    text = "# größe\r\nformat: 3\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
+    text = "# größe\r\nformat: 4\r\nevaluations: 1e4\r\nspectral_norm: yes\r\noptimizer:\r\n  lr: 1e-3\r\n"
     assert read(text.encode(encoding)) == GanConfig(
         evaluations=10_000, spectral_norm=True, optimizer=OptimizerConfig(lr=0.001)
     )

@@ -40,7 +40,7 @@ def metrics(folder):
 def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options):
     game = PictureGan(GanConfig(model=model, loss=loss, hidden=8, **options), (3, 9, 11), class_counts=[2, 2])
     batch = [torch.rand(4, 3, 9, 11), torch.tensor([0, 1, 1, 0])]
-    for player in game.players():
+    for player in "generator", "critic":  # after the critic's turn, the generator would reuse its samples
         torch.manual_seed(0)
         game.closure(batch, players=[player])()
         alone = [p.grad for p in game.players()[player].parameters()]
@@ -79,7 +79,7 @@ def test_a_dcgan_steps_in_the_units_of_its_format(format, expected):
     assert {(group["relative"], group["lr"], group["anchor_pull"]) for group in optimizer.param_groups} == {expected}
 
 
-@pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
+@pytest.mark.parametrize(("ratio", "share"), [(None, 0.3), (2.0, 2.0)])
 def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
     _, (optimizer,), _ = set_up(Pictures(GanConfig(critic_lr_ratio=ratio), load_data("digits")))
     rates = {group["role"]: group["lr"] * group["lr_share"] for group in optimizer.param_groups}
