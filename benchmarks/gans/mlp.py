@@ -76,8 +76,8 @@ def image_table(trials, runs, names):
 
 
 def evaluations(trials):
-    names = (OURS, PLAIN_UNITS, IN_FIT, *BASELINES, OLDER)
-    on_ring = (OURS, PLAIN_UNITS, IN_FIT, ADAM, PENALISED)
+    names = (OURS, IN_FIT, PLAIN_UNITS, *BASELINES, OLDER)
+    on_ring = (OURS, IN_FIT, PLAIN_UNITS, ADAM, PENALISED)
     keys = [(task, name) for task in TITLES for name in names] + [("ring", name) for name in on_ring]
     runs = side_by_side(lambda key: Runs(trials, *key), keys)
     publish("gan-images", image_table(trials, runs, names))

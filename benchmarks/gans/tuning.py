@@ -6,7 +6,7 @@ from benchmarks.common import TUNING_SEEDS, among, halved_and_doubled
 
 OURS, PLAIN_UNITS = "VRHalpernSOAP", "With `relative=False`"
 ADAM, PENALISED, SETTLING = "Adam", "Adam, R1 + R2", "Adam, R1 + R2, our falling step"
-IN_FIT, OLDER = "The same in `fit()`, as in the trainer", "VRHalpernAdam in `fit()`, untuned"
+IN_FIT, OLDER = "In `fit()`, as in the trainer", "VRHalpernAdam in `fit()`, untuned"
 NO_ANCHOR, DECAY = "No anchor", "Weight decay on the critic in its place"
 DIAGONAL, PUBLISHED = "Adam's metric (`rank=0`)", "pytorch-optimizer's SOAP as it comes"
 _RATE = {"lr": halved_and_doubled}
@@ -67,8 +67,7 @@ def tuned(trials, task, name):
     if name == OURS:  # which is not tuned
         return {"task": task, "method": "soap", "lr": 3e-3}, 20
     if name == IN_FIT:
-        lr = _best(trials, task, PLAIN_UNITS)["lr"]
-        return {"task": task, "kind": "fit", "method": "vrhalpern-soap", "lr": lr}, 20
+        return {"task": task, "kind": "fit", "method": "vrhalpern-soap", "lr": 3e-3}, 20
     if name == OLDER:  # at the rates that its configs had
         return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 2e-3}, 20
     settings = _best(trials, task, name)

@@ -42,7 +42,7 @@ def energies(matrix, left, right):
 
 ROLES = {  # lr_share, beta2, optimism, settle and pull, as the manual has them, by role and `relative`
     ("generator", True): (1, 0.95, 0.25, True, 0),
-    ("critic", True): (0.3, 0.95, 0.5, True, 0.75),
+    ("critic", True): (0.4, 0.95, 0.5, True, 0.75),
     ("model", True): (1, 0.999, 0, True, 0.025),
     ("generator", False): (1, 0.99, 0.25, True, 0),
     ("critic", False): (0.4, 0.99, 0.5, True, 1.5),

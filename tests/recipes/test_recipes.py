@@ -79,7 +79,7 @@ def test_a_dcgan_steps_in_the_units_of_its_format(format, expected):
     assert {(group["relative"], group["lr"], group["anchor_pull"]) for group in optimizer.param_groups} == {expected}
 
 
-@pytest.mark.parametrize(("ratio", "share"), [(None, 0.3), (2.0, 2.0)])
+@pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
 def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
     _, (optimizer,), _ = set_up(Pictures(GanConfig(critic_lr_ratio=ratio), load_data("digits")))
     rates = {group["role"]: group["lr"] * group["lr_share"] for group in optimizer.param_groups}

@@ -36,7 +36,7 @@ def gan_finding(build, steps=500, turns=("critic", "generator")):
     return logger.diagnose()
 
 
-def ours(generator=1.0, critic=0.3):
+def ours(generator=1.0, critic=0.4):
     return lambda params, role: vh.VRHalpernSOAP(params, role=role, lr_share=critic if role == "critic" else generator)
 
 

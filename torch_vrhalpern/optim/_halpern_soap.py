@@ -47,8 +47,8 @@ class VRHalpernSOAP(KeepsAverage):
         role: "generator", "critic", or "model" for a network that trains alone. A player's name supplies it where
             that is plain. It sets the pull, and the defaults of the next five options.
         betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.999) for a model.
-        lr_share: of lr. For the three roles it is 1, 0.3 and 1.
-        vector_share: how much of that step biases and gains take: 0.3, or 1 for a model.
+        lr_share: of lr. For the three roles it is 1, 0.4 and 1.
+        vector_share: how much of that step biases and gains take: 1, or 0.3 for a critic.
         optimism: damps the players' circling. For the three roles it is 0.25, 0.5 and 0.
         settle: start with long steps, and let them fall. It is on by default.
         weight_decay: decoupled, as in AdamW.

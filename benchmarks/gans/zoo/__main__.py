@@ -20,10 +20,11 @@ from benchmarks.common import (
     spread,
     table,
 )
-from benchmarks.gans.zoo.trial import HELD_OUT, MEMBERS, POWERS, trial
+from benchmarks.gans.zoo.trial import HELD_OUT, LATER, MEMBERS, POWERS, trial
 
 SEEDS = REPORTED_SEEDS[:3]
-GANS = [name for name, member in MEMBERS.items() if member.is_gan]
+AGAINST_ADAM = [name for name, member in MEMBERS.items() if hasattr(member, "source")]
+GANS = [name for name in AGAINST_ADAM if MEMBERS[name].is_gan]
 # Searches that begin elsewhere.
 STARTS = {"WganGp": {"lr": 8e-3, "ratio": 0.25}, "StyleGan": {"lr": 8e-3, "ratio": 0.25}}
 ROLES = {"Fairlearn": {"roles": {"generator": "model", "critic": "model"}}}  # both are classifiers
@@ -63,6 +64,24 @@ def ratio(ours, theirs):
     return statistics.median(ours) / statistics.median(theirs)
 
 
+def times_of(trials, name):
+    """Over Adam's: Adam's, ours, and for a later member that of the low rank."""
+    contenders = [{"method": "adam", "lr": 1e-3, "beta1": 0.0, "powers": [20]}, {"method": "ours"}]
+    return trials.run([{"member": name, "contenders": contenders + ([LOW_RANK] if name in LATER else [])}])[0]
+
+
+def title_of(name):
+    return MEMBERS[name].title + (" (held out)" if name in HELD_OUT else "")
+
+
+def low_rank_row(trials, name):
+    _, our_time, its_time = times_of(trials, name)
+    budget = round(our_time / its_time, 2)
+    ours = scores(trials, {"member": name, "method": "ours"}, 20)
+    low_rank = scores(trials, LOW_RANK | {"member": name, "budget": budget}, 20)
+    return [title_of(name), spread(ours), f"{budget:.2f}", spread(low_rank), f"**{ratio(ours, low_rank):.2f}**"]
+
+
 class Comparison:
     def __init__(self, trials, name):
         self.name, mine = name, {"member": name, "method": "ours"} | ROLES.get(name, {})
@@ -72,14 +91,7 @@ class Comparison:
         self.at_equal_evaluations = ratio(self.ours, self.tuned)
         if name not in GANS:
             return
-        contenders = [{"method": "adam", "lr": 1e-3, "beta1": 0.0, "powers": [20]}, {"method": "ours"}]
-        if name in HELD_OUT:
-            contenders.append(LOW_RANK)
-        times = trials.run([{"member": name, "contenders": contenders}])[0]
-        self.time = round(times[1], 2)
-        if name in HELD_OUT:
-            self.over_low_rank = round(times[1] / times[2], 2)
-            self.low_rank = scores(trials, LOW_RANK | {"member": name, "budget": self.over_low_rank}, 20)
+        self.time = round(times_of(trials, name)[1], 2)
         longer = self.settings | {"budget": self.time, "powers": [self.power]}
         self.at_equal_seconds = ratio(self.ours, scores(trials, longer, self.power))
         shown = {"ours": (mine, 20), "tuned Adam": (self.settings, self.power)}
@@ -88,15 +100,10 @@ class Comparison:
         }
 
     def row(self):
-        title = MEMBERS[self.name].title + (" (held out)" if self.name in HELD_OUT else "")
         rates = ", ".join(f"{self.settings[key]:g}" for key in ("lr", "ratio", "beta1") if key in self.settings)
         timed = [f"{self.time:.2f}", f"**{self.at_equal_seconds:.2f}**"] if self.name in GANS else ["", ""]
         spreads = map(spread, (self.ours, self.published, self.tuned))
-        return [title, *spreads, rates, f"**{self.at_equal_evaluations:.2f}**", *timed]
-
-    def low_rank_row(self):
-        cells = spread(self.ours), f"{self.over_low_rank:.2f}", spread(self.low_rank)
-        return [MEMBERS[self.name].title, *cells, f"**{ratio(self.ours, self.low_rank):.2f}**"]
+        return [title_of(self.name), *spreads, rates, f"**{self.at_equal_evaluations:.2f}**", *timed]
 
 
 def draw(comparisons):
@@ -118,7 +125,7 @@ def draw(comparisons):
 
 def main():
     trials = Trials("zoo", trial)
-    found = side_by_side(lambda name: Comparison(trials, name), MEMBERS)
+    found = side_by_side(lambda name: Comparison(trials, name), AGAINST_ADAM)
     gans = [found[name] for name in GANS]
 
     def means(title, comparisons):
@@ -126,14 +133,14 @@ def main():
         each = (statistics.geometric_mean(getattr(comparison, key) for comparison in comparisons) for key in keys)
         return [title, "", "", "", "", *(f"**{mean:.2f}**" for mean in each)]
 
-    held_out = [found[name] for name in HELD_OUT]
+    later = [each for each in gans if each.name in LATER]
     header = ["Network", "Ours", "Adam as published", "Adam tuned", "Its lr, share, beta1", "Ours over it"]
     rows = [each.row() for each in found.values()]
-    rows.append(means("The first seven GANs' geometric mean", [each for each in gans if each not in held_out]))
-    rows.append(means("The held-out GANs'", held_out))
+    rows.append(means("The first seven GANs' geometric mean", [each for each in gans if each not in later]))
+    rows.append(means("The other three GANs'", later))
     publish("zoo", table([*header, "Our time over Adam's", "At equal seconds"], rows))
-    header = ["Held out", "The defaults", "Their time over the low rank's", "The low rank, in that time", "Ratio"]
-    publish("zoo-low-rank", table(header, [each.low_rank_row() for each in held_out]))
+    header = ["Network", "The defaults", "Their time over the low rank's", "The low rank, in that time", "Ratio"]
+    publish("zoo-low-rank", table(header, side_by_side(lambda name: low_rank_row(trials, name), LATER).values()))
     draw(gans)
 
 

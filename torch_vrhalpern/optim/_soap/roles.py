@@ -25,8 +25,8 @@ class Role(NamedTuple):
 
 
 _ROLES = {
-    "generator": Role(lr_share=1.0, vector_share=0.3, betas=(0.0, 0.95), optimism=0.25, settle=True, pull=0.0),
-    "critic": Role(lr_share=0.3, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.75),
+    "generator": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.95), optimism=0.25, settle=True, pull=0.0),
+    "critic": Role(lr_share=0.4, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.75),
     "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.9, 0.999), optimism=0.0, settle=True, pull=0.025),
 }
 _IN_PLAIN_UNITS = {  # with relative=False

@@ -1,4 +1,4 @@
-"""GANs on which no default of ours was chosen."""
+"""GANs that came after our defaults were chosen. `trial.HELD_OUT` lists those that never had a part in them."""
 
 import functools
 import os
@@ -144,3 +144,50 @@ class Transformer(Member):
 
     def generator_loss(self, real, fake):
         return softplus(-self._judged(fake)).mean()
+
+
+class _Rows(nn.Module):
+    """A GRU over a picture's rows."""
+
+    def __init__(self, inputs, width, outputs):
+        super().__init__()
+        self.recurrent, self.output = nn.GRU(inputs, width, batch_first=True), nn.Linear(width, outputs)
+
+    def forward(self, rows):
+        return self.output(self.recurrent(rows)[0])
+
+
+class Recurrent(Member):
+    """As in Esteban et al.'s RGAN: both players are recurrent, and the critic judges each step."""
+
+    title, steps = "Recurrent", 700
+
+    def __init__(self, width=48):
+        self.generator = _Rows(self.latent, width, 16)
+        self.critic = nn.Sequential(nn.Flatten(1, 2), _Rows(16, width, 1))
+
+    def fake(self, real):
+        return self.generator(torch.randn(len(real), 1, self.latent).expand(-1, 16, -1)).tanh()[:, None]
+
+
+class LeastSquares(Member):
+    """Mao et al.'s loss, with upsampling and group norm in the generator and dropout in the critic."""
+
+    title, steps = "Least squares", 700
+
+    def __init__(self, width=16):
+        self.generator = nn.Sequential(
+            *(nn.Linear(self.latent, 32 * width), nn.Unflatten(1, (2 * width, 4, 4)), nn.Upsample(scale_factor=2)),
+            *(nn.Conv2d(2 * width, width, 3, padding=1), nn.GroupNorm(4, width), nn.LeakyReLU(0.2)),
+            *(nn.Upsample(scale_factor=2), nn.Conv2d(width, 1, 3, padding=1), nn.Tanh()),
+        )
+        self.critic = nn.Sequential(
+            *(nn.Conv2d(1, width, 3, 2, 1), nn.LeakyReLU(0.2), nn.Dropout2d(0.1)),
+            *(nn.Conv2d(width, 2 * width, 3, 2, 1), nn.LeakyReLU(0.2), nn.Flatten(), nn.Linear(32 * width, 1)),
+        )
+
+    def critic_loss(self, real, fake):
+        return (self.critic(real) - 1).square().mean() + self.critic(fake).square().mean()
+
+    def generator_loss(self, real, fake):
+        return (self.critic(fake) - 1).square().mean()
