@@ -15,7 +15,7 @@ spectral_norm: false    # on the critic
 r1_r2: null             # the weight of the R1 + R2 penalty: 0; for a table 0.2; for a dcgan 0.05
 augment: null           # the share of images that the critic sees changed: 0, or for a dcgan on few images 0.3
 flip: false             # mirror half the real images
-whiten: null            # how far a dcgan evens out the images' spectrum: 0.4
+whiten: null            # how far a dcgan evens out the images' spectrum: 0.4, or 0 for drawings
 conditional: false
 
 kinds: null             # of a table's columns, where the inferred ones are wrong: zip=category,age=number
@@ -24,10 +24,11 @@ no_rules: null          # the columns for which none are sought, or all
 holdout: null           # the share of a table's rows that is only for the scores: a tenth
 
 minutes: null           # size the run to this time, in place of evaluations
-evaluations: null       # the budget, in gradients of single samples: 4e5; for a dcgan 1.5e5; for a table by its rows
-batch_size: null        # 64; for a dcgan 16; for a table 256
-critic_lr_ratio: null   # 0.4, or for a table 0.8; --help gives those of the other optimizers
+evaluations: null       # the budget, in gradients of single samples: 4e5; for a dcgan 2e5; for a table by its rows
+batch_size: null        # 64; for a dcgan 32; for a table 256
+critic_lr_ratio: null   # 0.4; --help gives those of the other optimizers
+precision: auto         # or float32, bfloat16
 
 optimizer:
   name: vrhalpern-soap  # or vrhalpern-adam, adam, alternating-adam, extra-adam, optimistic-adam
-  lr: null              # 3e-3; for a dcgan 1.5e-3; for a table or other optimizers 2e-3
+  lr: null              # 3e-3; for other optimizers 2e-3

@@ -26,9 +26,14 @@ CLAIMS = {
         lambda violation, multiplier: violation < 1e-6 and multiplier > 0.01,
     ),
     "constrained_network": (
-        r"hold: \w+\n.*violation=(\S+),.*\naccuracy (\S+), gap (\S+) ",
-        lambda violation, accuracy, gap: violation < 0.003 and accuracy > 0.7 and 0.04 < gap < 0.053,
+        r"plain +\S+ +(\S+) (\S+) .*\n.*parity +(\S+) +(\S+) .*\n.*odds +\S+ +\S+ (\S+) (\S+)",
+        lambda gap, true_gap, accuracy, *held: min(gap, true_gap) > 0.08 and accuracy > 0.7 and max(held) < 0.055,
     ),
+    "cvar": (
+        r"plain: mean loss (\S+), CVaR (\S+)\nCVaR: mean loss (\S+), CVaR (\S+)",
+        lambda mean, tail, its_mean, its_tail: mean < its_mean and its_tail < 0.75 * tail,
+    ),
+    "own_gan": (r"ours: Frechet distance (\S+)\nadam: Frechet distance (\S+)", lambda ours, adam: ours < min(adam, 40)),
     "dcgan_two_optimizers": (r"pixel error (\S+);", lambda error: error < 0.15),
     "lightning_classifier": (r"accuracy (\S+)\nresumed exactly True", lambda accuracy: accuracy > 0.9),
     "lightning_gan": (r"mean (\S+) (\S+),", lambda *mean: mean == pytest.approx((2, -1), abs=0.2)),

@@ -89,7 +89,7 @@ class Training:
         return rounds * self.config.batch_size
 
     def _fake(self):
-        return self.game.generator(torch.randn(self.config.batch_size, self.game.latent))
+        return self.game.generator(torch.randn(self.config.batch_size, *self.game.noise_shape))
 
     def _critic_backward(self, real):
         with torch.no_grad():

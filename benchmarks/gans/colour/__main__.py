@@ -1,6 +1,6 @@
 """Colour photographs in five minutes on one core: the trainer, the trainer under Adam, and a lean DCGAN under Adam.
 
-PICTURES=folder python -m benchmarks.gans.colour [five-minutes] [why] [others] [sizes]
+PICTURES=folder python -m benchmarks.gans.colour [formats] [five-minutes] [others] [sizes]
 
 The folder holds cifar10.zip, flowers.zip and the folder emoji.
 """
@@ -15,7 +15,6 @@ from benchmarks.common import (
     CACHE,
     IMAGES,
     REPORTED_SEEDS,
-    TUNING_SEEDS,
     Trials,
     halved_and_doubled,
     publish,
@@ -77,36 +76,32 @@ def five_minutes(trials):
     (IMAGES / "colour.png").write_bytes(plots.png(plots.grid(torch.cat(shown), columns=16)))
 
 
-def why(trials):
-    adam, lean = tuned(trials, "The lean DCGAN"), {"recipe": "lean", "method": "soap", "lr": 3e-3}
-    runs = {
-        "Adam": adam,
-        "`VRHalpernSOAP`": lean,
-        "`VRHalpernSOAP`, with a tenth of the penalty": lean | {"penalty": 0.05},
-    }
-    results = trials.run([settings | SHORT | {"seed": TUNING_SEEDS[0]} for settings in runs.values()])
-    rows = [[label, f"{result['fid']:.0f}", f"{result['steps']:,}"] for label, result in zip(runs, results)]
-    publish("colour-why", table(["The lean DCGAN", "FID", "Steps"], rows))
+def _against_format(trials, name, older, sets, minutes):
+    """Today's defaults and an older format's, in turn on each set. `sets` maps a title to its settings."""
+    keys = [(title, format) for title in sets for format in (4, older)]
+    common = OURS | {"seed": REPORTED_SEEDS[0], "minutes": minutes, "model": "dcgan"}
+    results = trials.run([common | sets[title] | {"format": format} for title, format in keys])
+    rows = [
+        [title, format, f"{each['fid']:.1f}", f"{each['distance']:.3g}", f"{each['steps']:,}", f"{each['seconds']:.0f}"]
+        for (title, format), each in zip(keys, results)
+    ]
+    publish(name, table(["Data", "Format", "FID", "The trainer's distance", "Steps", "Seconds"], rows))
+    shown = [plots.grid(kept(result)[:16], columns=16) for result in results]
+    width = max(row.shape[2] for row in shown)
+    padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
+    (IMAGES / f"{name}.png").write_bytes(plots.png(torch.cat(padded, 1)))
+
+
+def formats(trials):
+    _against_format(trials, "colour-formats", 3, {title: {"data": data} for data, title in SETS.items()}, minutes=5)
 
 
 def others(trials):
-    runs = {
-        "Fashion-MNIST, 28x28": {"data": "fashion-mnist", "side": 28},
-        "The same with a heavier DCGAN": {
-            "data": "fashion-mnist",
-            "side": 28,
-            "format": 2,
-            "model": "dcgan",
-        },
-        "Emoji with transparency, 32x32": {"data": "emoji", "side": 32},
+    sets = {
+        "5,000 of Fashion-MNIST, `hidden` 64": {"data": "fashion-mnist", "side": 28, "first": 5000, "hidden": 64},
+        "Emoji with transparency": {"data": "emoji"},
     }
-    results = trials.run([OURS | {"minutes": 2, "seed": 0} | settings for settings in runs.values()])
-    rows = [[label, f"{result['fid']:.0f}", f"{result['steps']:,}"] for label, result in zip(runs, results)]
-    publish("colour-others", table(["", "FID", "Steps"], rows))
-    shown = [plots.grid(kept(result)[:14], columns=14) for result in results]
-    width = max(row.shape[2] for row in shown)
-    padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
-    (IMAGES / "colour-others.png").write_bytes(plots.png(torch.cat(padded, 1)))
+    _against_format(trials, "colour-others", 2, sets, minutes=1.5)
 
 
 def few_and_large(trials):
@@ -131,7 +126,7 @@ def few_and_large(trials):
 
 
 def main(names=()):
-    parts = {"five-minutes": five_minutes, "why": why, "others": others, "sizes": few_and_large}
+    parts = {"five-minutes": five_minutes, "formats": formats, "others": others, "sizes": few_and_large}
     trials = Trials("colour", trial)
     for name in names or parts:
         parts[name](trials)

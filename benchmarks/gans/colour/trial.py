@@ -32,7 +32,7 @@ def scorer_of(name, side):
     return PretrainedScorer(data_of(name, side), Features(NETWORK, 2 * side), COUNT)
 
 
-def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=None, **options):
+def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=None, format=3, **options):
     """As a user runs it, so its minutes also cover reading and scoring. `first` limits it to so many pictures."""
     with tempfile.TemporaryDirectory() as folder:
         source, run = path_of(data), Path(folder, "run")
@@ -41,11 +41,11 @@ def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=No
             rows = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))[:first]
             np.save(source := f"{folder}/few.npy", images[rows].mul(255).round().byte().numpy())
         optimizer = OptimizerConfig("alternating-adam" if method == "adam" else None, lr)
-        settings = {"data": source, "image_size": side, "seed": seed, "critic_lr_ratio": share}
+        settings = {"data": source, "image_size": side, "seed": seed, "critic_lr_ratio": share, "format": format}
         began = time.monotonic()
         metrics = train_gan(GanConfig(minutes=minutes, optimizer=optimizer, **settings, **options), run, progress=False)
         facts = {"seconds": time.monotonic() - began, "steps": metrics["steps"]}
-        nearest = metrics["nearest_training_sample"]
+        facts["distance"], nearest = metrics["averaged"]["frechet_distance"], metrics["nearest_training_sample"]
         facts |= {"nearness": nearest["samples"] / nearest["real"]}
         return sample(run, COUNT), facts, (run / "nearest.png").read_bytes()
 

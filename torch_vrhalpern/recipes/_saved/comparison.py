@@ -75,7 +75,7 @@ def _with_adam(
     ours = config_file.load(GanConfig, [our_run / CONFIG])
     if "generator" in own:  # as in the zoo
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
-    elif ours.whiten:
+    elif ours.whiten is not None:  # the dcgan of format 3 or later
         tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
         if "r1_r2" in config._left_open():  # Adam has no anchor to hold its critic back
             config = config._changed(r1_r2=0.8)

@@ -13,9 +13,9 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        evaluations: This is the budget, counted in gradients of single samples. By default it is 1.5e5 for a dcgan, 4e5
+        evaluations: This is the budget, counted in gradients of single samples. By default it is 2e5 for a dcgan, 4e5
             for other networks, and for a table 60 for each row, from 2e4 to 1.2e6.
-        batch_size: A batch has so many samples, over all processes together. By default it is 16 for a dcgan, 256 for
+        batch_size: A batch has so many samples, over all processes together. By default it is 32 for a dcgan, 256 for
             a table, and else 64.
         hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
         model: The networks are an mlp, or a convolutional dcgan. By default images of 16 x 16 or more get the dcgan.
@@ -23,17 +23,17 @@ class GanConfig(TrainingConfig):
         latent: The generator's noise has this size. By default it is 32, or 64 for a dcgan, but no more than a sample.
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
-        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.8 for a table, and
-            else 0.4 for vrhalpern-soap. For other optimizers it is 1 for a dcgan, and for an mlp 0.5 with r1_r2, and
-            else 1, or 0.25 on under 5,000 images.
-        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is off.
+        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
+            vrhalpern-soap. For other optimizers it is 0.8 for a table, 1 for a dcgan, and for an mlp 0.5 with r1_r2,
+            and else 1, or 0.25 on under 5,000 images.
+        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on.
         r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
             mlp, 0.05 for a dcgan and 0.2 for a table. Raise it if some kinds of sample crowd out the others.
         augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
             0.3 for a dcgan on under 1,000 images, and else 0.
         flip: Half the real images are mirrored. That suits photographs, and is wrong for writing.
-        whiten: A dcgan learns images whose fine detail is raised, from 0 for not at all to 1 for a flat spectrum. By
-            default it is 0.4.
+        whiten: A dcgan learns whitened images, whose high frequencies are amplified: from 0 for not at all to 1 for a
+            flat spectrum. By default it is 0.4, and 0 for drawings on a flat ground.
         conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
             setting, as it can be sampled with --where.
         kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
@@ -114,7 +114,10 @@ def _defaults_of(model: str, format: int) -> dict[str, Any]:
         return _MLP
     if format == 2:
         return _MLP | {"loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
-    return _MLP | {"evaluations": 150_000, "batch_size": 16, "r1_r2": 0.05, "augment": None, "whiten": 0.4}
+    dcgan = _MLP | {"r1_r2": 0.05, "augment": None}
+    if format == 3:
+        return dcgan | {"evaluations": 150_000, "batch_size": 16, "whiten": 0.4}
+    return dcgan | {"evaluations": 200_000, "batch_size": 32, "dense_layer": True}
 
 
 def learns_columns(data: str, format: int) -> bool:

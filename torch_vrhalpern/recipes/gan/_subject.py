@@ -38,6 +38,9 @@ class Rates(NamedTuple):
     was_relative: bool = False
 
 
+DEFAULT_RATES = Rates(3e-3)  # those of VRHalpernSOAP as it comes
+
+
 class Subject(Protocol):
     """Pictures, or a table. Each method that takes a game takes the one that `build` made.
 

@@ -22,11 +22,10 @@ from . import _models
 from ._augmentation import augmented, flipped
 from ._generator import Generator, generated
 from ._own import Own, OwnCritic, OwnGenerator
-from ._recipe import Recipe
+from ._recipe import Recipe, has_flat_ground
 from ._spectrum import Spectrum
 
 _MEASURED_ENTRIES = 2**22  # of the images from which the spectrum is taken
-_FLAT_GROUND = 0.2  # the share of pure black, white or clear values from which images are drawings or cut-outs
 
 
 class PictureGan(Gan):
@@ -81,7 +80,7 @@ class PictureGan(Gan):
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
             images = standardised(samples[rows])
             self.spectrum.measure(images, self.config.whiten or 0.0)
-            self._has_flat_ground = float((images.abs() > 0.99).float().mean()) > _FLAT_GROUND
+            self._has_flat_ground = has_flat_ground(images)
         return standardised
 
     def _adapt(self, own: Own) -> None:

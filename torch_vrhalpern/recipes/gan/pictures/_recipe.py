@@ -5,13 +5,22 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+from torch import Tensor
+
 from ...._files.data import Data
 from ...._files.data_settings import DATASET
+from ...._files.transparency import premultiplied
 from ..._run.optimizers import has_default_rule
 from .._config import GanConfig
-from .._subject import Rates
+from .._subject import DEFAULT_RATES, Rates
 
 _DCGAN_FROM = 16  # pixels on the shorter side
+_FLAT_GROUND = 0.2  # the share of pure black, white or clear values from which images are drawings or cut-outs
+
+
+def has_flat_ground(images: Tensor) -> bool:
+    """For images from -1 to 1."""
+    return float((images.abs() > 0.99).float().mean()) > _FLAT_GROUND
 
 
 def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
@@ -27,7 +36,11 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
     is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
     model = config.model or ("dcgan" if is_large else "mlp")
     config = dataclasses.replace(config, model=model, **config._plain_defaults() if has_own else {})
-    if config.whiten and not Recipe.of(config, data.train.shape, has_own).is_whitened:
+    recipe = Recipe.of(config, data.train.shape, has_own)
+    if recipe.is_whitened and config.whiten is None:  # in a drawing it would amplify little but the edges
+        is_drawing = has_flat_ground(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
+        return dataclasses.replace(config, whiten=0.0 if is_drawing else 0.4)
+    if config.whiten and not recipe.is_whitened:
         raise ValueError("whiten is for the recipe's dcgan, in a config of format 3 or later. Leave it out.")
     return config
 
@@ -69,7 +82,7 @@ class Recipe:
 
     def rates(self, config: GanConfig, data: Data) -> Rates:
         if has_default_rule(config):
-            return Rates(1.5e-3, 0.4, pull=0.3) if self.is_whitened else Rates(3e-3)
+            return DEFAULT_RATES
         if config.optimizer.name == "vrhalpern-soap":
             if self.networks == "dcgan" and config.optimizer.relative is not False:
                 return Rates(1.5e-3, 0.4, pull=0.3, was_relative=True)

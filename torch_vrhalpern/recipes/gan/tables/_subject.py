@@ -27,7 +27,7 @@ from ..._run.own_files import REPORT
 from ..._run.plan import usable_device
 from ..._run.reports import seconds_for
 from .._config import GanConfig
-from .._subject import Rates
+from .._subject import DEFAULT_RATES, Rates
 from ..pictures import _scores as vector_scores
 from ..pictures._copying import Nearness
 from ._charts import columns_figure
@@ -101,9 +101,7 @@ class Tables:
         return game, codes.loader(batch_size=min(config.batch_size or 1, len(codes)), shuffle=True, drop_last=True)
 
     def rates(self, game: RowGan) -> Rates:
-        if has_default_rule(self.config):
-            return Rates(2e-3, critics_share=0.8, pull=0.3)
-        return Rates(2e-3, critics_share=0.8, pull=0.3)
+        return DEFAULT_RATES if has_default_rule(self.config) else Rates(2e-3, critics_share=0.8, pull=0.3)
 
     def quicker_precision(self, game: RowGan) -> str:
         return "float32"  # the critic must tell close numbers apart
