@@ -7,15 +7,25 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import own_networks as own
 import pandas as pd
 import pytest
 import torch
-from helpers import OPTIMIZERS, Duel, Loop, assert_same, curves, flat, loader_of, make, network
+from helpers import OPTIMIZERS, Duel, Loop, assert_same, curves, flat, loader_of, make, network, scoring_quickly
 from table_helpers import HOSTILE, orders
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig, TableGAN, sample, train_gan, train_robust
+from torch_vrhalpern.recipes import (
+    GanConfig,
+    OptimizerConfig,
+    RobustConfig,
+    TableGAN,
+    load_model,
+    sample,
+    train_gan,
+    train_robust,
+)
 from torch_vrhalpern.recipes._run import config_file
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -223,6 +233,37 @@ def test_a_dcgan_on_whitened_images(folder):
     assert cli.main(resumed) == 0
 
 
+def own_run(recipe, folder, evaluations):
+    """Trains or resumes the user's networks on a Dataset, and returns the one that is kept."""
+    network, data = own_network(recipe), own.Digits(20)
+    options = {"data": data, "resume": True, "progress": False}
+    settings = {"evaluations": evaluations, "batch_size": 4, "optimizer": OptimizerConfig("sgd", 0.01)}
+    if recipe == "gan":
+        train_gan(GanConfig(**settings), folder, generator=network, critic=own.critic(), **options)
+    else:
+        train_robust(RobustConfig(**settings), folder, model=network, **options)
+    return network
+
+
+def own_network(recipe):
+    return own.generator() if recipe == "gan" else own.classifier()
+
+
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("recipe", ["gan", "robust"])
+def test_a_run_of_the_users_networks(folder, recipe):
+    shutil.copytree(folder / f"own-{recipe}", "run")
+    torch.testing.assert_close(load_model("run", own_network(recipe)).state_dict(), torch.load("run/kept.pt"))
+    with scoring_quickly():
+        own_run(recipe, "run", 16)
+    assert json.loads(Path("run/metrics.json").read_text())["steps"] == 4
+
+
+def write_own_fixtures(folder):
+    for recipe in "gan", "robust":
+        torch.save(own_run(recipe, folder / f"own-{recipe}", 8).state_dict(), folder / f"own-{recipe}/kept.pt")
+
+
 def write_dcgan_fixture(folder):
     folder.mkdir()
     with pytest.MonkeyPatch.context() as patch:
@@ -263,6 +304,7 @@ def write_fixtures(folder):
     torch.save(logged(0, 72), folder / "logger.pt")
     write_table_fixture(folder / "table")
     write_dcgan_fixture(folder / "dcgan")
+    write_own_fixtures(folder)
     for pattern in ("*.png", "*.html", "events.*", "metrics.json", ".vrhalpern.*", "*.previous.pt"):
         for path in folder.rglob(pattern):
             path.unlink()

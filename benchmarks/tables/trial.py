@@ -24,7 +24,9 @@ class TimeIsUp(Exception):
 
 
 def subject_of(table, training, **settings):
-    return Tables(GanConfig(data=FRAME, label=data.TARGETS[table], **{"format": 3} | settings), sheet_of_frame(training, table))
+    return Tables(
+        GanConfig(data=FRAME, label=data.TARGETS[table], **{"format": 3} | settings), sheet_of_frame(training, table)
+    )
 
 
 def trial(table, seed, optimizer=None, seconds=None, **settings):
