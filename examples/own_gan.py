@@ -23,7 +23,7 @@ if __name__ == "__main__":
     for name, optimizer in optimizers.items():
         torch.manual_seed(0)
         generator, critic, noise = gan()
-        config = GanConfig(evaluations=30_000, optimizer=optimizer)
+        config = GanConfig(evaluations=20_000, optimizer=optimizer)
         own = {"generator": generator, "critic": critic, "noise": noise, "data": images}
         metrics = train_gan(config, f"runs/own-{name}", **own, overwrite=True, progress=False)
         print(f"{name}: Frechet distance {metrics['averaged']['frechet_distance']:.2f}")

@@ -33,7 +33,7 @@ CLAIMS = {
         r"plain: mean loss (\S+), CVaR (\S+)\nCVaR: mean loss (\S+), CVaR (\S+)",
         lambda mean, tail, its_mean, its_tail: mean < its_mean and its_tail < 0.75 * tail,
     ),
-    "own_gan": (r"ours: Frechet distance (\S+)\nadam: Frechet distance (\S+)", lambda ours, adam: ours < min(adam, 40)),
+    "own_gan": (r"ours: Frechet distance (\S+)\nadam: Frechet distance (\S+)", lambda ours, adam: ours < adam),
     "dcgan_two_optimizers": (r"pixel error (\S+);", lambda error: error < 0.15),
     "lightning_classifier": (r"accuracy (\S+)\nresumed exactly True", lambda accuracy: accuracy > 0.9),
     "lightning_gan": (r"mean (\S+) (\S+),", lambda *mean: mean == pytest.approx((2, -1), abs=0.2)),

@@ -100,7 +100,7 @@ def flags(tmp_path_factory):
             picture.paste("red", (10, 0, 20, 16))
             with archive.open(f"{number}.png", "w") as file:
                 picture.save(file, "PNG")
-    settings = ["--image_size", "16", "--keep_shape", "--hidden", "32", "--evaluations", "2400", "--fade"]
+    settings = ["--image_size", "16", "--keep_shape", "--hidden", "32", "--evaluations", "4000", "--fade"]
     assert cli.main(["train", "gan", "--data", str(folder / "flags.zip"), *settings, "--out", str(folder / "run")]) == 0
     return folder / "run"
 
