@@ -24,7 +24,7 @@ def path_of(name):
 
 @functools.cache
 def data_of(name, side):
-    return load_data(path_of(name), image_size=side)
+    return load_data(path_of(name), image_size=side, **({"transparency": "white"} if name == "emoji" else {}))
 
 
 @functools.cache

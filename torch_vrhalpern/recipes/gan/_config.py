@@ -33,7 +33,10 @@ class GanConfig(TrainingConfig):
             0.3 for a dcgan on under 1,000 images, and else 0.
         flip: Half the real images are mirrored. That suits photographs, and is wrong for writing.
         whiten: A dcgan learns whitened images, whose high frequencies are amplified: from 0 for not at all to 1 for a
-            flat spectrum. By default it is 0.4, and 0 for drawings on a flat ground.
+            flat spectrum. By default it is 0.4.
+        batch_norm: A dcgan's generator has BatchNorm and ends in a tanh, and nothing is whitened. The defaults are
+            then the relativistic loss, batches of 64 and a heavier r1_r2. By default it is on for drawings on a flat
+            ground, unless whiten is given.
         conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
             setting, as it can be sampled with --where.
         kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
@@ -62,6 +65,7 @@ class GanConfig(TrainingConfig):
     holdout: float | None = None
     flip: bool = False
     whiten: float | None = None
+    batch_norm: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,7 +99,13 @@ class GanConfig(TrainingConfig):
 
     def _plain_defaults(self) -> dict[str, Any]:
         """For the user's own networks: no augmentation, penalty or whitening that was not asked for."""
-        return {key: value for key, value in (_MLP | {"whiten": 0.0}).items() if key in self._left_open()}
+        return self._where_open(_MLP | {"whiten": 0.0})
+
+    def _defaults_with_batch_norm(self) -> dict[str, Any]:
+        return self._where_open(_WITH_BATCH_NORM)
+
+    def _where_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in defaults.items() if key in self._left_open()}
 
 
 _MLP = {
@@ -107,13 +117,14 @@ _MLP = {
     "augment": 0.0,
     "whiten": None,
 }
+_WITH_BATCH_NORM = {"batch_size": 64, "loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
 
 
 def _defaults_of(model: str, format: int) -> dict[str, Any]:
     if model == "mlp" or format == 1:
         return _MLP
     if format == 2:
-        return _MLP | {"loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
+        return _MLP | _WITH_BATCH_NORM
     dcgan = _MLP | {"r1_r2": 0.05, "augment": None}
     if format == 3:
         return dcgan | {"evaluations": 150_000, "batch_size": 16, "whiten": 0.4}

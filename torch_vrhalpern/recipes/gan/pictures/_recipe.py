@@ -35,13 +35,20 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
             raise ValueError(f"{name} is for a table, in a config of format 3 or later. Leave it out.")
     is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
     model = config.model or ("dcgan" if is_large else "mlp")
-    config = dataclasses.replace(config, model=model, **config._plain_defaults() if has_own else {})
-    recipe = Recipe.of(config, data.train.shape, has_own)
-    if recipe.is_whitened and config.whiten is None:  # in a drawing it would amplify little but the edges
+    settings = {"model": model} | (config._plain_defaults() if has_own else {})
+    if model == "dcgan" and config.format >= 4 and not has_own:
         is_drawing = has_flat_ground(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
-        return dataclasses.replace(config, whiten=0.0 if is_drawing else 0.4)
+        settings["batch_norm"] = is_drawing and not config.whiten if config.batch_norm is None else config.batch_norm
+        if settings["batch_norm"]:
+            settings |= config._defaults_with_batch_norm()
+    elif config.batch_norm and model != "dcgan":
+        raise ValueError("batch_norm is for the dcgan. Leave it out, or pass --model dcgan.")
+    config = dataclasses.replace(config, **settings)
+    recipe = Recipe.of(config, data.train.shape, has_own)
+    if recipe.is_whitened and config.whiten is None:
+        return dataclasses.replace(config, whiten=0.4)
     if config.whiten and not recipe.is_whitened:
-        raise ValueError("whiten is for the recipe's dcgan, in a config of format 3 or later. Leave it out.")
+        raise ValueError("whiten is for the recipe's dcgan without batch_norm, from format 3 on. Leave it out.")
     return config
 
 
@@ -56,7 +63,7 @@ class Recipe:
     has_opacity: whether a fourth channel is that, and is learned premultiplied.
     """
 
-    networks: Literal["mlp", "dcgan", "older-dcgan"]
+    networks: Literal["mlp", "dcgan", "with-batch-norm"]
     latent: int
     r1_r2: float
     penalised_batches: float
@@ -65,11 +72,11 @@ class Recipe:
 
     @classmethod
     def of(cls, config: GanConfig, shape: Sequence[int], has_own: bool = False) -> "Recipe":
-        networks: Literal["mlp", "dcgan", "older-dcgan"] = "mlp"
+        networks: Literal["mlp", "dcgan", "with-batch-norm"] = "mlp"
         if config.model == "dcgan":
-            networks = "dcgan" if config.format >= 3 else "older-dcgan"
+            networks = "with-batch-norm" if config.batch_norm or config.format < 3 else "dcgan"
         r1_r2 = config.r1_r2
-        if r1_r2 is None:  # as in format 2, where it grows with the pixels: an enlarged image has a smaller slope
+        if r1_r2 is None:  # with batch_norm it grows with the pixels: an enlarged image has a smaller slope
             r1_r2 = 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 else 1)
         return cls(
             networks,
