@@ -6,7 +6,7 @@ from ._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
     from . import prox
-    from .game import ConstrainedGame, GameModule, WorstGroupGame
+    from .game import AdversarialGame, ConstrainedGame, GameModule, WorstGroupGame
     from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
     from .optim import (
         ExtraAdam,
@@ -29,7 +29,7 @@ else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
-            "game": ["ConstrainedGame", "GameModule", "WorstGroupGame"],
+            "game": ["AdversarialGame", "ConstrainedGame", "GameModule", "WorstGroupGame"],
             "lipschitz": ["estimate_lipschitz", "estimate_sample_lipschitz"],
             "optim": [
                 "ExtraAdam",
@@ -55,6 +55,7 @@ else:
 __version__ = "0.4.0"
 
 __all__ = [
+    "AdversarialGame",
     "CheckpointError",
     "ConstrainedGame",
     "ExtraAdam",

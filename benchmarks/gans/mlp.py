@@ -26,6 +26,7 @@ from benchmarks.gans.tuning import (
 )
 
 TITLES = {"fashion": "Fashion-MNIST", "fashion-3000": "3,000 of its images", "digits": "Digits"}
+THREE_SEEDS = REPORTED_SEEDS[:3]
 SMALL = ("fashion-3000", "digits")
 BASELINES = (ADAM, PENALISED, SETTLING)
 
@@ -109,25 +110,21 @@ def seconds(trials):
         task, name = key
         _, fused, penalised, ours = times[task]
         budget = round(ours / (fused if name == ADAM else penalised), 2)
-        return budget, Runs(trials, task, name, budget=budget)
+        return budget, Runs(trials, task, name, THREE_SEEDS, budget=budget)
 
-    def contenders(task):
-        """Adam, whose step is the cheapest, and the better of the two with penalties."""
-        return ADAM, min((PENALISED, SETTLING), key=lambda name: Runs(trials, task, name).distance)
-
-    longer_runs = side_by_side(given_our_time, [(task, name) for task in TITLES for name in contenders(task)])
+    longer_runs = side_by_side(given_our_time, [(task, name) for task in TITLES for name in (ADAM, SETTLING)])
     rows = []
     for (task, name), (budget, runs) in longer_runs.items():
-        ratio = Runs(trials, task, OURS).distance / runs.distance
+        ratio = Runs(trials, task, OURS, THREE_SEEDS).distance / runs.distance
         rows.append([TITLES[task], name, f"{budget:g}", spread(runs.distances), f"{ratio:.2f}"])
     publish("gan-seconds", table(["Data", "Baseline", "Evaluations over ours", "Distance", "Ours over it"], rows))
 
 
 def longer(trials):
-    runs = run_all(trials, SMALL, [OURS], budget=5, seeds=REPORTED_SEEDS[:3])
+    runs = run_all(trials, SMALL, [OURS], budget=5, seeds=THREE_SEEDS)
     rows = []
     for task in SMALL:
-        long, usual = runs[task, OURS], Runs(trials, task, OURS)
+        long, usual = runs[task, OURS], Runs(trials, task, OURS, THREE_SEEDS)
         worse = sum(after > before for after, before in zip(long.distances, usual.distances))
         rows.append([TITLES[task], spread(long.distances), worse, min(long.scores("classes_covered"))])
     publish("gan-longer", table(["Data", "Distance", "Seeds that got worse", "Fewest classes"], rows))

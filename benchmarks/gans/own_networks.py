@@ -16,6 +16,7 @@ from benchmarks.common import REPORTED_SEEDS, Trials, publish, spread, table
 from benchmarks.gans.zoo.member import SCORED, picture_distance, pictures
 from benchmarks.gans.zoo.trial import MEMBERS, Ours
 from benchmarks.gans.zoo.trial import trial as in_its_loop
+from torch_vrhalpern import VRHalpernSOAP
 from torch_vrhalpern.recipes import GanConfig, sample, train_gan
 
 LOSSES = {"Dcgan": "non-saturating", "SpectralResnet": "hinge"}
@@ -29,7 +30,7 @@ def through_the_trainer(name, seed):
     marks, theirs = [], []
 
     def after_step(optimizer, *_):
-        if optimizer in builder.built.values():
+        if optimizer in builder.built.values() or not isinstance(optimizer, VRHalpernSOAP):  # as the scorer's Adam
             return
         marks.append(time.process_time())
         if len(marks) % 50 == 0:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .batches import Batches
+from .batches import Batches, Rows
 from .reading import Column
 from .samples import Samples, shuffled, unchanged
 from .text.strings import listed, printable
@@ -87,6 +87,17 @@ class Data:
         batches = self.batches and dataclasses.replace(self.batches, units=units)
         test = self.test and self.test.with_units(units)
         return dataclasses.replace(self, train=self.train.with_units(units), test=test, units=units, batches=batches)
+
+    def without(self, rows: list[int]) -> "Data":
+        """With these training samples left out."""
+        if self.batches is not None:
+            return dataclasses.replace(
+                self, batches=dataclasses.replace(self.batches, rows=Rows(self.batches.rows, rows))
+            )
+        is_kept = torch.ones(self.size, dtype=torch.bool)
+        is_kept[rows] = False
+        labels, groups = (None if column is None else column[is_kept] for column in (self.labels, self.groups))
+        return dataclasses.replace(self, train=self.train.part(is_kept.nonzero()[:, 0]), labels=labels, groups=groups)
 
     def loader(
         self, columns: int, prepare: Callable[[Tensor], Tensor] = unchanged, workers: int = 0, **options: Any

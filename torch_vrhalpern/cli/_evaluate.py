@@ -7,7 +7,7 @@ from typing import Any
 
 from .._files.data_settings import DATA_SETTINGS, DataSettings
 from .._files.units import PLAIN
-from ..recipes import GanConfig
+from ..recipes import GanConfig, audit
 from ..recipes._run import config_file, named
 from ..recipes._run.plan import usable_device
 from ..recipes._saved import evaluation
@@ -20,6 +20,8 @@ from . import _own, _scores
 
 def run(args: argparse.Namespace) -> int:
     settings = config_file.overrides_in(DataSettings, args.settings, DATA_SETTINGS)
+    if args.run.suffix.lower() == ".pt2":
+        return _audit_file(args, settings)
     saved, account = SavedRun(args.run), sys.stderr if args.json else sys.stdout
     attack, is_gan = (args.epsilon or [], args.norm, args.steps, args.autoattack), isinstance(saved.config, GanConfig)
     if is_gan and (any(attack) or (args.count and not args.features)):
@@ -53,9 +55,18 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _audit_file(args: argparse.Namespace, settings: dict[str, Any]) -> int:
+    options: dict[str, Any] = {"norm": args.norm, "autoattack": args.autoattack, "device": args.device, **settings}
+    options |= {name: getattr(args, name) for name in ("steps", "count") if getattr(args, name) is not None}
+    reports = [audit(args.run, _own.test_data(args.data), epsilon, **options) for epsilon in args.epsilon or [None]]
+    print(json.dumps([each.as_dict() for each in reports], indent=1) if args.json else "\n\n".join(map(str, reports)))
+    return 0
+
+
 def _accuracies(scores: dict[str, Any]) -> str:
     rows = {name: value for name, value in scores.items() if name.endswith("accuracy")}
     unit = " standard deviations" if scores.get("relative_epsilon") else ""
     for each in scores["attacks"]:
         rows["robust_accuracy, {attack} at {norm} {epsilon:.4g}".format(**each) + unit] = each["robust_accuracy"]
-    return _scores.table({f"on {scores['samples']:,} samples": rows})
+    warnings = dict.fromkeys(f"Warning: {warning}" for each in scores["attacks"] for warning in each["warnings"])
+    return "\n".join([_scores.table({f"on {scores['samples']:,} samples": rows}), *warnings])

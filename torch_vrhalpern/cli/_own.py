@@ -27,6 +27,14 @@ def training_and_test(name: str, seed: int) -> tuple[Any, Any]:
     return result if is_pair else (result, None)
 
 
+def test_data(name: str | None) -> Any:
+    """A path as it is; of a function's training and test data, the second."""
+    if name is None or not named.is_function(name):
+        return name
+    training, test = training_and_test(name, seed=0)
+    return training if test is None else test
+
+
 def trainers_arguments(args: argparse.Namespace, config: TrainingConfig, dataset: str | None) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     if args.network is not None:

@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_help(parser)
     parser.add_argument("--version", action="version", version=__version__, help="Show the version.")
     commands = parser.add_subparsers(dest="command", required=True)
-    for add in _train, _compare, _sample, _evaluate, _export, _solve, _reproduce:
+    for add in _train, _compare, _sample, _evaluate, _audit, _export, _solve, _reproduce:
         add(commands)
     return parser
 
@@ -119,18 +119,49 @@ def _evaluate(commands: Any) -> None:
     about = "Score a saved run again, on other data or against other attacks."
     parser = _command(commands, "evaluate", about, settings="evaluate")
     add = parser.add_argument
-    add("run", type=Path, help=_RUN)
+    add(
+        "run",
+        type=Path,
+        help=f"{_RUN} A .pt2 file is audited; torch may unpickle it, so it must be one that you trust.",
+    )
     _add_network(parser, "again")
     add("--data", help="Score on this data, and not on the run's own. FILE.py:FUNCTION may return a Dataset.")
     add("--device", default="cpu", help="Run the model on this torch device. The default is cpu.")
     add("--epsilon", type=_number, nargs="+", action="extend", help="Attack a classifier at each of these sizes.")
     add("--norm", choices=("linf", "l2"), help="Measure the attack's size in this norm, and not in the run's.")
-    add("--steps", type=int, help="Give the PGD attack so many steps.")
+    add("--steps", type=int, help="Give each gradient attack so many steps.")
     add("--autoattack", action="store_true", help="Run AutoAttack too, which is stronger and far slower.")
     add("--count", type=int, help="Score a classifier on only so many test samples, or take FID on so many (10,000).")
     add("--features", metavar="NETWORK", help="Add FID and KID in this network, such as timm/resnet18.a1_in1k.")
     add("--feature_size", "--feature-size", type=int, help="Give that network images of this side, and not its own.")
     add("--json", action="store_true", help="Print the scores as JSON.")
+
+
+def _audit(commands: Any) -> None:
+    parser = _command(commands, "audit", "Measure how robust a classifier is, whoever trained it.", settings="audit")
+    add = parser.add_argument
+    add(
+        "model",
+        help="This is a run's folder, a .pt2 file, a timm name, or FILE.py:FUNCTION that returns a module. torch may "
+        "unpickle a .pt2 file, which can run code: open only those that you trust.",
+    )
+    _add_network(parser, "again")
+    add("--data", help="Attack this data's test split, or all of it. FILE.py:FUNCTION may return a Dataset.")
+    add("--epsilon", type=_number, help="The attack's size, for pixels from 0 to 1. By default it is the usual one.")
+    add("--norm", choices=("linf", "l2"), help="Measure that size in this norm. By default it is the run's, or linf.")
+    add("--mean", type=_number, nargs="+", help="The model takes inputs with this mean subtracted, for each channel.")
+    add("--std", type=_number, nargs="+", help="They are then divided by this standard deviation.")
+    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="Valid inputs other than pixels lie here.")
+    add("--fixed", metavar="COLUMNS", help="These columns cannot change. Separate their names or numbers with commas.")
+    add("--image_size", "--image-size", type=int, help="Crop pictures to a square, and resize them to this side.")
+    add("--count", type=int, default=1000, help="Attack at most so many samples. The default is 1000.")
+    add("--steps", type=int, default=20, help="Give each gradient attack so many steps. The default is 20.")
+    add("--autoattack", action="store_true", help="Run AutoAttack on the survivors too, which is far slower.")
+    add("--device", default="cpu", help="Run the model on this torch device. The default is cpu.")
+    add("--seed", type=int, default=0, help="The seed for the choice of samples and for the attacks. The default is 0.")
+    add("--out", type=Path, metavar="FILE", help="Write the report to this .html file.")
+    add("--overwrite", action="store_true", help="Replace the file if it exists.")
+    add("--json", action="store_true", help="Print the figures as JSON.")
 
 
 def _export(commands: Any) -> None:

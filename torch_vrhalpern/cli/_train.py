@@ -15,6 +15,7 @@ from ..recipes._run import config_file
 from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
 from ..recipes._run.own_files import CONFIG
 from ..recipes.gan._config import learns_columns
+from ..recipes.robust._audit._report import summary_of
 from . import _own, _scores
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
@@ -58,6 +59,7 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
     if "robust_accuracy" in metrics:
         unit = "each input's standard deviation" if config.relative_epsilon else "the inputs (0 to 1 for pixels)"
         lines.append(f"The attack had epsilon={config.epsilon:.4g} ({config.norm}), in units of {unit}.")
+        lines += ["", summary_of(metrics["audit"])]
     if "mixture" in metrics:
         lines.append(f"The groups' weights are {' '.join(f'{weight:.3g}' for weight in metrics['mixture'])}.")
     if metrics.get("converged") is False:

@@ -7,12 +7,14 @@ from .._runtime.lazy import on_demand
 if TYPE_CHECKING:
     from .._files.loading import load_data
     from ._run.config import OptimizerConfig
+    from ._saved.auditing import audit
     from ._saved.export import load_model
     from ._saved.sampling import sample
     from .gan._config import GanConfig
     from .gan._trainer import train_gan
     from .gan.tables._table_gan import TableGAN
     from .robust._attack import pgd
+    from .robust._audit._report import AuditReport
     from .robust._config import RobustConfig
     from .robust._trainer import train_robust
 else:
@@ -20,6 +22,7 @@ else:
         __name__,
         {
             "_run.config": ["OptimizerConfig"],
+            "_saved.auditing": ["audit"],
             "_saved.export": ["load_model"],
             ".._files.loading": ["load_data"],
             "gan._config": ["GanConfig"],
@@ -27,16 +30,19 @@ else:
             "gan._trainer": ["train_gan"],
             "gan.tables._table_gan": ["TableGAN"],
             "robust._attack": ["pgd"],
+            "robust._audit._report": ["AuditReport"],
             "robust._config": ["RobustConfig"],
             "robust._trainer": ["train_robust"],
         },
     )
 
 __all__ = [
+    "AuditReport",
     "GanConfig",
     "OptimizerConfig",
     "RobustConfig",
     "TableGAN",
+    "audit",
     "load_data",
     "load_model",
     "pgd",

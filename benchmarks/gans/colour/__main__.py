@@ -99,7 +99,7 @@ def formats(trials):
 def others(trials):
     sets = {
         "5,000 of Fashion-MNIST, `hidden` 64": {"data": "fashion-mnist", "side": 28, "first": 5000, "hidden": 64},
-        "Emoji with transparency": {"data": "emoji"},
+        "Emoji, on white": {"data": "emoji"},
     }
     _against_format(trials, "colour-others", 2, sets, minutes=1.5)
 

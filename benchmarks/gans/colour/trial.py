@@ -24,7 +24,7 @@ def path_of(name):
 
 @functools.cache
 def data_of(name, side):
-    return load_data(path_of(name), image_size=side, **({"transparency": "white"} if name == "emoji" else {}))
+    return load_data(path_of(name), image_size=side, transparency="white")
 
 
 @functools.cache
@@ -42,6 +42,7 @@ def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=No
             np.save(source := f"{folder}/few.npy", images[rows].mul(255).round().byte().numpy())
         optimizer = OptimizerConfig("alternating-adam" if method == "adam" else None, lr)
         settings = {"data": source, "image_size": side, "seed": seed, "critic_lr_ratio": share, "format": format}
+        settings["transparency"] = "white"  # as format 2 reads it, so that all learn the same pictures
         began = time.monotonic()
         metrics = train_gan(GanConfig(minutes=minutes, optimizer=optimizer, **settings, **options), run, progress=False)
         facts = {"seconds": time.monotonic() - began, "steps": metrics["steps"]}

@@ -30,6 +30,7 @@ class OptimizerConfig:
         variance_reduction: This lets vrhalpern-adam correct its estimate with a second evaluation now and then.
         anchor: This turns on the pull toward the anchor, for vrhalpern-soap and vrhalpern-adam.
         relative: With this, the learning rate of vrhalpern-soap counts in each tensor's own size. By default it does.
+        weight_decay: This is decoupled, so it makes adam AdamW. For sgd it is torch's own.
     """
 
     name: OptimizerName | None = None
@@ -38,10 +39,12 @@ class OptimizerConfig:
     variance_reduction: bool = True
     anchor: bool = True
     relative: bool | None = None
+    weight_decay: float = 0.0
 
     def __post_init__(self) -> None:
         if self.lr is not None:
             checks.positive("optimizer.lr", self.lr, 1e-3)
+        checks.non_negative("optimizer.weight_decay", self.weight_decay)
         if self.beta1 is not None:
             checks.fraction("optimizer.beta1", self.beta1)
 

@@ -18,7 +18,8 @@ from .config import AnyTraining, TrainingConfig
 from .own_files import CONFIG, DATA
 
 _LENGTH = {"evaluations", "epochs", "tol", "minutes", "fade", "sized_for"}
-_MAY_CHANGE = _LENGTH | {"format", "checkpoint_every", "device", "data_dir", "test_attack_steps", "workers"}
+_SCORING = {"test_attack_steps", "audit_samples"}
+_MAY_CHANGE = _LENGTH | _SCORING | {"format", "checkpoint_every", "device", "data_dir", "workers"}
 _AS_TEXT = "The classes are sorted as text, as they were when this run began."
 
 

@@ -8,10 +8,10 @@ from ..._runtime import ranks
 from ...training import FitResult, _folder
 from ...training._run_state import on_first_rank
 from . import config_file, plots
-from .own_files import CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
+from .own_files import AUDIT, CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
 from .plan import Plan, Request
 
-OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png", REPORT)
+OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png")
 
 
 class RunFolder(contextlib.ExitStack):
@@ -36,9 +36,9 @@ class RunFolder(contextlib.ExitStack):
     def _claim(self) -> None:
         request, plan = self._request, self._plan
         self.enter_context(_folder.locked(self.path, lend=True))
-        # Only a table's run writes a report. Beside any other, a file of that name is the user's.
-        has_report = "kinds" in plan.record or REPORT in listed_hashes(self.path)
-        names = [name for name in OWN_FILES if name != REPORT or has_report]
+        # A page is one of the run's files only if such a run writes it. Beside any other, that name is the user's.
+        pages = {REPORT: "kinds" in plan.record, AUDIT: plan.recipe == "robust"}
+        names = [*OWN_FILES, *(name for name in pages if pages[name] or name in listed_hashes(self.path))]
         self._files = OwnFiles(self.path, names, _folder.holds_a_run(self.path))
         _folder.claim(self.path, resume=request.resume, overwrite=request.overwrite, also=self._files.paths)
         request.earlier.check(plan.config, plan.record)

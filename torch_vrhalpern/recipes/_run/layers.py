@@ -5,9 +5,16 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 _MOST_PARAMETERS = 500_000_000
+
+
+class ChannelsLast(nn.Module):
+    """The layout in which a CPU's convolutions are fastest. The later layers keep it."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images.contiguous(memory_format=torch.channels_last)
 
 
 def mlp(*sizes: int, slope: float = 0.2) -> nn.Sequential:

@@ -52,8 +52,8 @@ def gan_arguments(name: str, seed: int = 0) -> dict[str, Any]:
     return dict(zip(("generator", "critic", "noise"), result))
 
 
-def timm_network(name: str, classes: int, seed: int = 0, pretrained: bool = True) -> Any:
-    """With a new head, or with none for 0 classes. Weights come from model.safetensors alone, which is no pickle."""
+def timm_network(name: str, classes: int | None, seed: int = 0, pretrained: bool = True) -> Any:
+    """With a new head, with none for 0 classes, or with its own for None. Weights come from model.safetensors alone."""
     try:
         import timm
         from huggingface_hub import snapshot_download

@@ -15,7 +15,6 @@ from ...training import CheckpointError
 
 Network = TypeVar("Network", bound=nn.Module)
 _DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
-_RESHAPING = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Permute", "Clone", "Alias")
 _SETTINGS = ("kernel_size", "stride", "padding", "dilation", "groups", "negative_slope", "scale_factor", "num_heads")
 
 
@@ -39,21 +38,6 @@ def tried(network: nn.Module, name: str, inputs: Sequence[Tensor], what: str, re
     if not isinstance(output, Tensor):
         raise ValueError(f"The {name} returns a {type(output).__name__}. Let its forward return one tensor.")
     return output
-
-
-def last_activation(output: Tensor) -> str | None:
-    """ "Sigmoid", "Softmax" or "Tanh", if that made the output. Its graph shows functions as well as layers."""
-    node: Any = output.grad_fn
-    while node is not None and node.name().startswith(_RESHAPING):
-        node = node.next_functions[0][0]
-    name = "" if node is None else node.name().partition("Backward")[0]
-    return name if name in ("Sigmoid", "Softmax", "Tanh") else None
-
-
-def logits_of(probabilities: Tensor) -> Tensor:
-    """The inverse of a sigmoid."""
-    clamped = probabilities.float().clamp(1e-30, 1 - 1e-7)
-    return clamped.log() - (-clamped).log1p()
 
 
 def has_batch_norm(network: nn.Module) -> bool:

@@ -31,6 +31,8 @@ def build_optimizers(
     """
     config = run.optimizer
     checks.one_of("optimizer.name", config.name, ("vrhalpern-soap", "vrhalpern-adam", "sgd", *_BASELINES))
+    if config.weight_decay:
+        groups = [group | {"weight_decay": config.weight_decay} for group in groups]
     pull = pull if config.anchor else 0.0
     if config.name == "vrhalpern-adam":
         if config.beta1 is not None:
@@ -45,4 +47,7 @@ def build_optimizers(
     if config.name == "sgd":
         return [torch.optim.SGD(groups, momentum=betas[0], nesterov=betas[0] > 0)]
     shares = [[group] for group in groups] if config.name == "alternating-adam" else [groups]
-    return [_BASELINES[str(config.name)](share, betas=betas) for share in shares]
+    kind = _BASELINES[str(config.name)]
+    if kind is torch.optim.Adam and config.weight_decay:
+        kind = torch.optim.AdamW
+    return [kind(share, betas=betas) for share in shares]

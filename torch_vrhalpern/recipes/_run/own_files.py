@@ -10,6 +10,7 @@ import yaml
 from ...training import _checkpoint, _folder
 
 CONFIG, METRICS, DATA, REPORT = "config.yaml", "metrics.json", "data.json", "report.html"
+AUDIT = "audit.html"
 _LIST = ".vrhalpern.json"
 
 

@@ -19,11 +19,13 @@ class Reports(NamedTuple):
         scores: logs them.
         closing: estimates the seconds that the final scores will take.
         preview: shows samples, without the wait for a scorer.
+        after_step: logs what the step itself has measured.
     """
 
     scores: Callable[[FitResult], None]
     closing: Callable[[], float]
     preview: Callable[[FitResult], None] | None = None
+    after_step: Callable[[FitResult], None] | None = None
 
 
 class Reporter:
@@ -37,6 +39,8 @@ class Reporter:
     def __call__(self, state: FitResult) -> None:
         start, timing = time.monotonic(), self._timing
         is_due = state.steps % self._every == 0 if timing is None else self._is_time(start, timing)
+        if self._reports.after_step is not None:
+            self._reports.after_step(state)
         if self._preview is not None and (is_due or start >= self._preview_at):
             self._preview(state)
             self._preview = None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 from torch.optim import Optimizer
@@ -26,9 +27,13 @@ def train(
     optimizers: list[Optimizer],
     loader: DataLoader,
     reports: Reports | None = None,
+    at_half_time: Callable[[], None] | None = None,
     **options: Any,
 ) -> FitResult:
-    """`options` are those of `fit`. A solver, which is given a `tol`, keeps its step to the end."""
+    """`options` are those of `fit`. A solver, which is given a `tol`, keeps its step to the end.
+
+    `at_half_time` is called before each step that fades.
+    """
     config, record, is_solver = plan.config, plan.record, "tol" in options
     settings = config_file.flatten(config)
     most, length = (config.epochs or math.inf) * record["samples"], config.evaluations
@@ -48,7 +53,10 @@ def train(
             settings.update(config_file.flatten(sized))  # which each checkpoint keeps
             folder.write(CONFIG, config_file.dump(sized))
         if fades:
-            fading.prepare(steps, evaluations, min(length, math.inf if config.minutes else most))
+            end = min(length, math.inf if config.minutes else most)
+            fading.prepare(steps, evaluations, end)
+            if at_half_time is not None and 2 * evaluations >= end:
+                at_half_time()
         else:
             fading.lift()
         return length

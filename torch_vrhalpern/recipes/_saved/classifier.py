@@ -13,6 +13,7 @@ from .._run import networks
 from ..robust import _models
 from ..robust._config import RobustConfig
 from ..robust._own import Logits, Own
+from ..robust._watch import kept_weights
 from .run import SavedRun
 
 
@@ -31,6 +32,13 @@ class Classifier(nn.Module):
     def forward(self, samples: Tensor) -> Tensor:
         return self.network((samples - self.black) / (self.white - self.black))
 
+    def deviation(self) -> Tensor:
+        """Of each of a table's inputs in the training data."""
+        buffers = {name: buffer.cpu() for name, buffer in self.network.named_buffers()}
+        if "1.spread" in buffers:  # the linear model's, which gives all inputs together a norm of 1
+            return buffers["1.spread"] / buffers["1.spread"].numel() ** 0.5
+        return buffers.get("1.deviation", buffers["0.spread"])
+
 
 @torch.no_grad()
 def classifier_of(saved: SavedRun, given: nn.Module | str | None = None) -> Classifier:
@@ -44,6 +52,8 @@ def classifier_of(saved: SavedRun, given: nn.Module | str | None = None) -> Clas
     copy_into(list(network.parameters()), [value for name, value in state.items() if name.startswith("average.")])
     for name, buffer in state.get("scored._extra_state", {}).items():
         network.get_buffer(name).copy_(buffer)
+    if (kept := kept_weights(state)) is not None:
+        network.load_state_dict(kept)
     shape = saved.metadata.get("shape") or weights["0.mean" if "0.mean" in weights else "1.mean"].shape
     return Classifier(network.float(), shape, classes, saved.units).eval()
 
@@ -55,7 +65,7 @@ def _recipes(saved: SavedRun, weights: dict[str, Tensor]) -> tuple[nn.Sequential
     if config.model == "worst-group":
         return _models.linear_classifier(weights["1.mean"], weights["1.spread"], classes), classes
     mean = weights["0.mean"]
-    layers = _models.classifier(config.model, mean.shape, config.hidden, classes, bool(config.dense_layer))
+    layers = _models.classifier(str(config.model), mean.shape, config.hidden, classes, bool(config.dense_layer))
     return nn.Sequential(_models.Standardise(mean, weights["0.spread"]), layers), classes
 
 

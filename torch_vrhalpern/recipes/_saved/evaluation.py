@@ -21,8 +21,10 @@ from ..gan.pictures._copying import nearness_of
 from ..gan.pictures._generator import Generator
 from ..gan.pictures._pretrained import Features, PretrainedScorer
 from ..gan.pictures._scores import Scorer
-from ..robust._config import RobustConfig, default_epsilon
-from ..robust._scores import accuracy_by_group, accuracy_under_attack, by_autoattack, by_pgd
+from ..robust._audit._case import Case, audited
+from ..robust._config import RobustConfig
+from ..robust._scores import accuracy_by_group, case_on_test_split
+from ..robust._threat import usual_epsilon
 from ..robust._trainer import with_test_split
 from .classifier import Classifier
 from .run import SavedRun
@@ -127,6 +129,27 @@ def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:
     return torch.tensor([saved.class_names.index(name) for name in data.class_names])[data.test_labels]
 
 
+def case_of(
+    saved: SavedRun,
+    classifier: Classifier,
+    data: Data,
+    epsilon: float | None,
+    norm: str | None,
+    count: int | None,
+    seed: int = 0,
+) -> Case:
+    """For an audit on the test split. What is not given is as in the run."""
+    config = saved.config
+    assert isinstance(config, RobustConfig)
+    if epsilon is None:
+        is_as_trained = norm in (None, config.norm) and config.epsilon
+        epsilon = config.epsilon if is_as_trained else usual_epsilon(norm or config.norm, data.train.shape)
+    labels, names = _models_labels(saved, data, classifier.classes), saved.class_names or data.class_names
+    data = dataclasses.replace(data, test_labels=labels, class_names=names)
+    config = config._changed(epsilon=epsilon, norm=norm or config.norm)
+    return case_on_test_split(config, classifier.network, classifier.deviation(), data, count, seed)
+
+
 def score_classifier(
     saved: SavedRun,
     classifier: Classifier,
@@ -151,12 +174,16 @@ def score_classifier(
     if (config.model == "worst-group" or config._has_groups) and not (is_attacked or epsilons or norm or autoattack):
         return scores
     norm, steps = norm or config.norm, config.test_attack_steps if steps is None else steps
+    checks.count("steps", steps)
     scores["relative_epsilon"] = bool(config.relative_epsilon)
-    for epsilon in epsilons or [(config.epsilon or 0.0) if norm == config.norm else default_epsilon(norm)]:
-        attacks = {"PGD": by_pgd(model, epsilon, norm, steps, bool(config.relative_epsilon))}
+    device = next(model.parameters()).device
+    for epsilon in epsilons or [config.epsilon if norm == config.norm else None]:
+        case = case_of(saved, classifier, data, epsilon, norm, count)
+        report = audited(case, device, steps, autoattack=autoattack, has_curve=False)
+        left = {"PGD": report.robust + report.attacks.get("AutoAttack", 0) / report.samples}
         if autoattack:
-            attacks["AutoAttack"] = by_autoattack(model, epsilon, norm, classifier.classes)
-        for name, attack in attacks.items():
-            accuracy = accuracy_under_attack(model, samples, labels, attack)["robust_accuracy"]
-            scores["attacks"].append({"attack": name, "norm": norm, "epsilon": epsilon, "robust_accuracy": accuracy})
+            left["AutoAttack"] = report.robust
+        for name, accuracy in left.items():
+            attack = {"attack": name, "norm": norm, "epsilon": case.epsilon, "robust_accuracy": accuracy}
+            scores["attacks"].append(attack | {"warnings": report.warnings})
     return scores

@@ -1,103 +1,71 @@
-"""Projected gradient descent attacks."""
+"""The public PGD attack."""
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator
+import warnings
 
-import torch
 from torch import Tensor, nn
 
 from ..._runtime import checks
-from ..._runtime.vectors import wide_dtype
-from .._run.precision import run_in
+from ...game._attacks import ascend, class_numbers, gradient_at, scale_free_log_odds
+from ...game._ball import Ball, Fixed, PerChannel, per_channel
+from ._audit._target import Target, under_attack
 
-Bounds = tuple[float | Tensor, float | Tensor]
-
-
-def bounds_of(inputs: Tensor) -> Bounds:
-    """Of valid samples. A pixel that a Dataset's transform has put beyond black or white may stay there."""
-    return (inputs.clamp(max=0), inputs.clamp(min=1)) if inputs.dim() == 4 else (-math.inf, math.inf)
-
-
-def _per_sample_norm(tensor: Tensor) -> Tensor:
-    dimensions = tuple(range(1, tensor.dim()))
-    return torch.linalg.vector_norm(tensor, dim=dimensions, keepdim=True, dtype=wide_dtype(tensor)).clamp(min=1e-30)
+_PROBED = 8  # samples
 
 
 def pgd(
     model: nn.Module,
     inputs: Tensor,
     labels: Tensor,
-    epsilon: float,
+    epsilon: float | Tensor,
     *,
     norm: str = "linf",
     steps: int = 10,
     bounds: tuple[float | Tensor, float | Tensor] = (0.0, 1.0),
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
+    fixed: Fixed | None = None,
 ) -> Tensor:
-    """Inputs within `epsilon` of the given ones that raise the cross-entropy, from a random start.
+    """Inputs within `epsilon` of the given ones that raise the odds of a wrong class, from a random start.
 
-    The model runs in eval mode. Each submodule's mode is restored, and parameter gradients are left alone.
+    The model may return logits of any scale, one logit, or probabilities. It runs in eval mode, and is left as it was.
+    One attack can overstate robustness: for a figure to report, use `audit`.
 
     Args:
+        epsilon: in the units that the inputs had before any normalisation by `mean` and `std`. A tensor gives each
+            channel or input its own size.
         norm: "linf" or "l2".
         steps: each of length 2.5 epsilon / steps.
-        bounds: the range of valid inputs. For normalised data, pass the normalised bounds; tensors broadcast.
+        bounds: the range of valid inputs, before that normalisation. Tensors broadcast.
+        mean, std: by which the inputs have been normalised: one number, or one for each channel.
+        fixed: the numbers of columns that cannot change, or a boolean tensor in the shape of one sample.
     """
-    checks.one_of("norm", norm, ("linf", "l2"))
-    checks.non_negative("epsilon", epsilon)
     checks.count("steps", steps)
-    low, high = (bound if isinstance(bound, int | float) else torch.as_tensor(bound).to(inputs) for bound in bounds)
-    if ((inputs < low - 1e-5) | (inputs > high + 1e-5)).any():
-        raise ValueError(f"The inputs lie outside bounds={bounds}. Pass the range that they have after normalisation.")
-    return ascend(model, inputs, cross_entropy_with(labels), epsilon, norm, steps, (low, high))
-
-
-def cross_entropy_with(labels: Tensor) -> Callable[[Tensor], Tensor]:
-    return lambda scores: nn.functional.cross_entropy(scores, labels, reduction="sum")
-
-
-def ascend(
-    model: nn.Module,
-    inputs: Tensor,
-    loss: Callable[[Tensor], Tensor],
-    epsilon: float,
-    norm: str,
-    steps: int,
-    bounds: Bounds,
-    precision: str = "float32",
-) -> Tensor:
-    """`pgd` for any loss of the model's outputs. It checks nothing, and so never waits for the device."""
-    inputs = inputs.detach()
-    low, high = bounds
-
-    def project(change: Tensor) -> Tensor:
-        if norm == "linf":
-            return (inputs + change.clamp(-epsilon, epsilon)).clamp_(min=low).clamp_(max=high)
-        return (
-            (inputs + change * (epsilon / _per_sample_norm(change)).clamp(max=1))
-            .to(inputs)
-            .clamp_(min=low)
-            .clamp_(max=high)
-        )
-
-    with in_eval_mode(model):
-        attacked = project(torch.empty_like(inputs).uniform_(-epsilon, epsilon))
-        for _ in range(steps):
-            with torch.enable_grad():
-                scores = run_in(precision, model, attacked.requires_grad_())
-                (gradient,) = torch.autograd.grad(loss(scores), attacked)
-            direction = gradient.sign() if norm == "linf" else gradient / _per_sample_norm(gradient)
-            attacked = project((attacked.detach() - inputs).add_(direction, alpha=2.5 * epsilon / steps))
-    return attacked
-
-
-@contextlib.contextmanager
-def in_eval_mode(model: nn.Module) -> Iterator[None]:
-    """Afterwards each submodule has its own mode again."""
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        model.eval()
-        yield
-    finally:
-        for module, training in modes:
-            module.training = training
+    with under_attack(model, inputs.device) as model:
+        inputs, labels = inputs.detach().clone(), class_numbers(labels, len(inputs)).clone()
+        ball = Ball.of(inputs.shape[1:], norm, mean, std, bounds, fixed).to(inputs.device)
+        if isinstance(epsilon, Tensor) and epsilon.dim():
+            checks.non_negative("epsilon", epsilon.min())
+            ball.unit, size = ball.unit * per_channel("epsilon", epsilon, 0.0, inputs.shape[1:]).to(ball.unit), 1.0
+        else:
+            checks.non_negative("epsilon", epsilon)
+            size = float(epsilon)
+            if std is None and inputs.dim() == 4 and ((ball.low < 0) & ball.low.isfinite()).any():
+                warnings.warn(
+                    "These pictures seem to be normalised, and epsilon counts in their units, so the attack is smaller "
+                    "than epsilon in pixels. Pass mean= and std= in place of bounds=, or give epsilon as a tensor.",
+                    stacklevel=2,
+                )
+        if not ball.holds(inputs, leeway=1e-5):
+            raise ValueError(
+                f"The inputs lie outside bounds={bounds}. For pictures after normalisation, pass mean= and std=. For "
+                "other data, pass its range as bounds=."
+            )
+        if not len(inputs):
+            return inputs
+        target = Target(model, inputs[:_PROBED])
+        if not target.is_differentiable:
+            raise ValueError("The model gives no gradients, and PGD needs them. Use audit, which can do without.")
+        first = gradient_at(lambda few: scale_free_log_odds(target.logits(few), labels[:_PROBED]), inputs[:_PROBED])
+        if not first.nan_to_num().any():
+            warnings.warn("The model's gradient is zero, so PGD cannot attack it. Use audit.", stacklevel=2)
+        return ascend(lambda each: scale_free_log_odds(target.logits(each), labels), inputs, ball, size, steps)

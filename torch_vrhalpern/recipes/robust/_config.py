@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..._files.data_settings import is_table
+from ..._files.data_settings import SMALL_NAMES, is_table
 from ..._runtime import checks
 from .._run.config import TrainingConfig
 
@@ -17,14 +17,15 @@ class RobustConfig(TrainingConfig):
     Args:
         evaluations: This is the budget, counted in gradients of single samples, each with its attack. By default it is
             2e5, and 1e8 for the linear worst-group model.
-        model: An mlp or a cnn trains against attacks. The worst-group model is a linear classifier that does as well as
-            it can in its worst group, and has its own solver in place of the optimizer. With a network of
-            your own, worst-group trains that one for the worst group.
+        model: An mlp, a cnn or a resnet trains against attacks. By default images of 16 x 16 or more get the resnet,
+            and other data the mlp. The worst-group model is a linear classifier that does as well as it can in its
+            worst group, and has its own solver in place of the optimizer. With a network of your own, worst-group
+            trains that one for the worst group.
         norm: The attack's size is measured in linf, the largest change of an entry, or in l2.
-        epsilon: This is the attack's size, for pixels from 0 to 1. By default it is 0.1 for linf and 0.5 for l2,
-            and 0 for a network that trains for its worst group.
-        attack_steps: The attack takes so many steps in training.
-        test_attack_steps: The attack takes so many steps in the final test.
+        epsilon: This is the attack's size, for pixels from 0 to 1. By default it is 8/255 for colour images, 0.1 for
+            other data, 0.5 in l2, and 0 for a network that trains for its worst group.
+        attack_steps: The attack takes so many steps in training. By default it is 3 for pgd, and else 1.
+        test_attack_steps: Each gradient attack of the final audit takes so many steps.
         ridge: For worst-group, this is the weight of half the squared norm of the parameters. By default it
             falls with the numbers of samples and inputs.
         tol: For worst-group, this is the residual to reach.
@@ -38,13 +39,26 @@ class RobustConfig(TrainingConfig):
             The vrhalpern-adam optimizer always averages.
         relative_epsilon: With this, epsilon counts in each input's standard deviation, and not in its units. By default
             it is on for a table whose epsilon is not given.
+        attack: The training attack is halpern, which keeps each sample's perturbation, n-fgsm or pgd. By default it is
+            halpern, but pgd with trades or if attack_steps is given.
+        attack_pull: The halpern attack pulls each perturbation toward fresh noise by this share. With 1 it keeps none.
+        ramp: Epsilon rises from 0 over so many steps. By default it is 100.
+        shift: Images are moved at random by up to so many pixels. By default it is a sixteenth of their side, and 0
+            for a Dataset and for images under 16 x 16.
+        flip: Half the images are mirrored. By default photographs are, unless they come from a Dataset.
+        watch: The run checks itself on a few held-out samples, strengthens the attack or the pull when it must, and
+            keeps its best model. By default it does.
+        fixed: The attack cannot change these columns of a table. Separate their names or numbers with commas.
+        attack_categories: The attack also moves the one-hot inputs of a table's categories. By default it does not.
+        audit_samples: The final audit attacks so many test samples. By default it is at most 2,000, and with minutes
+            as many as take a tenth of them, but at least 100.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
-    model: Literal["mlp", "cnn", "worst-group"] = "mlp"
+    model: Literal["mlp", "cnn", "resnet", "worst-group"] | None = None
     norm: Literal["linf", "l2"] = "linf"
     epsilon: float | None = None
-    attack_steps: int = 3
+    attack_steps: int | None = None
     test_attack_steps: int = 20
     ridge: float | None = None
     tol: float = 1e-3
@@ -55,19 +69,31 @@ class RobustConfig(TrainingConfig):
     dense_layer: bool | None = None
     average: bool | None = None
     relative_epsilon: bool | None = None
+    attack: Literal["halpern", "n-fgsm", "pgd"] | None = None
+    attack_pull: float = 0.3
+    ramp: int | None = None
+    shift: int | None = None
+    flip: bool | None = None
+    watch: bool | None = None
+    fixed: str | None = None
+    attack_categories: bool | None = None
+    audit_samples: int | None = None
 
     def __post_init__(self) -> None:
-        self._began_with_epsilon = self.epsilon is not None
         super().__post_init__()
-        checks.one_of("model", self.model, ("mlp", "cnn", "worst-group"))
+        checks.one_of("model", self.model, (None, "mlp", "cnn", "resnet", "worst-group"))
         checks.one_of("norm", self.norm, ("linf", "l2"))
         checks.one_of("loss", self.loss, ("pgd", "trades"))
+        checks.one_of("attack", self.attack, ("halpern", "n-fgsm", "pgd"))
         if self.evaluations is None:
             self.evaluations = _FOR_THE_SOLVER if self.model == "worst-group" else _FOR_A_NETWORK
-        if self.epsilon is None:
-            self.epsilon = 0.0 if self._has_groups and self.model != "worst-group" else default_epsilon(self.norm)
         for name in "epsilon", "trades_weight", "awp":
-            checks.non_negative(name, getattr(self, name))
+            checks.non_negative(name, getattr(self, name) or 0)
+        checks.fraction("attack_pull", self.attack_pull, one=True)
+        checks.count("ramp", self.ramp, least=0)
+        checks.count("shift", self.shift or 0, least=0)
+        if self.audit_samples is not None:
+            checks.count("audit_samples", self.audit_samples)
         checks.count("attack_steps", self.attack_steps)
         checks.count("test_attack_steps", self.test_attack_steps)
         if self.ridge is not None:
@@ -85,17 +111,32 @@ class RobustConfig(TrainingConfig):
         if self.model != "worst-group":
             return self
         evaluations = _FOR_A_NETWORK if self.evaluations == _FOR_THE_SOLVER else self.evaluations
-        return self._changed(evaluations=evaluations, epsilon=self.epsilon if self._began_with_epsilon else 0.0)
+        return self._changed(evaluations=evaluations, epsilon=0.0 if self._is_open("epsilon") else self.epsilon)
+
+    def _is_open(self, key: str) -> bool:
+        return self._get(key) is None or (hasattr(self, "_filled") and key in self._left_open())
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        is_old = format == 1
-        has_own_epsilon = self._began_with_epsilon or self.epsilon not in (None, default_epsilon(self.norm))
+        """Those that are None are chosen once the data has been read."""
+        is_new = format >= 4
+        may_be_pictures = is_new and self.data not in SMALL_NAMES and not is_table(self.data)
+        epsilon = None if may_be_pictures and self.model != "worst-group" else default_epsilon(self.norm)
+        attack = "halpern" if is_new and self._is_open("attack_steps") and self.loss != "trades" else "pgd"
         return super()._defaults(format) | {
-            "solver": "inexact-halpern" if is_old and self.model == "worst-group" else "curvature",
-            "dense_layer": not is_old and self.model == "cnn",
-            "average": not is_old,
-            "ridge": 0.03 if format < 4 else None,  # None waits for the data
-            "relative_epsilon": format >= 3 and is_table(self.data) and not has_own_epsilon,
+            "model": None if may_be_pictures else "mlp",
+            "epsilon": 0.0 if self._has_groups and self.model != "worst-group" else epsilon,
+            "solver": "inexact-halpern" if format == 1 and self.model == "worst-group" else "curvature",
+            "dense_layer": format > 1 and self.model == "cnn",
+            "average": format > 1,
+            "ridge": None if is_new else 0.03,
+            "relative_epsilon": format >= 3 and is_table(self.data) and self._is_open("epsilon"),
+            "attack": attack,
+            "attack_steps": 3 if (attack if self._is_open("attack") else self.attack) == "pgd" else 1,
+            "ramp": 100 if is_new else 0,
+            "shift": None if may_be_pictures else 0,
+            "flip": None if may_be_pictures else False,
+            "watch": is_new,
+            "attack_categories": not is_new,
         }
 
 

@@ -1,105 +1,95 @@
-"""Adversarial training as a game."""
+"""The trainer's games: `AdversarialGame` on a config's model, with the average of its weights."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
-from torch.nn.functional import cross_entropy
 
 from ..._files.data import Data
-from ..._runtime.vectors import Prox, move_toward
-from ...game import GameModule
+from ..._runtime.vectors import Prox, copy_into, move_toward
+from ...game import AdversarialGame
 from ...optim import _schedules
 from ...prox import Simplex
 from .._run.networks import copy_with, renew_statistics
 from .._run.precision import run_in
-from . import _models
-from ._attack import ascend, bounds_of, cross_entropy_with, in_eval_mode
+from . import _models, _threat
 from ._config import RobustConfig
 from ._models import Standardise
 from ._own import Logits, Own, ScoredBuffers
+from ._recipe import has_random_transforms
+from ._watch import Watch
 
 _MIXTURES_LR = 0.01
 _RENEWING = 512  # samples, from which BatchNorm's statistics are taken for the averaged weights
 
 
-def divergence(clean: Tensor, attacked: Tensor) -> Tensor:
-    """For each sample, the Kullback-Leibler divergence between the two sets of scores' probabilities."""
-    return (clean.softmax(1) * (clean.log_softmax(1) - attacked.log_softmax(1))).sum(1)
-
-
-class AdversarialTraining(GameModule):
-    """A classifier against PGD. The attacker replies in full to each batch, so the classifier is the only player.
-
-    TRADES is from Zhang, Yu, Jiao, Xing, El Ghaoui and Jordan, and weight perturbation from Wu, Xia and Wang.
+class AdversarialTraining(AdversarialGame):
+    """Attributes:
+    deviation: of each input in the training data.
+    watch: if the run has one.
     """
 
     _is_best_averaged = False  # it keeps an average itself
 
     def __init__(self, config: RobustConfig, data: Data, own: Own | None = None) -> None:
-        super().__init__()
-        self.config, self.precision, self._data, self._own = config, "float32", data, own
         mean, variance = data.train.moments()
         if data.is_images:  # of all pixels together
             variance = variance.mean() + mean.var(correction=0)
+        deviation = variance.sqrt().float().where(variance > 0, 1.0)
         if own is None:
-            layers = _models.classifier(config.model, mean.shape, config.hidden, data.classes, bool(config.dense_layer))
-            self.model = nn.Sequential(Standardise(mean.float(), variance.sqrt().float()), layers)
+            dense_layer = bool(config.dense_layer)
+            layers = _models.classifier(str(config.model), mean.shape, config.hidden, data.classes, dense_layer)
+            model = nn.Sequential(Standardise(mean.float(), deviation), layers)
         else:
-            self.model = nn.Sequential(own.entry(data.units), Logits(own, variance.sqrt().float()))
-            self.scored = ScoredBuffers(self.trained)
+            model = nn.Sequential(own.entry(data.units), Logits(own, deviation))
+        remembers = config.epsilon and config.attack_pull < 1 and not has_random_transforms(data)
+        super().__init__(
+            model,
+            config.epsilon or 0.0,
+            data.size if remembers else None,
+            norm=config.norm,
+            attack=str(config.attack),
+            steps=config.attack_steps,
+            pull=config.attack_pull,
+            ramp=(config.ramp or 0) if config.epsilon else 0,
+            loss="trades" if config.loss == "trades" else "cross-entropy",
+            trades_weight=config.trades_weight,
+            awp=config.awp,
+            shift=config.shift or 0,
+            flip=bool(config.flip),
+            std=1 / deviation if config.relative_epsilon else None,
+            fixed=_threat.fixed_in(config, data.train.shape, data.columns),
+        )
+        self.config, self.precision, self.deviation, self._data, self._own = config, "float32", deviation, data, own
+        self.watch: Watch | None = None
+        if own is not None:
+            self.scored = ScoredBuffers(self.averaged)
         is_averaged = config.average and config.optimizer.name != "vrhalpern-adam"  # which averages the model itself
         weights = self.model.parameters() if is_averaged else ()
         self.average = nn.ParameterList(nn.Parameter(weight.detach().clone(), False) for weight in weights)
 
-    def players(self) -> dict[str, nn.Module]:
-        return {"classifier": self.model}
+    def _logits(self, network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+        return run_in(self.precision, network, inputs)
 
-    def losses(self, batch: Any) -> dict[str, Tensor]:
-        inputs, labels = batch[:2]
-        attacked = self._attack(inputs, labels)
+    def _check_units(self, *_: object) -> None:
+        """The trainer has brought the samples to its own."""
 
-        def losses_of(network: Callable[[Tensor], Tensor]) -> Tensor:
-            model = functools.partial(run_in, self.precision, network)
-            if self.config.loss == "pgd":
-                return cross_entropy(model(attacked), labels, reduction="none")
-            clean, under_attack = model(torch.cat([inputs, attacked])).chunk(2)
-            agreement = self.config.trades_weight * divergence(clean, under_attack)
-            return cross_entropy(clean, labels, reduction="none") + agreement
-
-        return {"classifier": losses_of(self._perturbed(losses_of(self.model)) if self.config.awp else self.model)}
-
-    def _attack(self, inputs: Tensor, labels: Tensor) -> Tensor:
-        epsilon, norm, steps = self.config.epsilon or 0.0, self.config.norm, self.config.attack_steps
-        if not epsilon and self.config.format >= 4:
-            return inputs
-        loss = cross_entropy_with(labels)
-        if self.config.loss == "trades":
-            with torch.no_grad(), in_eval_mode(self.model):
-                clean = run_in(self.precision, self.model, inputs)
-            loss = lambda scores: divergence(clean, scores).sum()  # noqa: E731
-        model, unit = _models.attacked_in_units(self.model, bool(self.config.relative_epsilon))
-        return unit * ascend(model, inputs / unit, loss, epsilon, norm, steps, bounds_of(inputs), self.precision)
-
-    def _perturbed(self, losses: Tensor) -> Callable[[Tensor], Tensor]:
-        """The model with each weight matrix moved up the losses' gradient, by a share of its own norm."""
-        weights = {name: weight for name, weight in self.model.named_parameters() if weight.dim() > 1}
-        weights = {name: weight for name, weight in weights.items() if weight.requires_grad}
-        gradients = torch.autograd.grad(losses.sum(), list(weights.values()), materialize_grads=True)
-        moved = {
-            name: weight + self.config.awp * weight.detach().norm() * gradient / gradient.norm().clamp(min=1e-20)
-            for (name, weight), gradient in zip(weights.items(), gradients)
-        }
-        return lambda inputs: functional_call(self.model, moved, inputs)
+    def end_ramp(self) -> None:
+        if self._ramp:
+            self.batches.clamp_(min=self._ramp)
 
     @torch.no_grad()
     def update_average(self, step: int) -> None:
         move_toward(list(self.average), list(self.model.parameters()), _schedules.trailing_rate(step))
 
-    def trained(self) -> nn.Sequential:
+    @torch.no_grad()
+    def go_back_to(self, weights: Mapping[str, Tensor]) -> None:
+        self.model.load_state_dict(weights)
+        if len(self.average):
+            copy_into(list(self.average), list(self.model.parameters()))
+
+    def averaged(self) -> nn.Module:
         """A copy of the model in eval mode, with the averaged weights if there are any."""
         model = copy_with(self.model, self.average)
         if self._own is not None and next(self._own.network.buffers(), None) is not None:
@@ -107,7 +97,16 @@ class AdversarialTraining(GameModule):
             columns = self._data.some(_RENEWING, columns=1)
             pieces = max(1, len(columns[0]) // self.config.batch_size)
             batches = zip(*(each.to(device).tensor_split(pieces) for each in columns))
-            renew_statistics(model, lambda: [len(model(self._attack(*batch))) for batch in batches])  # as in training
+            renew_statistics(model, lambda: [len(model(self.attacked(*batch))) for batch in batches])  # as in training
+        return model.eval()
+
+    def trained(self) -> nn.Module:
+        """The same, or the earlier model that the watch has kept."""
+        kept = None if self.watch is None else self.watch.kept()
+        if kept is None:
+            return self.averaged()
+        model = copy_with(self.model)
+        model.load_state_dict(kept["weights"])
         return model.eval()
 
 

@@ -2,17 +2,44 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
-import torch
 from torch import Tensor, nn
 
-from .._run.layers import convolutional, mlp
+from .._run.layers import ChannelsLast, convolutional, mlp, need_images
 
 
 def classifier(model: str, shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:
     if model == "mlp":
         return mlp(math.prod(shape), hidden, classes, slope=0.0)
+    if model == "resnet":
+        return _resnet(shape, hidden, classes)
     return convolutional(shape, hidden, classes, model, dense_layer)
+
+
+class _Residual(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.branch = nn.Sequential(nn.SiLU(), nn.Conv2d(channels, channels, 3, padding=1))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.branch(features)
+
+
+def _resnet(shape: Sequence[int], hidden: int, classes: int) -> nn.Sequential:
+    """Strided convolutions down to about 4 x 4, the last two with a residual one each. SiLU's smooth gradient makes a
+    one-step attack more accurate than ReLU's, and there is no BatchNorm to differ between the attack and training."""
+    need_images("resnet", shape)
+    halvings = max(2, round(math.log2(min(shape[1:]) / 4)))
+    widths = [max(hidden // 2**level, min(hidden, 16)) for level in range(halvings, 0, -1)]
+    layers: list[nn.Module] = [ChannelsLast()]
+    for level, (narrow, wide) in enumerate(pairwise([shape[0], *widths])):
+        layers.append(nn.Conv2d(narrow, wide, 3, stride=2, padding=1))
+        if level >= halvings - 2:
+            layers.append(_Residual(wide))
+        layers.append(nn.SiLU())
+    features = widths[-1] * math.prod(math.ceil(side / 2**halvings) for side in shape[1:])
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(features, classes))
 
 
 class Standardise(nn.Module):
@@ -28,15 +55,6 @@ class Standardise(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (inputs - self.mean) / self.spread
-
-
-def attacked_in_units(model: nn.Module, is_relative: bool) -> tuple[nn.Module, Tensor | float]:
-    """The model for inputs in the units in which an attack is measured, and the size of those units."""
-    if not is_relative:
-        return model, 1.0
-    own = [buffer for name, buffer in model.named_buffers() if name == "1.deviation"]  # beside a user's network
-    spread = own[0] if own else next(module.spread for module in model.modules() if isinstance(module, Standardise))
-    return nn.Sequential(Standardise(torch.zeros_like(spread), 1 / spread), model), spread
 
 
 def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:

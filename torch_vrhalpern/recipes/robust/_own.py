@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..._files.data import Data
 from ..._files.units import Units, levels
+from ..._runtime.outputs import class_logits, last_activation
 from .._run import named, networks
 from ._models import Standardise
 
@@ -63,7 +64,7 @@ def fitted_to(own: Own, data: Data, device: torch.device) -> tuple[Own, Data]:
             f"The model returns shape {tuple(scores.shape)} for {what}, and the data's {data.classes} classes need "
             f"{(len(samples), data.classes)}. Give its last layer one output for each class."
         )
-    ending = networks.last_activation(scores)
+    ending = last_activation(scores)
     names = [*data.class_names, *map(str, range(data.classes, outputs))]
     own = dataclasses.replace(own, ending=ending if ending in ("Sigmoid", "Softmax") else None)
     return own, dataclasses.replace(data, class_names=names)
@@ -84,12 +85,7 @@ class Logits(nn.Module):
         self.register_buffer("deviation", deviation.where(deviation > 0, 1.0))
 
     def forward(self, samples: Tensor) -> Tensor:
-        scores = self.network(samples).reshape(samples.shape[0], -1)
-        if self._ending == "Sigmoid":
-            scores = networks.logits_of(scores)
-        elif self._ending == "Softmax":
-            scores = scores.clamp(min=1e-30).log()
-        return torch.cat([torch.zeros_like(scores), scores], 1) if scores.shape[1] == 1 else scores
+        return class_logits(self.network(samples), self._ending)
 
 
 class ScoredBuffers(nn.Module):

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
@@ -12,10 +11,11 @@ from torch.utils.data import DataLoader
 from ..._files.data import Data
 from ..._files.data_settings import DATASET
 from ..._files.samples import shuffled
-from ..._files.text.strings import listed
+from ..._files.text.strings import listed, printable
 from ..._runtime.replay import seed_python, seed_torch
+from ..._runtime.words import counted
 from ...training import FitResult, fit
-from .._run import console, plots, training
+from .._run import console, training
 from .._run.budget import Fading
 from .._run.folder import RunFolder
 from .._run.layers import check_parameters
@@ -23,17 +23,20 @@ from .._run.networks import check_resumable, copy_with
 from .._run.optimizers import build_optimizers
 from .._run.plan import Plan, Request, usable_device
 from .._run.precision import quicker_precision
-from .._run.reports import Reports, seconds_for
-from . import _models
+from .._run.reports import Reports
+from . import _models, _threat
+from ._audit._report import epsilon_in_words
 from ._config import RobustConfig
 from ._games import AdversarialTraining, GroupTraining
 from ._groups import group_scores
 from ._own import Own, fitted_to
-from ._scores import Attack, accuracy_under_attack, by_pgd, guesses, logits
+from ._recipe import config_on, with_watched_slices
+from ._scorer import Scorer
+from ._scores import guesses
+from ._watch import Watch
 from ._worst_group import train_worst_group
 
 DEFAULT_LR, DEFAULT_SGD_LR = 3e-3, 0.05
-_IN_A_REPORT = 250  # test samples
 
 
 def with_test_split(data: Data) -> Data:
@@ -68,7 +71,9 @@ def set_up(
 ) -> tuple[AdversarialTraining, list[Optimizer], DataLoader]:
     device = usable_device(config.device)
     if own is None:
-        check_parameters(lambda: _models.classifier(config.model, data.train.shape, config.hidden, data.classes, True))
+        check_parameters(
+            lambda: _models.classifier(str(config.model), data.train.shape, config.hidden, data.classes, True)
+        )
     if by_group and config.optimizer.name not in ("vrhalpern-soap", "vrhalpern-adam"):
         raise ValueError(f"{config.optimizer.name} cannot keep the groups' weights a mixture. Use vrhalpern-soap.")
     seed_torch(config.seed, [device])
@@ -89,29 +94,6 @@ def set_up(
     )
     lr = config.optimizer.lr or (DEFAULT_SGD_LR if config.optimizer.name == "sgd" else DEFAULT_LR)
     return game, build_optimizers(config, game.param_groups(classifier={"lr": lr}), beta1=0.9), loader
-
-
-def _attacks_picture(model: nn.Module, attack: Attack, data: Data) -> bytes:
-    assert data.test is not None and data.test_labels is not None
-    rows = torch.linspace(0, len(data.test) - 1, min(len(data.test), 10 if data.is_images else 2000)).long()
-    inputs, labels, device = data.test[rows], data.test_labels[rows], next(model.parameters()).device
-    attacked = attack(inputs.to(device), labels.to(device)).cpu()
-    if not data.is_images:
-        return plots.png(plots.points_or_signals({"clean": inputs, "attacked": attacked}))
-    names = [plots.drawable(name, f"class {number}") for number, name in enumerate(data.class_names)]
-
-    def captions(images: Tensor) -> list[str]:
-        pairs = zip(logits(model, images).argmax(1).tolist(), labels.tolist())
-        return [names[label] if guess == label else f"{names[label]}\nas {names[guess]}" for guess, label in pairs]
-
-    change = attacked - inputs
-    return plots.captioned(
-        {
-            "clean": (inputs, captions(inputs)),
-            "attacked": (attacked, captions(attacked)),
-            "change": (0.5 + change / (2 * change.abs().max().clamp(min=1e-12)), [""] * len(inputs)),
-        }
-    )
 
 
 def train_robust(
@@ -146,63 +128,70 @@ def train_robust(
     samples = with_test_split(request.read(config, data, test_data, needs=needs, takes_groups=by_group, holds_out=True))
     if model is None and config.model == "worst-group":
         return train_worst_group(config, samples, request)
-    if config.relative_epsilon and samples.is_images:
-        raise ValueError(f"relative_epsilon is for tables and vectors, and {config.data} holds images. Leave it out.")
     own = None
     if model is not None:
         own = Own.of(model, samples.classes, config.seed, pretrained=not request.earlier.metadata)
         check_resumable({"model": own.network}, request.earlier.metadata, request.folder)
         config, (own, samples) = config._for_own_network(), fitted_to(own, samples, usable_device(config.device))
+    config = config_on(config, samples, is_new=not request.earlier.exists)
     return _train_network(config, samples, own, by_group, request)
 
 
 def _train_network(
     config: RobustConfig, data: Data, own: Own | None, by_group: bool, request: Request
 ) -> dict[str, Any]:
-    test, labels = data.test, data.test_labels
-    assert test is not None and labels is not None
+    assert data.test is not None and data.test_labels is not None
+    slices: list[list[Tensor]] = []
+    if config.watch and config.epsilon and not by_group:
+        data, slices = with_watched_slices(data)
     untrained = dataclasses.replace(own, network=copy_with(own.network)) if own is not None and by_group else None
     game, optimizers, loader = set_up(config, data, own, by_group)
+    game.watch = watch = Watch(game, *slices) if slices else None
     config = dataclasses.replace(config, precision=game.precision)  # type: ignore[arg-type]
     plan = Plan.of("robust", config, data.record(), {} if own is None else {"networks": own.description()})
     console.announce(request, plan)
+    if config.epsilon:
+        console.say(request, _recipe_in_words(game, data))
+    scorer = Scorer(game, data, request)
 
-    def attack_on(model: nn.Module) -> Attack:
-        return by_pgd(
-            model, config.epsilon or 0.0, config.norm, config.test_attack_steps, bool(config.relative_epsilon)
-        )
-
-    few = torch.linspace(0, len(test) - 1, min(len(test), _IN_A_REPORT)).long()
-
-    def glance() -> dict[str, float]:
-        model = game.trained()
-        return accuracy_under_attack(model, test.part(few), labels[few], attack_on(model))
-
-    def report(state: FitResult) -> None:
-        assert state.logger is not None
-        for name, value in glance().items():
-            state.logger.scalar(f"score/{name}", value, state.steps)
+    def after_step(step: int) -> None:
+        game.update_average(step)
+        if watch is not None:
+            watch.after_step(step, optimizers)
 
     def closing() -> float:
         for_plain_training = 30 * (config.minutes or 0) if by_group else 0
-        return seconds_for(glance) * len(test) / len(few) + for_plain_training
+        return scorer.closing_seconds() + for_plain_training
 
     with RunFolder(request, plan) as folder:
-        reports = Reports(report, closing)
-        result = training.train(request, plan, folder, game, optimizers, loader, reports, on_step=game.update_average)
-        model, scores = game.trained(), dict[str, Any]()
+        reports = Reports(scorer.log_scores, closing, after_step=scorer.log_check)
+        options: dict[str, Any] = {"on_step": after_step, "at_half_time": game.end_ramp}
+        result = training.train(request, plan, folder, game, optimizers, loader, reports, **options)
+        model = game.trained()
+        guessed, scores = guesses(model, data.test), dict[str, Any]()  # type: ignore[arg-type]
         if config.epsilon or not by_group:
-            scores |= accuracy_under_attack(model, test, labels, attack_on(model))
-            if folder.writes:
-                folder.write("attacks.png", _attacks_picture(model, attack_on(model), data))
+            scores["clean_accuracy"] = float((guessed == data.test_labels).double().mean())
+            scores |= scorer.audit(model, folder)
         if isinstance(game, GroupTraining):
             console.say(request, "Training the same network plainly, for comparison.")
             plain = _plainly_trained(config, data, untrained, result, request.shows_progress)
-            scores |= group_scores(data, guesses(model, test), guesses(plain, test))
+            scores |= group_scores(data, guessed, guesses(plain, data.test))  # type: ignore[arg-type]
             scores["mixture"] = game.mixture.tolist()
         if own is not None:
             game.model.load_state_dict(model.state_dict())
         return folder.finish(result, scores)
+
+
+def _recipe_in_words(game: AdversarialTraining, data: Data) -> str:
+    config = game.config
+    size = epsilon_in_words(config.epsilon or 0.0, data.is_images and config.norm == "linf")
+    lines = [f"Training against the {config.attack} attack at {config.norm} epsilon {size} (--epsilon)."]
+    if config.shift:
+        lines.append(f"Pictures are shifted by up to {counted(config.shift, 'pixel')} (--shift).")
+    if config.flip:
+        lines.append("Half the pictures are mirrored. If that changes their class, pass --flip false.")
+    lines += _threat.notes_on(_threat.fixed_in(config, data.train.shape, data.columns), data.columns)
+    return "\n".join(map(printable, lines))
 
 
 def _plainly_trained(config: RobustConfig, data: Data, own: Own | None, like: FitResult, progress: bool) -> nn.Module:

@@ -24,7 +24,7 @@ class Finding:
         healthy: False if a fault shows. A run that is too short to tell counts as healthy, and `message` says so.
         message: the cause and the remedy.
         fault: None, or one of "lr too low", "lr too high", "overpowered", "still", "cycling", "collapse" and
-            "constraint".
+            "constraint", or in adversarial training "weak attack", "robust overfitting" and "at chance".
     """
 
     healthy: bool

@@ -17,8 +17,10 @@ from torch.optim import Optimizer
 
 from ..._runtime import checks, ranks
 from ..._runtime.vectors import Vector
+from ...game._robustness import RobustnessCheck
 from ...optim import _BaseOptimizer
 from .._folder import EVENTS, RUNS_MARK
+from . import robustness
 from .diagnosis import Finding
 from .game import GameCurves
 from .players import Player, players_of
@@ -63,6 +65,7 @@ class TensorBoardLogger:
         self._hooks: list[Any] = []
         self._has_layout = False
         self._written: str | None = None  # the latest finding's message
+        self._robustness: RobustnessCheck | None = None
         optimizers = _by_name(optimizer, taken={name for other in self._neighbours() for name in other._names})
         self._names: list[str] = list(optimizers)
         endings = [f"/{name}" for name in optimizers] if len(optimizers) > 1 else [""]
@@ -85,6 +88,12 @@ class TensorBoardLogger:
         if self._active:
             self._open().image(tag, image, step)
 
+    def robustness(self, check: RobustnessCheck, step: int) -> None:
+        """Log what `AdversarialGame.check` has found. `diagnose` then goes by the latest check too."""
+        self._robustness = check
+        for tag, value in robustness.points_of(check).items():
+            self.scalar(tag, value, step)
+
     def diagnose(self) -> Finding:
         """Whether the run is healthy now, and if not, what to change. It also works after `close`.
 
@@ -96,6 +105,8 @@ class TensorBoardLogger:
         if not self._active:
             raise RuntimeError("Only rank 0 has the curves. Call diagnose() there.")
         finding = self._game.finding()
+        if self._robustness is not None and finding.fault not in ("lr too high", "still"):  # which would be the cause
+            finding = robustness.finding_of(self._robustness) or finding
         if self._hooks and finding.message != self._written and (not finding.healthy or self._game.can_tell()):
             self._written = finding.message
             self._announce(finding)
@@ -126,6 +137,7 @@ class TensorBoardLogger:
             "optimizers": [curves.state_dict() for curves in self._steps],
             "game": self._game.state_dict(),
             "finding": self._written,
+            "robustness": self._robustness and list(self._robustness),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -145,6 +157,7 @@ class TensorBoardLogger:
             curves.load_state_dict(saved)
         self._game.load_state_dict(state["game"])
         self._tag_ending, self._written = state.get("tag_ending"), state["finding"]
+        self._robustness = RobustnessCheck(*state["robustness"]) if state.get("robustness") else None
         self._has_layout = False  # it may be cut off below
         # TensorBoard's own purge goes by step number, which means something else on the curves by samples.
         files, self._mark = self._own_files(), state.get("mark", RUNS_MARK)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...._files.pictures.kinds import has_flat_ground
 from ...._files.reading import Column
 from ...._files.samples import Samples, shuffled
 from ...._files.transparency import premultiplied
@@ -22,7 +23,7 @@ from . import _models
 from ._augmentation import augmented, flipped
 from ._generator import Generator, generated
 from ._own import Own, OwnCritic, OwnGenerator
-from ._recipe import Recipe, has_flat_ground
+from ._recipe import Recipe
 from ._spectrum import Spectrum
 
 _MEASURED_ENTRIES = 2**22  # of the images from which the spectrum is taken

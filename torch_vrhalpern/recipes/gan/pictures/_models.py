@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 from torch import Tensor, nn
 
-from ..._run.layers import convolutional, count_halvings, mlp, need_images
+from ..._run.layers import ChannelsLast, convolutional, count_halvings, mlp, need_images
 
 _NARROWEST = 16  # channels; on a CPU, fewer take nearly as long
 
@@ -19,13 +18,6 @@ class _Crop(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         return images[..., : self.height, : self.width]
-
-
-class _ChannelsLast(nn.Module):
-    """The layout in which a CPU's convolutions are fastest. The later layers keep it."""
-
-    def forward(self, images: Tensor) -> Tensor:
-        return images.contiguous(memory_format=torch.channels_last)
 
 
 def _dcgan_widths(shape: Sequence[int], hidden: int) -> list[int]:
@@ -40,7 +32,7 @@ def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer
     """Of whitened images, which are unbounded."""
     widths = _dcgan_widths(shape, hidden)
     start = (widths[0], *(math.ceil(side / 2 ** len(widths)) for side in shape[1:]))
-    layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), _ChannelsLast()]
+    layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), ChannelsLast()]
     for wide, narrow in pairwise([*widths, shape[0]]):
         layers += [nn.LeakyReLU(0.2), nn.ConvTranspose2d(wide, narrow, 4, 2, 1)]
     return nn.Sequential(*layers, _Crop(*shape[1:]))
@@ -48,7 +40,7 @@ def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer
 
 def _dcgan_critic(shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool) -> nn.Sequential:
     widths = _dcgan_widths(shape, hidden)
-    layers: list[nn.Module] = [_ChannelsLast()]
+    layers: list[nn.Module] = [ChannelsLast()]
     for narrow, wide in pairwise([shape[0], *reversed(widths)]):
         layers += [nn.Conv2d(narrow, wide, 4, 2, 1), nn.LeakyReLU(0.2, inplace=True)]
     features = widths[0] * math.prod(side // 2 ** len(widths) for side in shape[1:])

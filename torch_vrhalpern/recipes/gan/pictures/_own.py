@@ -13,6 +13,7 @@ from ...._files.data import Data
 from ...._files.data_settings import DATASET
 from ...._files.units import PLAIN, Units, in_units
 from ...._runtime import checks, ranks
+from ...._runtime.outputs import last_activation, logits_of
 from ..._run import networks
 from .._config import GanConfig
 
@@ -88,7 +89,7 @@ def fitted_to(own: Own, config: GanConfig, data: Data, device: torch.device) -> 
                 f"The critic returns shape {tuple(scores.shape)} for {what}. Return one number for each sample; a "
                 "patch critic can take the mean of its outputs."
             )
-        gives_probabilities = networks.last_activation(scores) == "Sigmoid"
+        gives_probabilities = last_activation(scores) == "Sigmoid"
     return Own(own.generator, own.critic, noise, units, gives_probabilities)
 
 
@@ -122,7 +123,7 @@ def _try_generator(
                 f"The generator makes samples of shape {tuple(made.shape[1:])}, and the data has samples of shape "
                 f"{tuple(real.shape[1:])}. Change the generator, or resize the data (for files, with --image_size)."
             )
-        return shape, networks.last_activation(made)
+        return shape, last_activation(made)
     raise errors[0]
 
 
@@ -162,4 +163,4 @@ class OwnCritic(_Adapter):
 
     def forward(self, samples: Tensor, *labels: Tensor) -> Tensor:
         scores = self.network(torch.addcmul(self.offset, samples, self.spread), *labels).reshape(-1)
-        return networks.logits_of(scores) if self._gives_probabilities else scores
+        return logits_of(scores) if self._gives_probabilities else scores

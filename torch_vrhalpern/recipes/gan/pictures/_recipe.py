@@ -5,22 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
-from torch import Tensor
-
 from ...._files.data import Data
 from ...._files.data_settings import DATASET
+from ...._files.pictures.kinds import has_flat_ground
 from ...._files.transparency import premultiplied
 from ..._run.optimizers import has_default_rule
 from .._config import GanConfig
 from .._subject import DEFAULT_RATES, Rates
 
 _DCGAN_FROM = 16  # pixels on the shorter side
-_FLAT_GROUND = 0.2  # the share of pure black, white or clear values from which images are drawings or cut-outs
-
-
-def has_flat_ground(images: Tensor) -> bool:
-    """For images from -1 to 1."""
-    return float((images.abs() > 0.99).float().mean()) > _FLAT_GROUND
 
 
 def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:

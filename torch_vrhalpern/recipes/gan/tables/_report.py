@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jinja2
 import numpy as np
 
+from ..._run.pages import rendered
 from ._charts import Bins, binned, closest_pairs, joint_shares
 from ._schema import Schema
 from ._scores import Scorer, column_error
@@ -39,12 +39,10 @@ def curves_of(logged: Callable[[str], tuple[list[int], list[float]]]) -> Curves:
 def report_html(
     schema: Schema, record: dict[str, Any], scorer: Scorer, synthetic: Rows, scores: dict[str, Any], curves: Curves
 ) -> bytes:
-    loader = jinja2.PackageLoader(__package__, ".")
-    template = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
     examples = schema.fields([values[:8] for values in synthetic], seed=0)
-    page = template.get_template("report.html.jinja").render(
+    return rendered(
+        __package__,
+        "report.html.jinja",
         record=record,
         warnings=scores["warnings"],
         scores=list(_scores(scorer, scores)),
@@ -54,7 +52,6 @@ def report_html(
         names=schema.names,
         examples=list(zip(*(form.spell(values) for _, form, values in examples))),
     )
-    return page.encode(errors="backslashreplace")
 
 
 def _scores(scorer: Scorer, scores: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -1,0 +1,67 @@
+"""Projected gradient descent (PGD), and what every attack on a classifier needs."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from ._ball import Ball, Size
+
+Objective = Callable[[Tensor], Tensor]
+"""From a batch of inputs to one loss for each, which the attacker raises."""
+
+
+def class_numbers(labels: Tensor, count: int) -> Tensor:
+    """Of shape (N,), also from the floats of shape (N, 1) that a binary loss takes."""
+    if labels.numel() != count:
+        raise ValueError(
+            f"The labels have shape {tuple(labels.shape)}. Give one class number for each of {count} samples."
+        )
+    return labels.reshape(count).long()
+
+
+def margins(logits: Tensor, labels: Tensor) -> Tensor:
+    """The best wrong class's logit minus the right one's. Unlike the cross-entropy, it never saturates."""
+    wrong = logits.scatter(1, labels[:, None], -torch.inf)
+    return wrong.amax(1) - logits.gather(1, labels[:, None])[:, 0]
+
+
+def log_odds(logits: Tensor, labels: Tensor) -> Tensor:
+    """Of a wrong class. Its gradient points as the cross-entropy's does, and stays where the model is sure."""
+    wrong = logits.scatter(1, labels[:, None], -torch.inf)
+    return wrong.logsumexp(1) - logits.gather(1, labels[:, None])[:, 0]
+
+
+def scale_free_log_odds(logits: Tensor, labels: Tensor) -> Tensor:
+    """The same for logits that are rescaled to a range of 5, so that an attack does not depend on their scale."""
+    spread = (logits.amax(1, keepdim=True) - logits.amin(1, keepdim=True)).detach()
+    return log_odds(logits / spread.where((spread > 0) & spread.isfinite(), 1.0) * 5, labels)
+
+
+@torch.enable_grad()
+def gradient_at(objective: Objective, inputs: Tensor) -> Tensor:
+    inputs = inputs.detach().requires_grad_()
+    return torch.autograd.grad(objective(inputs).sum(), inputs)[0]
+
+
+def ascend(objective: Objective, inputs: Tensor, ball: Ball, epsilon: Size, steps: int) -> Tensor:
+    """PGD from a random start, in steps of 2.5 epsilon / steps. It never waits for the device."""
+    attacked = ball.applied(inputs, ball.noise(inputs, epsilon))
+    for _ in range(steps):
+        step = ball.steepest(gradient_at(objective, attacked)) * (2.5 * epsilon / steps)
+        attacked = ball.applied(inputs, ball.projected(ball.change_between(inputs, attacked) + step, epsilon))
+    return attacked
+
+
+@contextlib.contextmanager
+def in_eval_mode(model: nn.Module) -> Iterator[None]:
+    """Afterwards each submodule has its own mode again."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        with contextlib.suppress(NotImplementedError):  # from a module of torch.export, whose mode is built in
+            model.eval()
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training

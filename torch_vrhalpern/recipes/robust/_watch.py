@@ -1,0 +1,123 @@
+"""Looking after a run: checking it on held-out samples, acting on what that shows, and keeping its best model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..._runtime import ranks
+from ...game._robustness import RobustnessCheck
+
+HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 128  # samples
+INTERVAL = 250  # steps between checks; twice as many while there is nothing to act on
+_MOST_STEPS = 7  # of the attack
+_WANTED_LEAD = 0.08  # in robust accuracy, of training samples over held-out ones
+_DOUBLING_LEAD = 0.04  # each further lead of this much doubles the pull
+_MOST_PULL = 1000.0
+_PULLS_RISE = 1.02  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
+_FORMAT_VERSION = 1
+
+
+class Watch(nn.Module):
+    """Its schedule goes by steps, and its state is in the game's, so a run resumes and repeats exactly.
+
+    Args:
+        game: an `AdversarialTraining`.
+        training, held_out: a batch of each.
+
+    Attributes:
+        latest: the newest check, and `checked_at` its step.
+        actions: what it has done, as sentences with their steps.
+        pull: the anchor_pull that it wants.
+    """
+
+    def __init__(self, game: Any, training: Sequence[Tensor], held_out: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._game: Callable[[], Any] = lambda: game  # which must not become a submodule
+        self._batches = training, held_out
+        self.latest: RobustnessCheck | None = None
+        self.checked_at = self._step = 0
+        self.actions: list[list[Any]] = []
+        self._interval, self.pull = INTERVAL, 1.0
+        self._best: dict[str, Any] | None = None
+        self._at_end: tuple[int, RobustnessCheck] | None = None
+
+    def after_step(self, step: int, optimizers: Sequence[Optimizer]) -> None:
+        self._step = step
+        groups = [group for each in optimizers for group in each.param_groups if group.get("anchor_pull")]
+        for group in groups:
+            group["anchor_pull"] = min(self.pull, group["anchor_pull"] * _PULLS_RISE)
+        game = self._game()
+        if step % self._interval or step <= game.config.ramp:
+            return
+        model = game.averaged()
+        check = self.latest = ranks.from_first(game.check(*self._batches, model))
+        self.checked_at = step
+        if check.has_weak_attack():
+            self._strengthen_attack(check)
+        elif self._best is None or check.robust >= self._best["robust"]:
+            weights = {name: value.clone() for name, value in model.state_dict().items()}
+            self._best = {"step": step, "robust": check.robust, "loss": check.robust_loss, "weights": weights}
+        if groups:
+            self._set_pull(check)
+        is_calm = self.pull == 1 and check.under_training_attack - check.training_robust < 0.08
+        self._interval = 2 * INTERVAL if is_calm else INTERVAL
+
+    def _strengthen_attack(self, check: RobustnessCheck) -> None:
+        game = self._game()
+        if game.steps >= _MOST_STEPS:
+            return
+        game.steps = min(2 * game.steps + 1, _MOST_STEPS)
+        action = f"The training attack had become too weak, and now takes {game.steps} steps."
+        if self._best is not None and self._best["robust"] > check.robust:
+            game.go_back_to(self._best["weights"])
+            action += f" The model went back to step {self._best['step']:,}."
+        self.actions.append([self._step, action])
+
+    def _set_pull(self, check: RobustnessCheck) -> None:
+        """Once the model begins to overfit, the pull rises and falls so as to hold the training samples' lead."""
+        doublings = (check.training_robust - check.robust - _WANTED_LEAD) / _DOUBLING_LEAD
+        if self.pull == 1 and doublings < 1:
+            return
+        before, self.pull = self.pull, min(max(self.pull * 2 ** min(max(doublings, -1), 3), 1.0), _MOST_PULL)
+        if before == 1:
+            self.actions.append([self._step, "The model had begun to overfit, so the pull toward its start rises."])
+
+    def kept(self) -> dict[str, Any] | None:
+        """The best earlier model's "step" and "weights", if the present one is clearly worse on held-out samples."""
+        if self._best is None:
+            return None
+        check = self.latest
+        if check is None or self.checked_at != self._step:
+            if self._at_end is None or self._at_end[0] != self._step:
+                self._at_end = self._step, self._game().check(*self._batches, self._game().averaged())
+            check = self._at_end[1]
+        is_worse = check.robust < self._best["robust"] - check.noise and check.robust_loss > self._best["loss"]
+        return self._best if is_worse else None
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {
+            "format": _FORMAT_VERSION,
+            "step": self._step,
+            "checked_at": self.checked_at,
+            "latest": self.latest and list(self.latest),
+            "actions": self.actions,
+            "interval": self._interval,
+            "pull": self.pull,
+            "attack_steps": self._game().steps,
+            "best": self._best,
+            "keeps_best": self.kept() is not None,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._step, self.checked_at, self.actions = state["step"], state["checked_at"], list(state["actions"])
+        self.latest = state["latest"] and RobustnessCheck(*state["latest"])
+        self._interval, self.pull, self._best = state["interval"], state["pull"], state["best"]
+        self._game().steps = state["attack_steps"]
+
+
+def kept_weights(game_state: dict[str, Any]) -> dict[str, Tensor] | None:
+    """From a checkpoint, the model's state dict if an earlier one was kept."""
+    state = game_state.get("watch._extra_state")
+    return state["best"]["weights"] if state is not None and state["keeps_best"] else None
