@@ -84,7 +84,7 @@ def test_the_main_job_runs_from_a_wheel_built_from_a_git_url(tmp_path):
     run(*pip, "wheel", *offline, "--wheel-dir", "wheels", f"git+{source.as_uri()}")
     run(*pip, "install", *offline, "--target", "site", *Path("wheels").glob("*.whl"))
     shutil.rmtree(source)
-    assert Path("site/torch_vrhalpern/py.typed").exists() and list(Path("site").rglob("report.html.jinja"))
+    assert Path("site/torch_vrhalpern/py.typed").exists() and len(list(Path("site").rglob("*.jinja"))) == 2
     shipped, own = ({p.relative_to(root) for p in root.rglob("*.py")} for root in (Path("site", PACKAGE.name), PACKAGE))
     assert shipped == own
     assert Path(f"site/torch_vrhalpern-{torch_vrhalpern.__version__}.dist-info").is_dir()

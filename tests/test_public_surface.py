@@ -20,6 +20,8 @@ CHANGED_DEFAULTS = [
         ("GanConfig", "batch_size"),
         ("RobustConfig", "format"),
         ("RobustConfig", "ridge"),
+        ("RobustConfig", "model"),
+        ("RobustConfig", "attack_steps"),
         ("VRHalpernAdam", "variance_reduction"),
         ("VRHalpernSOAP", "betas"),
         ("VRHalpernSOAP", "rank"),

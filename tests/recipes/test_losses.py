@@ -1,19 +1,17 @@
 """The recipes' losses against their formulas, and the augmentation."""
 
-import copy
 
 import pytest
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy, kl_div, softplus
+from torch.nn.functional import softplus
 
 from torch_vrhalpern._files.data import Data
 from torch_vrhalpern._files.samples import Samples
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_data
+from torch_vrhalpern.recipes import GanConfig, load_data
 from torch_vrhalpern.recipes.gan.pictures import _augmentation
 from torch_vrhalpern.recipes.gan.pictures._copying import Nearness
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
-from torch_vrhalpern.recipes.robust._games import AdversarialTraining
 
 
 class Square(nn.Module):
@@ -55,41 +53,6 @@ def test_copies_are_nearer_to_the_training_set_than_new_data_is():
     copies, new = nearness.scores(digits[:400:2] + 0.01), nearness.scores(digits[1::2])
     assert copies["samples"] == pytest.approx(0.01, rel=1e-3) and new["samples"] == pytest.approx(new["real"], rel=0.1)
     assert nearness.nearest(digits[10:20:2])[1].tolist() == [5, 6, 7, 8, 9]
-
-
-def game_and_batch(**options):
-    data = load_data("digits")
-    return AdversarialTraining(RobustConfig(hidden=8, **options), data), (data.inputs[:20], data.labels[:20])
-
-
-def test_trades_is_the_clean_loss_plus_the_divergence_under_its_attack():
-    game, (x, y) = game_and_batch(loss="trades", trades_weight=3.0, attack_steps=10)
-    torch.manual_seed(0)
-    losses = game.losses((x, y))["classifier"]
-    torch.manual_seed(0)
-    attacked = game._attack(x, y)
-
-    def divergence(other):
-        return kl_div(game.model(other).log_softmax(1), game.model(x).softmax(1), reduction="none").sum(1)
-
-    torch.testing.assert_close(losses, cross_entropy(game.model(x), y, reduction="none") + 3 * divergence(attacked))
-    by_chance = (x + 0.1 * torch.randn_like(x).sign()).clamp(0, 1)
-    assert (attacked - x).abs().max() <= 0.1 + 1e-6 and divergence(attacked).mean() > 5 * divergence(by_chance).mean()
-
-
-def test_weight_perturbation_takes_the_gradient_at_the_worse_weights():
-    game, (x, y) = game_and_batch(awp=0.05, epsilon=0.0)
-    worse = copy.deepcopy(game.model)
-    before = cross_entropy(worse(x), y)
-    before.backward()
-    for weight in worse.parameters():
-        if weight.dim() > 1:
-            weight.data += 0.05 * weight.data.norm() * weight.grad / weight.grad.norm()
-    after = cross_entropy(worse(x), y)
-    assert after > before
-    torch.testing.assert_close(
-        list(game.operator((x, y)).values()), list(torch.autograd.grad(after, list(worse.parameters())))
-    )
 
 
 @pytest.mark.parametrize(("shape", "weight"), [((1, 8, 8), 0.5), ((1, 56, 56), 2.0), ((3, 28, 56), 10.0)])

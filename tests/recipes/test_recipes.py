@@ -123,11 +123,11 @@ def test_pgd_leaves_the_model_alone_and_respects_a_normalised_range():
     low, high = torch.tensor([-2.0, -1.0]).view(2, 1, 1), torch.tensor([1.0, 3.0]).view(2, 1, 1)
     x, y = low + (high - low) * torch.rand(50, 2, 2, 2), torch.zeros(50).long()
     with torch.no_grad():
-        attacked = pgd(model, x, y, 0.5, bounds=(low, high))
+        attacked = pgd(model, x, y, torch.full((2,), 0.5), bounds=(low, high))
     assert (attacked >= low).all() and (attacked <= high).all() and 0.49 < (attacked - x).abs().max() < 0.501
     assert [m.training for m in model] == [True, False, True, True] and model[0].num_batches_tracked == 0
     assert all(p.grad is None for p in model.parameters())
-    with pytest.raises(ValueError, match="after normalisation"):
+    with pytest.raises(ValueError, match="pass mean= and std="):
         pgd(model, x, y, 0.5)
 
 

@@ -90,3 +90,10 @@ def test_grad_scaler_announces_itself_once_before_each_step():
     scaler.scale(param).backward()
     scaler.step(optimizer)
     assert events == ["scaler", "step"] and param == 0.75
+
+
+def test_buffer_slots_are_a_modules_own_buffers_and_those_that_are_none():
+    layer = nn.BatchNorm1d(2)
+    layer.register_buffer("later", None)
+    assert private_torch.buffer_slots(layer) == dict(layer.named_buffers()) | {"later": None}
+    assert private_torch.buffer_slots(nn.Sequential(layer)) == {}

@@ -5,7 +5,7 @@ import inspect
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 # Other packages derive their own layers from this class, so a list of torch's public ones would miss some.
@@ -15,6 +15,11 @@ AnyBatchNorm = _BatchNorm
 def holds_optimizer_hooks(attribute: str) -> bool:
     """Whether torch keeps an optimizer's hooks in this attribute. A copy leaves them out, and nothing lists them."""
     return attribute.startswith("_optimizer_")
+
+
+def buffer_slots(module: nn.Module) -> dict[str, Tensor | None]:
+    """The module's own buffers. `named_buffers` hides those that are None, and is too slow for every step."""
+    return dict(module._buffers.items())
 
 
 def version(tensor: Tensor) -> int:

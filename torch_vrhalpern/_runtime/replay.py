@@ -2,7 +2,6 @@
 
 import random
 import threading
-import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .plain import plain
-from .private_torch import twisters_memory
+from .private_torch import buffer_slots, twisters_memory
 
 
 class _NumpyState:
@@ -116,33 +115,18 @@ def seeded(seed: int, tensors: Iterable[Tensor] = ()) -> Iterator[None]:
         before.restore()
 
 
-_declared: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
-
-
-def _declared_names(module: nn.Module) -> set[str]:
-    """What the module had registered when first seen. Only `dir` shows a buffer that is None, and it is slow."""
-    if module not in _declared:
-        _declared[module] = set(dir(module)) - set(dir(type(module))) - set(vars(module))
-    return _declared[module]
-
-
-def _own_buffers(module: nn.Module) -> dict[str, Tensor]:
-    return dict(module.named_buffers(recurse=False, remove_duplicate=False))
-
-
 class _ModuleBuffers:
     """The buffers of one module, without those of its children."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self._module, self._declared = module, _declared_names(module)
-        self._tensors = _own_buffers(module)
+    def __init__(self, module: nn.Module, slots: dict[str, Tensor | None]) -> None:
+        self._module, self._slots = module, slots
+        self._tensors = {name: tensor for name, tensor in slots.items() if tensor is not None}
         self._values = {name: tensor.detach().clone() for name, tensor in self._tensors.items() if not is_lazy(tensor)}
 
     def _rebound(self) -> list[str]:
         """The names that a forward pass has bound to another tensor, or to None, or from None to a tensor."""
-        now = _own_buffers(self._module)
-        names = self._tensors.keys() | (now.keys() & self._declared)
-        return [name for name in names if now.get(name) is not self._tensors.get(name)]
+        now = buffer_slots(self._module)
+        return [name for name, tensor in self._slots.items() if now.get(name) is not tensor]
 
     def changed(self) -> bool:
         return bool(self._rebound()) or not all(
@@ -175,7 +159,7 @@ class Buffers:
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         each_once = dict.fromkeys(inner for module in modules for inner in module.modules())
-        self._saved = [_ModuleBuffers(module) for module in each_once]
+        self._saved = [_ModuleBuffers(module, slots) for module in each_once if (slots := buffer_slots(module))]
 
     def changed(self) -> bool:
         return any(saved.changed() for saved in self._saved)

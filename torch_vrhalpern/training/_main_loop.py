@@ -69,6 +69,7 @@ class Loop:
         self.on_epoch: Callback | None = None
         self.on_report: Callback | None = None
         self.report_every = 1
+        self._on_each_device = list({param.device: param for param in self.stepper.game.parameters()}.values())
         self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
         self.residual_every = residual_every
 
@@ -168,7 +169,7 @@ class Loop:
 
     def _call(self, callback: Callback | None) -> None:
         if callback is not None:
-            with Replay([], self.stepper.game.parameters()):
+            with Replay([], self._on_each_device):
                 callback(self.result())
 
     def _complete(self, bar: Any) -> None:

@@ -19,7 +19,6 @@ from table_helpers import HOSTILE, assert_keeps_the_rules_of_orders, frame_from,
 from torch_vrhalpern import CheckpointError, cli
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, load_data, load_model, sample, train_gan
 from torch_vrhalpern.recipes.gan.tables import _drawing
-from torch_vrhalpern.recipes.robust._scores import by_pgd
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
@@ -241,8 +240,8 @@ def test_an_attack_on_a_table_follows_each_columns_scale(capsys):
         accuracies.append(json.loads(Path("run/metrics.json").read_text())["robust_accuracy"])
     assert accuracies[0] > 0.95 and accuracies[1] < 0.7
     data = load_data("t.csv", label="kind")
-    model = set_up(RobustConfig(data="t.csv"), data)[0].model
-    change = by_pgd(model, 0.1, "linf", 10, is_relative=True)(data.inputs, data.labels) - data.inputs
+    game = set_up(RobustConfig(data="t.csv", attack="pgd", ramp=0), data)[0]
+    change = game.attacked(data.inputs, data.labels) - data.inputs
     np.testing.assert_allclose(change.abs().amax(0), 0.1 * frame.std(), rtol=1e-3)
 
 

@@ -14,7 +14,7 @@ from ._searches import Found, Search
 from ._target import PASSES, Target, in_pieces
 
 _MOST_CLASSES = 9  # that are aimed at in turn, as in AutoAttack
-_CHECK_QUERIES, _FALLBACK_QUERIES = 200, 3000
+_CHECK_QUERIES, _SHORT_QUERIES, _LONG_QUERIES = 200, 400, 3000
 _TOLERATED = 0.01  # of the samples: a search without gradients may break so many more without raising suspicion
 Attack = Callable[[Tensor, Tensor, Tensor], Found]
 """From inputs, labels and the strongest changes so far."""
@@ -157,8 +157,8 @@ class Cascade:
         span = self.ball.change_between(self.inputs.amin(0).to(self.ball.unit), self.inputs.amax(0).to(self.ball.unit))
         huge = max(self.epsilon, float(self.ball.sizes(span.view(1, -1))))
         trial = Cascade(self.target, self.ball, huge, self.inputs[rows], self.labels[rows], self.labels[rows])
-        for start in "clean", "random", "random":
-            trial.attack("PGD", trial.by_gradient(2 * steps, start=start))
+        for rank in None, 0:  # from the clean inputs, as noise of that size would fool the model by itself
+            trial.attack("PGD", trial.by_gradient(2 * steps, rank))
         left = int(trial.survives.sum())
         if left > 0.1 * len(rows):
             self.warnings.append(
@@ -174,15 +174,20 @@ class Cascade:
             "made for this model, so the true figure may be far lower. If you can, audit the network without the "
             "step that hides them."
         )
-        self.attack("Random search", self._by_scores(_FALLBACK_QUERIES))
+        self.attack("Random search", self._by_scores(_SHORT_QUERIES))
         left = self.found.margins[self.survives]
         if len(left) and 2 * len(left.unique()) <= len(left) and len(self.guesses.unique()) > 1:  # it shows no scores
             self.attack("Search by decisions", self._by_labels)
+            return
+        closest = self._closest(1.0)
+        for rows in closest.split(max(16, len(closest) // 8)):  # for as long as that pays
+            if not self.attack("Random search", self._by_scores(_LONG_QUERIES), rows):
+                break
 
     def _by_labels(self, inputs: Tensor, labels: Tensor, _: Tensor) -> Found:
         pool, guesses = self.inputs[:1000].to(inputs), self.guesses[:1000].to(labels)
         distances = torch.cdist(inputs.flatten(1), pool.flatten(1)).masked_fill(guesses == labels[:, None], math.inf)
-        return self._search.by_labels(inputs, labels, pool[distances.argmin(1)], _FALLBACK_QUERIES)
+        return self._search.by_labels(inputs, labels, pool[distances.argmin(1)], _LONG_QUERIES)
 
     def at(self, epsilon: float, steps: int) -> "Cascade":
         """The same samples at another epsilon, under a lighter attack that starts from what this one has found.

@@ -56,7 +56,7 @@ class Target:
         self._model = model
         self._dtype = next((each.dtype for each in model.parameters() if each.is_floating_point()), probe.dtype)
         self.is_differentiable = self._gives_gradients(probe)
-        with _Inspection() as inspection:
+        with _Inspection() as inspection, torch.set_grad_enabled(self.is_differentiable):
             outputs = self._outputs(probe.clone().requires_grad_(self.is_differentiable))
         self.rounds = inspection.has_rounded
         self._ends_in_softmax = inspection.logits_behind(outputs) is not None
