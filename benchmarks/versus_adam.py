@@ -4,7 +4,7 @@ from benchmarks.convex import logistic
 from benchmarks.gans import mlp, pairs, traps
 from benchmarks.gans.colour import __main__ as colour
 from benchmarks.gans.zoo import __main__ as zoo
-from benchmarks.robust import classifiers
+from benchmarks.robust import training
 
 if __name__ == "__main__":
     zoo.main()
@@ -12,5 +12,5 @@ if __name__ == "__main__":
     pairs.main()
     mlp.main()
     colour.main()
-    classifiers.main()
+    training.main()
     logistic.main()

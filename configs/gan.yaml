@@ -15,7 +15,8 @@ spectral_norm: false    # on the critic
 r1_r2: null             # the weight of the R1 + R2 penalty: 0; for a table 0.2; for a dcgan 0.05
 augment: null           # the share of images that the critic sees changed: 0, or for a dcgan on few images 0.3
 flip: false             # mirror half the real images
-whiten: null            # how far a dcgan evens out the images' spectrum: 0.4, or 0 for drawings
+whiten: null            # how far a dcgan evens out the images' spectrum: 0.4
+batch_norm: null        # a dcgan with BatchNorm and a tanh, in place of whitening: on for drawings
 conditional: false
 
 kinds: null             # of a table's columns, where the inferred ones are wrong: zip=category,age=number

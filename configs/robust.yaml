@@ -4,13 +4,19 @@ format: 4
 seed: 0
 
 data: digits            # any data with labels; without a test split, a fifth is held out
-model: mlp              # or cnn, worst-group
+model: null             # resnet for images of 16 x 16 or more, and else mlp; also cnn, worst-group
 hidden: 128
+shift: null             # move pictures by up to so many pixels: a sixteenth of their side
+flip: null              # mirror half of them: on for photographs
 
 norm: linf              # or l2
-epsilon: null           # 0.1 for linf and 0.5 for l2, with pixels from 0 to 1; for a table, in standard deviations
-attack_steps: 3         # of PGD in training
-test_attack_steps: 20
+epsilon: null           # with pixels from 0 to 1: 8/255 in colour, else 0.1; 0.5 for l2; for a table, in standard deviations
+fixed: null             # a table's columns that cannot change, beside its categories: age,sex
+attack: null            # halpern; also n-fgsm, pgd
+attack_steps: null      # 1, or 3 for pgd
+ramp: 100               # the steps over which epsilon rises
+watch: true             # check on held-out samples, act on what shows, and keep the best model
+audit_samples: null     # of the final audit: up to 2,000
 loss: pgd               # or trades
 awp: 0                  # weight perturbation, such as 0.005
 

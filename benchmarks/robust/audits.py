@@ -30,7 +30,9 @@ class Changed(nn.Module):
 def trained(data, **settings):
     folder = CACHE / "audited" / "-".join(map(str, [data, *settings.values()]))
     if not (folder / "metrics.json").exists():
-        config = RobustConfig(evaluations=20_000, hidden=64, audit_samples=10, watch=False, **settings)
+        config = RobustConfig(
+            evaluations=20_000, hidden=64, dense_layer=False, audit_samples=10, watch=False, **settings
+        )
         train_robust(config, folder, data=tensors_of(data), progress=False, overwrite=True)
     return load_model(folder)
 

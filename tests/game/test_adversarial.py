@@ -181,12 +181,12 @@ def test_a_check_sees_a_model_that_defeats_one_step_and_not_several():
     [
         ({}, None),
         ({"training_robust": 0.02, "robust": 0.02, "under_training_attack": 0.9}, "weak attack"),
-        ({"training_robust": 0.8, "under_training_attack": 0.85}, "robust overfitting"),
+        ({"training_robust": 0.8, "training_robust_loss": 0.6, "under_training_attack": 0.85}, "robust overfitting"),
         ({"clean": 0.13, "robust": 0.12, "training_robust": 0.1, "under_training_attack": 0.1}, "at chance"),
     ],
 )
 def test_diagnose_names_the_sickness_also_after_a_resume(changes, fault):
-    check = RobustnessCheck(0.7, 0.4, 1.6, 0.45, 0.5, 0.12, 128)._replace(**changes)
+    check = RobustnessCheck(0.7, 0.4, 1.6, 0.45, 1.5, 0.5, 0.12, 128)._replace(**changes)
     optimizer = torch.optim.SGD(network().parameters(), 0.1)
     with vh.TensorBoardLogger("log", optimizer) as logger:
         logger.robustness(check, 7)

@@ -1,6 +1,5 @@
 """The recipes' losses against their formulas, and the augmentation."""
 
-
 import pytest
 import torch
 from torch import nn

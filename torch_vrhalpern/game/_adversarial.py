@@ -159,12 +159,13 @@ class AdversarialGame(GameModule):
             def as_in_training(inputs: Tensor, labels: Tensor) -> Tensor:
                 return self._attacked(logits, _unchanged, inputs, labels, learns=False)
 
-            attacked = under(by_pgd, others, answers)
+            attacked, in_training = under(by_pgd, others, answers), under(by_pgd, inputs, labels)
             return RobustnessCheck(
                 clean=_accuracy(under(lambda each, _: each, others, answers), answers),
                 robust=_accuracy(attacked, answers),
                 robust_loss=float(cross_entropy(attacked, answers)),
-                training_robust=_accuracy(under(by_pgd, inputs, labels), labels),
+                training_robust=_accuracy(in_training, labels),
+                training_robust_loss=float(cross_entropy(in_training, labels)),
                 under_training_attack=_accuracy(under(as_in_training, inputs, labels), labels),
                 majority=int(answers.bincount().max()) / len(answers),
                 samples=min(len(labels), len(answers)),

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-_WEAK = 0.15  # the share of samples that only the stronger attack breaks
-_OVERFITTED = 0.2  # the lead of training samples over held-out ones
+_WEAK, _VERY_WEAK = 0.15, 0.3  # shares of samples that only the stronger attack breaks
+_OVERFITTED = 0.6  # the held-out samples' loss less the training samples'
 
 
 class RobustnessCheck(NamedTuple):
@@ -13,7 +13,7 @@ class RobustnessCheck(NamedTuple):
     Attributes:
         clean, robust: the accuracy on held-out samples, without an attack and under PGD.
         robust_loss: their mean cross-entropy under PGD.
-        training_robust: the accuracy on training samples under PGD.
+        training_robust, training_robust_loss: the same two under PGD, on training samples.
         under_training_attack: that on the same samples under the attack that the model trains against.
         majority: the accuracy on the held-out samples of always guessing one class.
         samples: in the smaller of the two sets.
@@ -23,6 +23,7 @@ class RobustnessCheck(NamedTuple):
     robust: float
     robust_loss: float
     training_robust: float
+    training_robust_loss: float
     under_training_attack: float
     majority: float
     samples: int
@@ -34,10 +35,16 @@ class RobustnessCheck(NamedTuple):
 
     def has_weak_attack(self) -> bool:
         """The model has learned to defeat its training attack, and not others: catastrophic overfitting."""
-        return self.under_training_attack - self.training_robust > max(_WEAK, 2 * self.noise)
+        missed = self.under_training_attack - self.training_robust
+        return missed > _VERY_WEAK or missed > max(_WEAK, self.training_robust)
+
+    @property
+    def gap(self) -> float:
+        """The generalisation gap. That of the losses varies far less between sets of samples than the accuracies'."""
+        return self.robust_loss - self.training_robust_loss
 
     def is_overfitted(self) -> bool:
-        return self.training_robust - self.robust > max(_OVERFITTED, 2.5 * self.noise)
+        return self.gap > _OVERFITTED and self.training_robust - self.robust > 2 * self.noise
 
     def is_at_chance(self) -> bool:
         return self.clean <= self.majority + self.noise * math.sqrt(self.majority * (1 - self.majority)) * 2

@@ -84,7 +84,8 @@ class TrainingConfig(DataSettings, Versioned):
         evaluations: This is the budget, counted in gradients of single samples.
         epochs: The run stops after so many passes over the data, if that comes before the budget's end.
         batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.
-        hidden: This is the width of an mlp. A cnn has a quarter as many channels at its narrowest.
+        hidden: This is the width of an mlp. A cnn has a quarter as many channels at its narrowest, and a resnet
+            half as many at its widest.
         checkpoint_every: A checkpoint is saved after every so many steps.
         device: The run uses this torch device.
         minutes: The run is sized to take about so long in all, with its scores. This replaces evaluations.

@@ -34,7 +34,7 @@ class RobustConfig(TrainingConfig):
             and to answer alike under attack.
         trades_weight: This weighs the second term of trades. More gives robustness for clean accuracy.
         awp: Adversarial weight perturbation attacks each layer's weights too, by this share of their norm. Try 0.005.
-        dense_layer: This gives a cnn a hidden linear layer. By default it is on.
+        dense_layer: This gives a cnn or a resnet a hidden linear layer. By default it is on.
         average: The running average of the weights is scored and kept. By default it is on.
             The vrhalpern-adam optimizer always averages.
         relative_epsilon: With this, epsilon counts in each input's standard deviation, and not in its units. By default
@@ -126,7 +126,7 @@ class RobustConfig(TrainingConfig):
             "model": None if may_be_pictures else "mlp",
             "epsilon": 0.0 if self._has_groups and self.model != "worst-group" else epsilon,
             "solver": "inexact-halpern" if format == 1 and self.model == "worst-group" else "curvature",
-            "dense_layer": format > 1 and self.model == "cnn",
+            "dense_layer": is_new or (format > 1 and self.model == "cnn"),
             "average": format > 1,
             "ridge": None if is_new else 0.03,
             "relative_epsilon": format >= 3 and is_table(self.data) and self._is_open("epsilon"),

@@ -13,7 +13,7 @@ def classifier(model: str, shape: Sequence[int], hidden: int, classes: int, dens
     if model == "mlp":
         return mlp(math.prod(shape), hidden, classes, slope=0.0)
     if model == "resnet":
-        return _resnet(shape, hidden, classes)
+        return _resnet(shape, hidden, classes, dense_layer)
     return convolutional(shape, hidden, classes, model, dense_layer)
 
 
@@ -26,7 +26,7 @@ class _Residual(nn.Module):
         return features + self.branch(features)
 
 
-def _resnet(shape: Sequence[int], hidden: int, classes: int) -> nn.Sequential:
+def _resnet(shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:
     """Strided convolutions down to about 4 x 4, the last two with a residual one each. SiLU's smooth gradient makes a
     one-step attack more accurate than ReLU's, and there is no BatchNorm to differ between the attack and training."""
     need_images("resnet", shape)
@@ -39,7 +39,10 @@ def _resnet(shape: Sequence[int], hidden: int, classes: int) -> nn.Sequential:
             layers.append(_Residual(wide))
         layers.append(nn.SiLU())
     features = widths[-1] * math.prod(math.ceil(side / 2**halvings) for side in shape[1:])
-    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(features, classes))
+    layers.append(nn.Flatten())
+    if dense_layer:
+        layers, features = [*layers, nn.Linear(features, 2 * hidden), nn.SiLU()], 2 * hidden
+    return nn.Sequential(*layers, nn.Linear(features, classes))
 
 
 class Standardise(nn.Module):

@@ -46,6 +46,7 @@ class Scorer:
         if watch is None or watch.latest is None or watch.checked_at != state.steps or logger is None:
             return
         logger.robustness(watch.latest, state.steps)
+        logger.diagnose()  # so that a warning comes before what was done about it
         logger.scalar("score/clean_accuracy", watch.latest.clean, state.steps)
         logger.scalar("score/robust_accuracy", watch.latest.robust, state.steps)
         logger.scalar("robustness/attack_steps", self._game.steps, state.steps)

@@ -9,13 +9,13 @@ from torch.optim import Optimizer
 from ..._runtime import ranks
 from ...game._robustness import RobustnessCheck
 
-HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 128  # samples
+HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 192  # samples
 INTERVAL = 250  # steps between checks; twice as many while there is nothing to act on
 _MOST_STEPS = 7  # of the attack
-_WANTED_LEAD = 0.08  # in robust accuracy, of training samples over held-out ones
-_DOUBLING_LEAD = 0.04  # each further lead of this much doubles the pull
-_MOST_PULL = 1000.0
-_PULLS_RISE = 1.02  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
+_WANTED_GAP, _WIDE_GAP = 0.25, 0.35  # in robust loss, between held-out and training samples
+_DOUBLING_GAP = 0.4  # so much more than is wanted doubles the pull. The gap follows slowly, and less would overshoot.
+_FIRST_PULL, _MOST_PULL = 30.0, 1000.0  # below the first, it hardly acts
+_PULLS_RISE = 1.05  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
 _FORMAT_VERSION = 1
 
 
@@ -76,12 +76,12 @@ class Watch(nn.Module):
         self.actions.append([self._step, action])
 
     def _set_pull(self, check: RobustnessCheck) -> None:
-        """Once the model begins to overfit, the pull rises and falls so as to hold the training samples' lead."""
-        doublings = (check.training_robust - check.robust - _WANTED_LEAD) / _DOUBLING_LEAD
-        if self.pull == 1 and doublings < 1:
-            return
-        before, self.pull = self.pull, min(max(self.pull * 2 ** min(max(doublings, -1), 3), 1.0), _MOST_PULL)
-        if before == 1:
+        """Once the model begins to overfit, the pull rises and falls so as to hold the generalisation gap."""
+        if self.pull > 1:
+            doublings = min((check.gap - _WANTED_GAP) / _DOUBLING_GAP, 1)
+            self.pull = min(max(self.pull * 2**doublings, 1.0), _MOST_PULL)
+        elif check.gap > _WIDE_GAP:
+            self.pull = _FIRST_PULL
             self.actions.append([self._step, "The model had begun to overfit, so the pull toward its start rises."])
 
     def kept(self) -> dict[str, Any] | None:

@@ -8,6 +8,7 @@ _CURVES = {
     "robust": "held_out_robust",
     "robust_loss": "held_out_robust_loss",
     "training_robust": "training_robust",
+    "training_robust_loss": "training_robust_loss",
     "under_training_attack": "training_under_own_attack",
 }
 
