@@ -29,7 +29,7 @@ for words in {[words for words, _ in commands(build_parser())]}:
 sys.exit(bool({{"torch", "numpy"}} & set(sys.modules)))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.returncode == 0 and done.stdout.count("usage:") == 12, done.stderr
+    assert done.returncode == 0 and done.stdout.count("usage:") == 13, done.stderr
 
 
 def test_every_flag_has_a_sentence():

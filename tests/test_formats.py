@@ -259,6 +259,22 @@ def test_a_run_of_the_users_networks(folder, recipe):
     assert json.loads(Path("run/metrics.json").read_text())["steps"] == 4
 
 
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+def test_a_watched_run_with_its_perturbations(folder):
+    shutil.copytree(folder / "watched", "run")
+    torch.testing.assert_close(load_model("run").state_dict(), torch.load("run/kept.pt"))
+    assert cli.main(["train", "robust", "--out", "run", "--resume", "--evaluations", "260"]) == 0
+    before, after = (torch.load(f"{run}/checkpoint.pt")["game"] for run in (folder / "watched", "run"))
+    assert after["watch._extra_state"]["best"]["step"] == 250
+    assert [len(game["perturbations._extra_state"]["keys"]) for game in (before, after)] == [255, 260]
+
+
+def write_watched_fixture(folder):
+    config = RobustConfig(hidden=2, evaluations=255, batch_size=1, audit_samples=5, optimizer=OptimizerConfig("sgd"))
+    train_robust(config, folder, progress=False)
+    torch.save(load_model(folder).state_dict(), folder / "kept.pt")
+
+
 def write_own_fixtures(folder):
     for recipe in "gan", "robust":
         torch.save(own_run(recipe, folder / f"own-{recipe}", 8).state_dict(), folder / f"own-{recipe}/kept.pt")
@@ -305,6 +321,7 @@ def write_fixtures(folder):
     write_table_fixture(folder / "table")
     write_dcgan_fixture(folder / "dcgan")
     write_own_fixtures(folder)
+    write_watched_fixture(folder / "watched")
     for pattern in ("*.png", "*.html", "events.*", "metrics.json", ".vrhalpern.*", "*.previous.pt"):
         for path in folder.rglob(pattern):
             path.unlink()

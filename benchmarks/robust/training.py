@@ -21,7 +21,7 @@ RATES = {"lr": halved_and_doubled, "weight_decay": quartered_and_quadrupled}
 BASELINES = {
     "`--format 3 --model cnn`": (
         {"format": 3, "model": "cnn", "epsilon": 8 / 255, "attack_steps": 2, "hidden": 64},
-        {"attack_steps": among(1, 2, 3, 5), "hidden": halved_and_doubled},
+        {"attack_steps": among(1, 2, 3, 5), "hidden": among(32, 64, 128, 256, 512)},
     ),
     "AdamW": ({"optimizer": "adam", "lr": 2e-3, "weight_decay": 0.01}, RATES),
     "SGD": ({"optimizer": "sgd", "lr": 0.04, "weight_decay": 1e-4}, RATES),

@@ -167,6 +167,21 @@ def test_misleading_gradients_show_at_a_huge_epsilon_where_the_search_finds_noth
     assert "spans the data" in report.warnings[0] and "fell back" in report.warnings[1]
 
 
+def test_batch_norm_in_training_mode_is_named():
+    model = nn.Sequential(undefended(), nn.BatchNorm1d(10, track_running_stats=False))
+    assert "rest of its batch" in audit(model, some(40), 0).warnings[0]
+
+
+def test_a_run_takes_tensors_as_numbered_and_loaded_files_by_their_names():
+    (x, y), names = some(200), np.array(list("jihgfedcba"))
+    np.savez("all.npz", x=x, y=names[y])
+    np.savez("some.npz", x=x[y < 3], y=names[y[y < 3]])
+    assert main("train", "robust", "--data", "all.npz", "--evaluations", 3000, "--epsilon", 0, "--out", "run") == 0
+    for model in "run", load_model("run"):
+        by_name, by_number = audit(model, load_data("some.npz"), 0), audit(model, (x[y < 3], 9 - y[y < 3]), 0)
+        assert by_name.by_class == by_number.by_class and by_name.clean > 0.9 and list(by_name.by_class) == list("hij")
+
+
 def test_a_model_at_chance_is_named():
     model, (x, y) = undefended(), some()
     assert "at chance" in audit(model, (x, (y + 1) % 10), 0.1).warnings[0]

@@ -172,11 +172,9 @@ def test_evaluate_matches_other_datas_classes_by_name(runs, capsys):
         assert main("evaluate", runs / "cnn", "--data", "other.npz") == 1 and message in capsys.readouterr().err
 
 
-def test_autoattack_is_at_least_as_strong_as_pgd(runs, capsys):
-    weak, strong = evaluated(capsys, runs / "cnn", "--autoattack", "--epsilon", 0.3, "--steps", 1, "--count", 30)[
-        "attacks"
-    ]
-    assert strong["attack"] == "AutoAttack" and strong["robust_accuracy"] < weak["robust_accuracy"]
+def test_autoattack_confirms_the_audit(runs, capsys):
+    ours, reference = evaluated(capsys, runs / "cnn", "--autoattack", "--epsilon", 0.15, "--count", 12)["attacks"]
+    assert reference["attack"] == "AutoAttack" and 0 < reference["robust_accuracy"] == ours["robust_accuracy"] < 1
 
 
 def test_models_of_release_0_1_leave_too():

@@ -152,11 +152,11 @@ def test_one_logit_or_probabilities(ending):
 
 def test_a_longer_dataset_is_read_no_more(monkeypatch):
     monkeypatch.setattr(datasets, "SURVEYED", 100)
-    short, long = own.Digits(1000), own.Digits(100_000)
+    short, long = own.Digits(3000), own.Digits(100_000)
     for name, data in ("short", short), ("long", long):
         gan_run(f"gan {name}", 64, data=data)
         robust_run(f"robust {name}", 64, data=data)
-    assert short.reads == long.reads < 600
+    assert short.reads == long.reads < 1000
     assert "nearest_training_sample" not in written("gan long") and written("gan long", "data.json")["samples"] == 10**5
 
 

@@ -159,22 +159,22 @@ def _of_run(saved: SavedRun, network: nn.Module | str | None, given: Any, option
     classifier = classifier_of(saved, network)
     if given is None or _is_path(given):
         data = evaluation.data_to_score(saved, given and os.fspath(given), options.settings, options.progress)
+    elif isinstance(given, Data):
+        data = evaluation.loaded_to_score(saved, given, given.fingerprint == (saved.record or {}).get("fingerprint"))
     else:
-        data = evaluation.dataset_to_score(saved, _as_tensors(given) if isinstance(given, Data) else given, None)
+        data = evaluation.dataset_to_score(saved, given, None)
     case = evaluation.case_of(saved, classifier, data, options.epsilon, options.norm, options.count, options.seed)
     if options.fixed is not None:
         case.ball.unit = case.ball.unit * ~_threat.fixed_inputs(options.fixed, data.train.shape, data.columns)
     return case
 
 
-def _as_tensors(data: Data) -> tuple[Tensor, Tensor | None]:
-    return (data.inputs, data.labels) if data.test_labels is None else (data.test_inputs, data.test_labels)  # type: ignore[return-value]
-
-
 def _read(model: Foreign, given: Any, options: _Options) -> Data:
     if given is None:
         raise ValueError("Only a run knows its own data. Pass labelled samples as data, or as --data.")
+    columns = [Column(**column) for column in model.metadata.get("columns") or ()]
     if isinstance(given, Data):
+        evaluation.check_columns(given, columns)
         return given
     if not _is_path(given):
         if options.settings:
@@ -183,10 +183,14 @@ def _read(model: Foreign, given: Any, options: _Options) -> Data:
     source, fitting = os.fspath(given), dict[str, Any]()
     if model.shape is not None and len(model.shape) == 3 and "image_size" not in options.settings:
         fitting["frame"] = model.shape[1:]
-    if not is_table(source) and "transparency" not in options.settings and model.shape is not None:
-        fitting["transparency"] = "keep" if len(model.shape) == 3 and model.shape[0] == 4 else None
-    columns = [Column(**column) for column in model.metadata.get("columns") or ()] or None
-    return data_for(RobustConfig(data=source, **options.settings), options.progress, columns, **fitting)
+    if (
+        model.shape is not None
+        and len(model.shape) == 3
+        and not is_table(source)
+        and "transparency" not in options.settings
+    ):
+        fitting["transparency"] = "keep" if model.shape[0] == 4 else "white"
+    return data_for(RobustConfig(data=source, **options.settings), options.progress, columns or None, **fitting)
 
 
 def _of_foreign(model: Foreign, given: Any, options: _Options) -> Case:

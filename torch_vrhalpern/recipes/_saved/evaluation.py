@@ -12,6 +12,7 @@ from ..._files.data import Data
 from ..._files.data_settings import DATA_SETTINGS, DATASET, is_table
 from ..._files.datasets import read_given
 from ..._files.loading import data_for
+from ..._files.reading import Column
 from ..._files.samples import Samples, shuffled
 from ..._files.text.strings import listed
 from ..._files.units import PLAIN, from_units, in_units, in_words
@@ -50,6 +51,20 @@ def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any],
     is_own = source is None if saved.record is None else data.fingerprint == saved.record["fingerprint"]
     if source is None and not is_own and not settings:
         raise ValueError(f"{config.data} has changed since the run began. To score on it as it is, pass it as --data.")
+    return loaded_to_score(saved, data, is_own)
+
+
+def check_columns(data: Data, columns: Sequence[Column]) -> None:
+    """For a table that was read without the model's."""
+    if columns and data.columns and list(data.columns) != list(columns):
+        raise ValueError(
+            f"{data.source} has other columns or categories than the model. Pass the table's path instead."
+        )
+
+
+def loaded_to_score(saved: SavedRun, data: Data, is_own: bool) -> Data:
+    """The same, for files that have been read. If they are the run's own, they are split as they were."""
+    check_columns(data, saved.columns)
     data = _in_models_terms(with_classes_as_text(data) if saved.record is None else data, saved)
     if not isinstance(saved.config, RobustConfig):
         return data
@@ -120,6 +135,9 @@ def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:
     if saved.record is None:
         if data.classes != classes:
             raise ValueError(f"The model has {classes} classes without names, and {data.source} has {data.classes}.")
+        return data.test_labels
+    is_numbered = data.source == DATASET and data.class_names == list(map(str, range(data.classes)))
+    if is_numbered and data.classes <= classes:  # as the model's outputs are
         return data.test_labels
     if unknown := [name for name in data.class_names if name not in saved.class_names]:
         raise ValueError(

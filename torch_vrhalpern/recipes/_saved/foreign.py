@@ -37,7 +37,7 @@ class Foreign:
         own = self.metadata.get("class_names")
         if not own:
             return labels, data.class_names
-        if data.source == DATASET:  # whose labels are the model's numbers
+        if data.source == DATASET and data.class_names == list(map(str, range(data.classes))):  # it has no names
             return labels, own
         numbers = {str(number): number for number in range(len(own))} if self.aliases else {}
         numbers |= self.aliases | {name: number for number, name in enumerate(own)}

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..._files.data import Data
 from ..._runtime.vectors import Prox, copy_into, move_toward
 from ...game import AdversarialGame
+from ...game._robustness import RobustnessCheck
 from ...optim import _schedules
 from ...prox import Simplex
 from .._run.networks import copy_with, renew_statistics
@@ -74,6 +75,14 @@ class AdversarialTraining(AdversarialGame):
 
     def _check_units(self, *_: object) -> None:
         """The trainer has brought the samples to its own."""
+
+    def check(self, training: Any, held_out: Any, model: nn.Module | None = None) -> RobustnessCheck:
+        """In float32, as all scores are."""
+        precision, self.precision = self.precision, "float32"
+        try:
+            return super().check(training, held_out, model)
+        finally:
+            self.precision = precision
 
     def end_ramp(self) -> None:
         if self._ramp:

@@ -12,10 +12,11 @@ from ...game._robustness import RobustnessCheck
 HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 192  # samples
 INTERVAL = 250  # steps between checks; twice as many while there is nothing to act on
 _MOST_STEPS = 7  # of the attack
-_WANTED_GAP, _WIDE_GAP = 0.25, 0.35  # in robust loss, between held-out and training samples
+_WANTED_GAP, _WIDE_GAP = 0.33, 0.4  # in robust loss, between held-out and training samples
 _DOUBLING_GAP = 0.4  # so much more than is wanted doubles the pull. The gap follows slowly, and less would overshoot.
 _FIRST_PULL, _MOST_PULL = 30.0, 1000.0  # below the first, it hardly acts
 _PULLS_RISE = 1.05  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
+_WORSE_LOSS = 0.1  # by less, a later model is no worse than the luckiest check
 _FORMAT_VERSION = 1
 
 
@@ -45,7 +46,7 @@ class Watch(nn.Module):
 
     def after_step(self, step: int, optimizers: Sequence[Optimizer]) -> None:
         self._step = step
-        groups = [group for each in optimizers for group in each.param_groups if group.get("anchor_pull")]
+        groups = [group for each in optimizers for group in each.param_groups if _is_pulled(group)]
         for group in groups:
             group["anchor_pull"] = min(self.pull, group["anchor_pull"] * _PULLS_RISE)
         game = self._game()
@@ -93,7 +94,9 @@ class Watch(nn.Module):
             if self._at_end is None or self._at_end[0] != self._step:
                 self._at_end = self._step, self._game().check(*self._batches, self._game().averaged())
             check = self._at_end[1]
-        is_worse = check.robust < self._best["robust"] - check.noise and check.robust_loss > self._best["loss"]
+        is_worse = (
+            check.robust < self._best["robust"] - check.noise and check.robust_loss > self._best["loss"] + _WORSE_LOSS
+        )
         return self._best if is_worse else None
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -115,6 +118,11 @@ class Watch(nn.Module):
         self.latest = state["latest"] and RobustnessCheck(*state["latest"])
         self._interval, self.pull, self._best = state["interval"], state["pull"], state["best"]
         self._game().steps = state["attack_steps"]
+
+
+def _is_pulled(group: dict[str, Any]) -> bool:
+    """Only a model under VRHalpernSOAP's default rule is."""
+    return bool(group.get("relative") and group["anchor_pull"])
 
 
 def kept_weights(game_state: dict[str, Any]) -> dict[str, Tensor] | None:

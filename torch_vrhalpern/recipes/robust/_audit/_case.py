@@ -140,6 +140,11 @@ def _doubts(cascade: Cascade, is_right: Tensor) -> list[str]:
     doubts, counts = [], cascade.labels.bincount()
     if failed := int((cascade.guesses < 0).sum()):
         doubts.append(f"The model returns NaN for {failed:,} clean samples, which count as errors.")
+    if cascade.target.mixes_samples:
+        doubts.append(
+            "The model's answer for a sample depends on the rest of its batch, as under BatchNorm in training mode, so "
+            "the figure holds for no single input. Give it running statistics, or export it in eval mode."
+        )
     majority = int(counts.max()) / int(counts.sum())
     if majority < 1 and len(is_right) >= 20 and _interval(is_right)[0] <= majority:
         doubts.append(

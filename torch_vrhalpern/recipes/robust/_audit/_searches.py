@@ -19,6 +19,7 @@ class Found(NamedTuple):
 
     def improve(self, rows: Tensor, changes: Tensor, margins: Tensor) -> Tensor:
         """Returns which of the rows got better."""
+        margins = margins.where(~margins.isnan(), math.inf)  # NaN is a wrong answer
         is_better = margins > self.margins[rows]
         self.changes[rows[is_better]] = changes[is_better].to(self.changes)
         self.margins[rows[is_better]] = margins[is_better].to(self.margins)

@@ -49,7 +49,7 @@ class Target:
     """Making it runs the model on `probe`, a batch of inputs.
 
     Attributes:
-        is_differentiable, gives_probabilities, rounds, is_random: what that has shown.
+        is_differentiable, gives_probabilities, rounds, is_random, mixes_samples: what that has shown.
     """
 
     def __init__(self, model: nn.Module, probe: Tensor) -> None:
@@ -63,8 +63,9 @@ class Target:
         self.gives_probabilities = self._ends_in_softmax or _are_probabilities(outputs.detach())
         self.classes = max(2, outputs.shape[1])
         with torch.no_grad():
-            first, second = self._outputs(probe), self._outputs(probe)
+            first, second, few = self._outputs(probe), self._outputs(probe), self._outputs(probe[:2])
         self.is_random = bool((first - second).abs().max() > 1e-3 * first.abs().max())
+        self.mixes_samples = not self.is_random and bool((first[:2] - few).abs().max() > 0.05 * first.abs().max())
 
     def _gives_gradients(self, probe: Tensor) -> bool:
         """A model that detaches its inputs, or calls numpy() on them, does not."""
