@@ -28,13 +28,19 @@ from ._games import inverse_shares
 from ._groups import group_scores
 from ._models import Standardise, linear_classifier
 from ._scores import guesses
+from ._threat import categories_of
 
 _PRIOR = 10.0  # the default ridge, times the numbers of samples and inputs; scikit-learn's C is 1 over that
 
 
-def _centre_and_spread(data: Data) -> tuple[Tensor, Tensor]:
-    """They give the inputs a mean square norm of one. A table's columns, whose units differ, get equal shares."""
+def _centre_and_spread(config: RobustConfig, data: Data) -> tuple[Tensor, Tensor]:
+    """They give the inputs a mean square norm of one. A table's columns, whose units differ, get equal shares.
+
+    One-hot inputs are not scaled up, or the ridge would hardly hold the weight of a rare category.
+    """
     mean, variance = (each.flatten() for each in data.train.moments())
+    if data.columns and config.format >= 4:
+        variance = variance.masked_fill(categories_of(data.train.shape, data.columns), 1.0)
     return mean, (variance * len(variance) if data.columns else variance.sum()).sqrt()
 
 
@@ -53,7 +59,7 @@ def train_worst_group(config: RobustConfig, data: Data, request: Request) -> dic
 
     seed_torch(config.seed, [device])
     dtype, shares = precise_dtype(device), inverse_shares(data)
-    model = linear_classifier(*_centre_and_spread(data), data.classes).to(dtype).to(device)
+    model = linear_classifier(*_centre_and_spread(config, data), data.classes).to(dtype).to(device)
     game = WorstGroupGame(model, _losses, torch.arange(len(shares)), ridge=ridge)
     game.inverse_shares.copy_(shares)
     groups = data.labels if data.groups is None else data.groups
@@ -65,13 +71,13 @@ def train_worst_group(config: RobustConfig, data: Data, request: Request) -> dic
         scores = {
             "converged": result.converged,
             "objective": float(game.group_losses(loader).nan_to_num().max()) + penalty,
-            **group_scores(data, guesses(model, data.test), _plain_guesses(data, ridge)),
+            **group_scores(data, guesses(model, data.test), _plain_guesses(config, data, ridge)),
             "mixture": game.mixture.tolist(),
         }
         return folder.finish(result, scores)
 
 
-def _plain_guesses(data: Data, ridge: float) -> Tensor:
+def _plain_guesses(config: RobustConfig, data: Data, ridge: float) -> Tensor:
     """On the test split, of logistic regression with the same inputs and ridge."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
@@ -80,7 +86,7 @@ def _plain_guesses(data: Data, ridge: float) -> Tensor:
     if len(data.labels.unique()) < 2:
         return data.labels[:1].expand(len(data.test))
     # The inputs get a variance of about 1, where its solver is quickest.
-    size, (centre, spread) = math.prod(data.train.shape), _centre_and_spread(data)
+    size, (centre, spread) = math.prod(data.train.shape), _centre_and_spread(config, data)
     standardise = Standardise(centre.float(), (spread / math.sqrt(size)).float())
     train, test = (standardise(each[:].flatten(1)).numpy() for each in (data.train, data.test))
     with warnings.catch_warnings():
