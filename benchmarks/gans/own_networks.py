@@ -87,6 +87,7 @@ def main():
     publish(
         "own-networks", table(["Distance", "The zoo's loop", "`train_gan`", "Its step's time over the loop's"], rows)
     )
+    trials.pool.terminate()
     rows = []
     for length in 20_000, 200_000:
         with multiprocessing.get_context("spawn").Pool(1) as pool:

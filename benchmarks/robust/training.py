@@ -62,7 +62,7 @@ def cifar(trials):
 
 def few(trials):
     task = CIFAR | {"first": 3000}
-    start = {"watch": False, "weight_decay": 0.4}
+    start = {"watch": False, "weight_decay": 3.2}
     decay, described = tuned(trials, start, {"weight_decay": halved_and_doubled}, **task, minutes=2)
     runs = {
         "The defaults, 1 minute": {"minutes": 1},
