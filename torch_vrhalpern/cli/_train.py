@@ -59,6 +59,10 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
     if "robust_accuracy" in metrics:
         unit = "each input's standard deviation" if config.relative_epsilon else "the inputs (0 to 1 for pixels)"
         lines.append(f"The attack had epsilon={config.epsilon:.4g} ({config.norm}), in units of {unit}.")
+        if metrics["audit"]["samples"] < metrics["test_samples"]:
+            lines.append(
+                f"The clean accuracy is of all {metrics['test_samples']:,} test samples, and the audit of fewer."
+            )
         lines += ["", summary_of(metrics["audit"])]
     if "mixture" in metrics:
         lines.append(f"The groups' weights are {' '.join(f'{weight:.3g}' for weight in metrics['mixture'])}.")

@@ -16,7 +16,7 @@ from ._report import AuditReport, ClassScores, Examples
 from ._searches import Found
 from ._target import Target, under_attack
 
-PIXELS, OWN_UNITS, DEVIATIONS = "pixels from 0 to 1", "the inputs' own units", "each input's standard deviations"
+PIXELS, OWN_UNITS, DEVIATIONS = "pixels from 0 to 1", "the inputs' own units", "each input's standard deviation"
 _SMALLER, _LARGER = (0.75, 0.5, 0.25), (1.5, 2.0)  # the curve's points, over the audited epsilon
 _PROBED, _SHOWN = 64, 10  # samples
 
