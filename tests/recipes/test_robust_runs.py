@@ -67,6 +67,13 @@ def test_the_defaults_go_by_the_pictures_and_the_format(kind, settings, expected
     assert (config.model, config.epsilon, config.shift, config.flip, config.attack, config.attack_steps) == expected
 
 
+@pytest.mark.parametrize(("epsilon", "kind"), [(0.1, nn.SiLU), (0.3, nn.ReLU)])
+def test_a_large_epsilon_gets_a_monotone_activation(epsilon, kind):
+    pictures("grey")
+    run("run", 1, data="d.npz", epsilon=epsilon)
+    assert {type(layer) for layer in load_model("run").modules()} & {nn.SiLU, nn.ReLU} == {kind}
+
+
 def test_a_run_on_photographs_says_what_it_chose_and_can_be_loaded(capsys):
     pictures("photographs")
     command = ["train", "robust", "--data", "d.npz", "--hidden", "4", "--evaluations", "128", "--out", "run"]

@@ -65,7 +65,7 @@ def _recipes(saved: SavedRun, weights: dict[str, Tensor]) -> tuple[nn.Sequential
     if config.model == "worst-group":
         return _models.linear_classifier(weights["1.mean"], weights["1.spread"], classes), classes
     mean = weights["0.mean"]
-    layers = _models.classifier(str(config.model), mean.shape, config.hidden, classes, bool(config.dense_layer))
+    layers = _models.classifier(config, mean.shape, classes)
     return nn.Sequential(_models.Standardise(mean, weights["0.spread"]), layers), classes
 
 

@@ -52,6 +52,7 @@ class RobustConfig(TrainingConfig):
         attack_categories: The attack also moves the one-hot inputs of a table's categories. By default it does not.
         audit_samples: The final audit attacks so many test samples. By default it is at most 2,000, and with minutes
             as many as take a tenth of them, but at least 100.
+        activation: A resnet's is silu or relu. By default it is silu, and relu for a linf epsilon above 0.1.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
@@ -78,12 +79,14 @@ class RobustConfig(TrainingConfig):
     fixed: str | None = None
     attack_categories: bool | None = None
     audit_samples: int | None = None
+    activation: Literal["silu", "relu"] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("model", self.model, (None, "mlp", "cnn", "resnet", "worst-group"))
         checks.one_of("norm", self.norm, ("linf", "l2"))
         checks.one_of("loss", self.loss, ("pgd", "trades"))
+        checks.one_of("activation", self.activation, (None, "silu", "relu"))
         checks.one_of("attack", self.attack, ("halpern", "n-fgsm", "pgd"))
         if self.evaluations is None:
             self.evaluations = _FOR_THE_SOLVER if self.model == "worst-group" else _FOR_A_NETWORK

@@ -39,8 +39,7 @@ class AdversarialTraining(AdversarialGame):
             variance = variance.mean() + mean.var(correction=0)
         deviation = variance.sqrt().float().where(variance > 0, 1.0)
         if own is None:
-            dense_layer = bool(config.dense_layer)
-            layers = _models.classifier(str(config.model), mean.shape, config.hidden, data.classes, dense_layer)
+            layers = _models.classifier(config, mean.shape, data.classes)
             model = nn.Sequential(Standardise(mean.float(), deviation), layers)
         else:
             model = nn.Sequential(own.entry(data.units), Logits(own, deviation))

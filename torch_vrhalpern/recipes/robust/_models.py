@@ -7,28 +7,32 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from .._run.layers import ChannelsLast, convolutional, mlp, need_images
+from ._config import RobustConfig
 
 
-def classifier(model: str, shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:
+def classifier(config: RobustConfig, shape: Sequence[int], classes: int) -> nn.Sequential:
+    model, hidden, dense_layer = str(config.model), config.hidden, bool(config.dense_layer)
     if model == "mlp":
         return mlp(math.prod(shape), hidden, classes, slope=0.0)
     if model == "resnet":
-        return _resnet(shape, hidden, classes, dense_layer)
+        return _resnet(shape, hidden, classes, dense_layer, nn.ReLU if config.activation == "relu" else nn.SiLU)
     return convolutional(shape, hidden, classes, model, dense_layer)
 
 
 class _Residual(nn.Module):
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, activation: type[nn.Module]) -> None:
         super().__init__()
-        self.branch = nn.Sequential(nn.SiLU(), nn.Conv2d(channels, channels, 3, padding=1))
+        self.branch = nn.Sequential(activation(), nn.Conv2d(channels, channels, 3, padding=1))
 
     def forward(self, features: Tensor) -> Tensor:
         return features + self.branch(features)
 
 
-def _resnet(shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) -> nn.Sequential:
-    """Strided convolutions down to about 4 x 4, the last two with a residual one each. SiLU's smooth gradient makes a
-    one-step attack more accurate than ReLU's, and there is no BatchNorm to differ between the attack and training."""
+def _resnet(
+    shape: Sequence[int], hidden: int, classes: int, dense_layer: bool, activation: type[nn.Module]
+) -> nn.Sequential:
+    """Strided convolutions down to about 4 x 4, the last two with a residual one each. There is no BatchNorm, which
+    would differ between the attack and training."""
     need_images("resnet", shape)
     halvings = max(2, round(math.log2(min(shape[1:]) / 4)))
     widths = [max(hidden // 2**level, min(hidden, 16)) for level in range(halvings, 0, -1)]
@@ -36,12 +40,12 @@ def _resnet(shape: Sequence[int], hidden: int, classes: int, dense_layer: bool) 
     for level, (narrow, wide) in enumerate(pairwise([shape[0], *widths])):
         layers.append(nn.Conv2d(narrow, wide, 3, stride=2, padding=1))
         if level >= halvings - 2:
-            layers.append(_Residual(wide))
-        layers.append(nn.SiLU())
+            layers.append(_Residual(wide, activation))
+        layers.append(activation())
     features = widths[-1] * math.prod(math.ceil(side / 2**halvings) for side in shape[1:])
     layers.append(nn.Flatten())
     if dense_layer:
-        layers, features = [*layers, nn.Linear(features, 2 * hidden), nn.SiLU()], 2 * hidden
+        layers, features = [*layers, nn.Linear(features, 2 * hidden), activation()], 2 * hidden
     return nn.Sequential(*layers, nn.Linear(features, classes))
 
 

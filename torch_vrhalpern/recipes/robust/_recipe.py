@@ -16,6 +16,7 @@ from ._watch import FEWEST_HELD_OUT, HELD_OUT, OF_TRAINING
 
 _PICTURES_FROM = 16  # pixels on the shorter side; smaller images are treated as vectors are
 _SURVEYED = 1000  # samples
+_SILU_UP_TO = 0.1  # SiLU is not monotone, and at a larger epsilon a network learns to hide its gradients with that
 _SYMMETRIC = 3.0  # times what chance gives
 
 
@@ -39,6 +40,9 @@ def config_on(config: RobustConfig, data: Data, is_new: bool) -> RobustConfig:
         "flip": config.flip is None and may_augment and _are_photographs(data),
     }
     config = config._changed(**{key: value for key, value in defaults.items() if getattr(config, key) is None})
+    if config.model == "resnet" and config.activation is None:
+        is_strong = config.norm == "linf" and (config.epsilon or 0.0) > _SILU_UP_TO
+        config = config._changed(activation="relu" if is_strong else "silu")
     if data.is_images and is_new:
         check_pixel_epsilon(config.epsilon or 0.0, config.norm)
     return config

@@ -71,9 +71,7 @@ def set_up(
 ) -> tuple[AdversarialTraining, list[Optimizer], DataLoader]:
     device = usable_device(config.device)
     if own is None:
-        check_parameters(
-            lambda: _models.classifier(str(config.model), data.train.shape, config.hidden, data.classes, True)
-        )
+        check_parameters(lambda: _models.classifier(config, data.train.shape, data.classes))
     if by_group and config.optimizer.name not in ("vrhalpern-soap", "vrhalpern-adam"):
         raise ValueError(f"{config.optimizer.name} cannot keep the groups' weights a mixture. Use vrhalpern-soap.")
     seed_torch(config.seed, [device])
