@@ -15,10 +15,12 @@ from safetensors.torch import save_file
 
 from torch_vrhalpern import cli
 from torch_vrhalpern._files.samples import Samples
-from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample
+from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample, train_gan
+from torch_vrhalpern.recipes._run import config_file
 from torch_vrhalpern.recipes._run.config_file import load
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.gan.pictures._pretrained import Features, fid_and_kid
+from torch_vrhalpern.recipes.gan.pictures._recipe import Recipe
 from torch_vrhalpern.recipes.gan.pictures._spectrum import Spectrum
 from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
@@ -177,3 +179,23 @@ def test_a_network_that_has_only_a_pickle_is_refused():
     Path("network/model.safetensors").unlink()
     with pytest.raises(ValueError, match=r"needs config\.json and model\.safetensors"):
         Features("network")
+
+
+@pytest.mark.parametrize(
+    ("ground", "settings", "expected"),
+    [
+        (0.0, {}, ("with-batch-norm", "relativistic", 64, 0.5)),
+        (0.0, {"r1_r2": 0.1, "batch_size": 8}, ("with-batch-norm", "relativistic", 8, 0.1)),
+        (0.0, {"batch_norm": False}, ("dcgan", "non-saturating", 32, 0.05)),
+        (0.5, {}, ("dcgan", "non-saturating", 32, 0.05)),
+    ],
+)
+def test_drawings_get_batch_norm_with_its_own_defaults(ground, settings, expected):
+    images = np.random.default_rng(0).uniform(0.2, 0.8, (8, 16, 16))
+    images[:, :8] = ground
+    np.save("d.npy", images)
+    train_gan(GanConfig(data="d.npy", hidden=4, evaluations=8, **settings), "run", progress=False)
+    assert cli.main(["train", "gan", "--out", "run", "--resume", "--evaluations", "16"]) == 0
+    config = config_file.load(GanConfig, [Path("run/config.yaml")])
+    recipe = Recipe.of(config, (1, 16, 16))
+    assert (recipe.networks, config.loss, config.batch_size, recipe.r1_r2) == expected

@@ -25,6 +25,8 @@ class Perturbations(nn.Module):
 
     latest_keys: Tensor
     latest_changes: Tensor
+    _bytes: Tensor
+    _scales: Tensor
 
     def __init__(self, capacity: int) -> None:
         super().__init__()

@@ -195,7 +195,8 @@ def score_classifier(
     checks.count("steps", steps)
     scores["relative_epsilon"] = bool(config.relative_epsilon)
     device = next(model.parameters()).device
-    for epsilon in epsilons or [config.epsilon if norm == config.norm else None]:
+    as_trained = config.epsilon if norm == config.norm else None
+    for epsilon in [*epsilons] if epsilons else [as_trained]:
         case = case_of(saved, classifier, data, epsilon, norm, count)
         report = audited(case, device, steps, autoattack=autoattack, has_curve=False)
         left = {"PGD": report.robust + report.attacks.get("AutoAttack", 0) / report.samples}

@@ -93,6 +93,8 @@ class GanConfig(TrainingConfig):
         if was_open:
             model = "mlp" if format < 3 or self.data in SMALL_NAMES or is_table(self.data) else None
         own = dict.fromkeys(_MLP) if model is None else _defaults_of(model, format)
+        if self.batch_norm:
+            own = own | _WITH_BATCH_NORM
         if learns_columns(self.data, format):
             own = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None}
         return super()._defaults(format) | own | {"model": model}

@@ -138,7 +138,8 @@ def train_robust(
 def _train_network(
     config: RobustConfig, data: Data, own: Own | None, by_group: bool, request: Request
 ) -> dict[str, Any]:
-    assert data.test is not None and data.test_labels is not None
+    test, labels = data.test, data.test_labels
+    assert test is not None and labels is not None
     slices: list[list[Tensor]] = []
     if config.watch and config.epsilon and not by_group:
         data, slices = with_watched_slices(data)
@@ -166,14 +167,14 @@ def _train_network(
         options: dict[str, Any] = {"on_step": after_step, "at_half_time": game.end_ramp}
         result = training.train(request, plan, folder, game, optimizers, loader, reports, **options)
         model = game.trained()
-        guessed, scores = guesses(model, data.test), dict[str, Any]()  # type: ignore[arg-type]
+        guessed, scores = guesses(model, test), dict[str, Any]()
         if config.epsilon or not by_group:
-            scores["clean_accuracy"] = float((guessed == data.test_labels).double().mean())
+            scores["clean_accuracy"] = float((guessed == labels).double().mean())
             scores |= scorer.audit(model, folder)
         if isinstance(game, GroupTraining):
             console.say(request, "Training the same network plainly, for comparison.")
             plain = _plainly_trained(config, data, untrained, result, request.shows_progress)
-            scores |= group_scores(data, guessed, guesses(plain, data.test))  # type: ignore[arg-type]
+            scores |= group_scores(data, guessed, guesses(plain, test))
             scores["mixture"] = game.mixture.tolist()
         if own is not None:
             game.model.load_state_dict(model.state_dict())

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from ...._files.data import Data
 from ...._files.data_settings import DATASET
@@ -28,7 +28,7 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
             raise ValueError(f"{name} is for a table, in a config of format 3 or later. Leave it out.")
     is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
     model = config.model or ("dcgan" if is_large else "mlp")
-    settings = {"model": model} | (config._plain_defaults() if has_own else {})
+    settings: dict[str, Any] = {"model": model} | (config._plain_defaults() if has_own else {})
     if model == "dcgan" and config.format >= 4 and not has_own:
         is_drawing = has_flat_ground(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
         settings["batch_norm"] = is_drawing and not config.whiten if config.batch_norm is None else config.batch_norm
