@@ -16,7 +16,7 @@ from ._watch import FEWEST_HELD_OUT, HELD_OUT, OF_TRAINING
 
 _PICTURES_FROM = 16  # pixels on the shorter side; smaller images are treated as vectors are
 _SURVEYED = 1000  # samples
-_SILU_UP_TO = 0.1  # SiLU is not monotone, and at a larger epsilon a network learns to hide its gradients with that
+_SILU_UP_TO = 0.1  # at a larger epsilon a network hides its gradients more with SiLU, which is not monotone
 _SYMMETRIC = 3.0  # times what chance gives
 
 
