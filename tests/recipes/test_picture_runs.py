@@ -116,7 +116,7 @@ def test_transparency_and_shape_are_learned_and_written(flags):
     with Image.open("pictures/000000.png") as picture:
         assert (picture.mode, picture.size) == ("RGBA", (32, 16))
     assert cli.main(["export", str(flags), "--out", "g.pt2"]) == 0
-    noise = torch.randn(3, 64)
+    noise = torch.randn(3, 32)
     torch.testing.assert_close(torch.export.load("g.pt2").module()(noise), load_model(flags)(noise))
 
 

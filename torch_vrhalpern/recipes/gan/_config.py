@@ -20,7 +20,8 @@ class GanConfig(TrainingConfig):
         hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
         model: The networks are an mlp, or a convolutional dcgan. By default images of 16 x 16 or more get the dcgan.
         loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is the first.
-        latent: The generator's noise has this size. By default it is 32, or 64 for a dcgan, but no more than a sample.
+        latent: The generator's noise has this size. By default it is 32, or 64 for a dcgan without batch_norm, but no
+            more than a sample.
         spectral_norm: This puts spectral normalisation on the critic's layers.
         gradient_penalty: This is the weight of the penalty in wgan-gp.
         critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
