@@ -70,7 +70,7 @@ class Recipe:
             networks = "with-batch-norm" if config.batch_norm or config.format < 3 else "dcgan"
         r1_r2 = config.r1_r2
         if r1_r2 is None:  # with batch_norm it grows with the pixels: an enlarged image has a smaller slope
-            r1_r2 = 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 else 1)
+            r1_r2 = 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 and config.format < 4 else 1)
         return cls(
             networks,
             latent=config.latent or min(64 if networks == "dcgan" else 32, math.prod(shape)),
