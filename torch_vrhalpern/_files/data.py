@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .batches import Batches, Rows
+from .data_settings import DATASET
 from .reading import Column
 from .samples import Samples, shuffled, unchanged
 from .text.strings import listed, printable
@@ -76,6 +77,11 @@ class Data:
         """How many there are: 0 without labels."""
         found = (int(each.max()) + 1 for each in (self.labels, self.test_labels) if each is not None)
         return max([len(self.class_names), *found])
+
+    @property
+    def _has_bare_labels(self) -> bool:
+        """Whether they were given in Python without names, and so count as a model's outputs do."""
+        return self.source == DATASET and self.class_names == list(map(str, range(self.classes)))
 
     @property
     def size(self) -> int:

@@ -70,6 +70,9 @@ class Ball(nn.Module):
         low, high = ((torch.as_tensor(bound).cpu() - centre) / spread for bound in bounds)
         return cls(norm, 1 / spread if fixed is None else ~fixed_mask(fixed, shape) / spread, (low, high))
 
+    def copy_on(self, device: torch.device) -> "Ball":
+        return Ball(self.norm, self.unit, (self.low, self.high)).to(device)
+
     def holds(self, inputs: Tensor, leeway: float = _LEEWAY) -> bool:
         """Whether these lie in the valid range, give or take a share of it. This waits for the device."""
         slack = (leeway * (self.high - self.low)).nan_to_num(posinf=0.0)

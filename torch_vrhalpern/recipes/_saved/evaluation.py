@@ -136,8 +136,7 @@ def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:
         if data.classes != classes:
             raise ValueError(f"The model has {classes} classes without names, and {data.source} has {data.classes}.")
         return data.test_labels
-    is_numbered = data.source == DATASET and data.class_names == list(map(str, range(data.classes)))
-    if is_numbered and data.classes <= classes:  # as the model's outputs are
+    if data._has_bare_labels and data.classes <= classes:
         return data.test_labels
     if unknown := [name for name in data.class_names if name not in saved.class_names]:
         raise ValueError(

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._files.data import Data
-from ..._files.data_settings import DATASET
 from ..._files.text.strings import listed
 from .._run import named
 from .export import METADATA
@@ -37,7 +36,7 @@ class Foreign:
         own = self.metadata.get("class_names")
         if not own:
             return labels, data.class_names
-        if data.source == DATASET and data.class_names == list(map(str, range(data.classes))):  # it has no names
+        if data._has_bare_labels:
             return labels, own
         numbers = {str(number): number for number in range(len(own))} if self.aliases else {}
         numbers |= self.aliases | {name: number for number, name in enumerate(own)}

@@ -24,7 +24,7 @@ def accuracy_under_pgd(case: Case, steps: int) -> dict[str, float]:
     """A quick look for a curve, with one attack. A sample is robust only if both versions are right."""
     model, size, counts = case.model, piece_size(case.inputs.shape[1:]), torch.zeros(2, dtype=torch.long)
     device = next(model.parameters()).device
-    ball = Ball(case.ball.norm, case.ball.unit, (case.ball.low, case.ball.high)).to(device)
+    ball = case.ball.copy_on(device)
 
     def right_and_robust(inputs: Tensor, labels: Tensor) -> Tensor:
         attacked = ascend(lambda each: scale_free_log_odds(model(each), labels), inputs, ball, case.epsilon, steps)

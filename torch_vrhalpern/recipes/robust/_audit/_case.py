@@ -62,7 +62,7 @@ def audited(
             raise ValueError("AutoAttack is for pictures whose pixels may all change. Leave autoattack out.")
     with under_attack(case.model, device) as model, seeded(seed, [torch.empty(0, device=device)]):
         inputs, labels = case.inputs.clone(), case.labels.clone()  # which may have been made in inference mode
-        ball = Ball(case.ball.norm, case.ball.unit, (case.ball.low, case.ball.high)).to(device)
+        ball = case.ball.copy_on(device)
         target = Target(model, inputs[:: math.ceil(len(inputs) / _PROBED)].to(device))
         if labels.max() >= target.classes:
             raise ValueError(
