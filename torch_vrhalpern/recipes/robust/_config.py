@@ -24,7 +24,8 @@ class RobustConfig(TrainingConfig):
         norm: The attack's size is measured in linf, the largest change of an entry, or in l2.
         epsilon: This is the attack's size, for pixels from 0 to 1. By default it is 8/255 for colour images, 0.1 for
             other data, 0.5 in l2, and 0 for a network that trains for its worst group.
-        attack_steps: The attack takes so many steps in training. By default it is 3 for pgd, and else 1.
+        attack_steps: The attack takes so many steps in training. By default it is 1, but 3 for pgd, and for
+            the halpern attack on images at a linf epsilon above 0.1.
         test_attack_steps: Each gradient attack of the final audit takes so many steps.
         ridge: For worst-group, this is the weight of half the squared norm of the parameters. By default it
             falls with the numbers of samples and inputs.
@@ -44,7 +45,7 @@ class RobustConfig(TrainingConfig):
         attack_pull: The halpern attack pulls each perturbation toward fresh noise by this share. With 1 it keeps none.
         ramp: Epsilon rises from 0 over so many steps. By default it is 100.
         shift: Images are moved at random by up to so many pixels. By default it is a sixteenth of their side, and 0
-            for a Dataset and for images under 16 x 16.
+            for a Dataset, for images under 16 x 16, and at a linf epsilon above 0.1.
         flip: Half the images are mirrored. By default photographs are, unless they come from a Dataset.
         watch: The run checks itself on a few held-out samples, strengthens the attack or the pull when it must, and
             keeps its best model. By default it does.
@@ -97,7 +98,8 @@ class RobustConfig(TrainingConfig):
         checks.count("shift", self.shift or 0, least=0)
         if self.audit_samples is not None:
             checks.count("audit_samples", self.audit_samples)
-        checks.count("attack_steps", self.attack_steps)
+        if self.attack_steps is not None:
+            checks.count("attack_steps", self.attack_steps)
         checks.count("test_attack_steps", self.test_attack_steps)
         if self.ridge is not None:
             checks.positive("ridge", self.ridge, 0.01)
@@ -125,6 +127,7 @@ class RobustConfig(TrainingConfig):
         may_be_pictures = is_new and self.data not in SMALL_NAMES and not is_table(self.data)
         epsilon = None if may_be_pictures and self.model != "worst-group" else default_epsilon(self.norm)
         attack = "halpern" if is_new and self._is_open("attack_steps") and self.loss != "trades" else "pgd"
+        chosen = attack if self._is_open("attack") else self.attack
         return super()._defaults(format) | {
             "model": None if may_be_pictures else "mlp",
             "epsilon": 0.0 if self._has_groups and self.model != "worst-group" else epsilon,
@@ -134,7 +137,7 @@ class RobustConfig(TrainingConfig):
             "ridge": None if is_new else 0.03,
             "relative_epsilon": format >= 3 and is_table(self.data) and self._is_open("epsilon"),
             "attack": attack,
-            "attack_steps": 3 if (attack if self._is_open("attack") else self.attack) == "pgd" else 1,
+            "attack_steps": 3 if chosen == "pgd" else None if may_be_pictures and chosen == "halpern" else 1,
             "ramp": 100 if is_new else 0,
             "shift": None if may_be_pictures else 0,
             "flip": None if may_be_pictures else False,

@@ -16,7 +16,9 @@ from ._watch import FEWEST_HELD_OUT, HELD_OUT, OF_TRAINING
 
 _PICTURES_FROM = 16  # pixels on the shorter side; smaller images are treated as vectors are
 _SURVEYED = 1000  # samples
-_SILU_UP_TO = 0.1  # at a larger epsilon a network hides its gradients more with SiLU, which is not monotone
+# At a larger epsilon a network learns to hide its gradients. It does so less with a monotone activation, and against
+# an attacker who takes several steps and whose stored perturbations meet the same pixels each time.
+_USUAL_UP_TO = 0.1
 _SYMMETRIC = 3.0  # times what chance gives
 
 
@@ -26,22 +28,24 @@ def config_on(config: RobustConfig, data: Data, is_new: bool) -> RobustConfig:
         raise ValueError(f"relative_epsilon is for tables and vectors, and {config.data} holds images. Leave it out.")
     if (config.shift or config.flip) and not data.is_images:
         raise ValueError(f"shift and flip are for images, and {config.data} holds vectors. Leave them out.")
-    if _threat.fixed_in(config, data.train.shape, data.columns).all() and config.epsilon and config.format >= 4:
+    if config.fixed and config.epsilon and _threat.fixed_in(config, data.train.shape, data.columns).all():
         raise ValueError(
             "Every column is fixed or a category, so an attack can change nothing. Fix fewer, or pass --epsilon 0."
         )
     shape = data.train.shape
     is_large = data.is_images and min(shape[1:]) >= _PICTURES_FROM
     may_augment = is_large and data.batches is None  # a Dataset has its own transforms
+    epsilon = _threat.usual_epsilon(config.norm, shape) if config.epsilon is None else config.epsilon
+    is_strong = is_large and config.norm == "linf" and epsilon > _USUAL_UP_TO
     defaults = {
         "model": "resnet" if is_large else "mlp",
-        "epsilon": _threat.usual_epsilon(config.norm, shape),
-        "shift": round(min(shape[1:]) / 16) if may_augment else 0,
+        "epsilon": epsilon,
+        "attack_steps": 3 if is_strong else 1,
+        "shift": round(min(shape[1:]) / 16) if may_augment and not is_strong else 0,
         "flip": config.flip is None and may_augment and _are_photographs(data),
     }
     config = config._changed(**{key: value for key, value in defaults.items() if getattr(config, key) is None})
     if config.model == "resnet" and config.activation is None:
-        is_strong = config.norm == "linf" and (config.epsilon or 0.0) > _SILU_UP_TO
         config = config._changed(activation="relu" if is_strong else "silu")
     if data.is_images and is_new:
         check_pixel_epsilon(config.epsilon or 0.0, config.norm)

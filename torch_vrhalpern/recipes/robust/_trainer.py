@@ -20,7 +20,7 @@ from .._run.budget import Fading
 from .._run.folder import RunFolder
 from .._run.layers import check_parameters
 from .._run.networks import check_resumable, copy_with
-from .._run.optimizers import build_optimizers
+from .._run.optimizers import build_optimizers, has_default_rule
 from .._run.plan import Plan, Request, usable_device
 from .._run.precision import quicker_precision
 from .._run.reports import Reports
@@ -33,10 +33,11 @@ from ._own import Own, fitted_to
 from ._recipe import config_on, with_watched_slices
 from ._scorer import Scorer
 from ._scores import guesses
-from ._watch import Watch
+from ._watch import Watch, starting_pull
 from ._worst_group import train_worst_group
 
 DEFAULT_LR, DEFAULT_SGD_LR = 3e-3, 0.05
+_TRIED = 48  # samples, on which the user's network is attacked before training
 
 
 def with_test_split(data: Data) -> Data:
@@ -91,7 +92,16 @@ def set_up(
         2 if by_group and data.groups is not None else 1, workers=config.workers, shuffle=True, **order
     )
     lr = config.optimizer.lr or (DEFAULT_SGD_LR if config.optimizer.name == "sgd" else DEFAULT_LR)
-    return game, build_optimizers(config, game.param_groups(classifier={"lr": lr}), beta1=0.9), loader
+    options: dict[str, Any] = {"lr": lr}
+    if own is not None and config.epsilon and has_default_rule(config) and not _is_robust(game, data):
+        options["pretrained"] = False  # plainly trained weights are far from robust ones, and need the long first steps
+    return game, build_optimizers(config, game.param_groups(classifier=options), beta1=0.9), loader
+
+
+def _is_robust(game: AdversarialTraining, data: Data) -> bool:
+    batch = data.some(_TRIED, columns=1)
+    check = game.check(batch, batch)
+    return check.robust > max(check.clean / 3, check.majority)
 
 
 def train_robust(
@@ -145,7 +155,8 @@ def _train_network(
         data, slices = with_watched_slices(data)
     untrained = dataclasses.replace(own, network=copy_with(own.network)) if own is not None and by_group else None
     game, optimizers, loader = set_up(config, data, own, by_group)
-    game.watch = watch = Watch(game, *slices) if slices else None
+    pull = starting_pull(data.size) if own is None and config.model == "resnet" else 1.0
+    game.watch = watch = Watch(game, slices[0], slices[1], pull, decays=own is None) if slices else None
     config = dataclasses.replace(config, precision=game.precision)  # type: ignore[arg-type]
     plan = Plan.of("robust", config, data.record(), {} if own is None else {"networks": own.description()})
     console.announce(request, plan)

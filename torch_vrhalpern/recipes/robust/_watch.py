@@ -12,9 +12,11 @@ from ...game._robustness import RobustnessCheck
 HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 192  # samples
 INTERVAL = 250  # steps between checks; twice as many while there is nothing to act on
 _MOST_STEPS = 7  # of the attack
-_WANTED_GAP, _WIDE_GAP = 0.33, 0.4  # in robust loss, between held-out and training samples
+_WANTED_GAP, _WIDE_GAP = 0.25, 0.4  # in robust loss, between held-out and training samples
 _DOUBLING_GAP = 0.4  # so much more than is wanted doubles the pull. The gap follows slowly, and less would overshoot.
 _FIRST_PULL, _MOST_PULL = 30.0, 1000.0  # below the first, it hardly acts
+_PULL_TIMES_SAMPLES, _MOST_STARTING_PULL = 450_000, 200.0  # few pictures overfit before the first checks can show it
+_DECAY_PER_PULL = 0.01  # for random starting weights, zero is the better anchor
 _PULLS_RISE = 1.05  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
 _WORSE_LOSS = 0.1  # by less, a later model is no worse than the luckiest check
 _FORMAT_VERSION = 1
@@ -26,6 +28,8 @@ class Watch(nn.Module):
     Args:
         game: an `AdversarialTraining`.
         training, held_out: a batch of each.
+        pull: to start with. It never falls below half of that.
+        decays: whether most of the pull is toward zero, as weight decay.
 
     Attributes:
         latest: the newest check, and `checked_at` its step.
@@ -33,23 +37,28 @@ class Watch(nn.Module):
         pull: the anchor_pull that it wants.
     """
 
-    def __init__(self, game: Any, training: Sequence[Tensor], held_out: Sequence[Tensor]) -> None:
+    def __init__(
+        self, game: Any, training: Sequence[Tensor], held_out: Sequence[Tensor], pull: float, decays: bool
+    ) -> None:
         super().__init__()
         self._game: Callable[[], Any] = lambda: game  # which must not become a submodule
         self._batches = training, held_out
         self.latest: RobustnessCheck | None = None
         self.checked_at = self._step = 0
         self.actions: list[list[Any]] = []
-        self._interval, self.pull = INTERVAL, 1.0
+        self._interval, self.pull, self._least_pull, self._decays = INTERVAL, pull, max(1.0, pull / 2), decays
         self._best: dict[str, Any] | None = None
         self._at_end: tuple[int, RobustnessCheck] | None = None
 
     def after_step(self, step: int, optimizers: Sequence[Optimizer]) -> None:
         self._step = step
         groups = [group for each in optimizers for group in each.param_groups if _is_pulled(group)]
-        for group in groups:
-            group["anchor_pull"] = min(self.pull, group["anchor_pull"] * _PULLS_RISE)
         game = self._game()
+        for group in groups:
+            toward_start = min(self.pull, _FIRST_PULL) if self._decays else self.pull
+            group["anchor_pull"] = min(toward_start, group["anchor_pull"] * _PULLS_RISE)
+            if self._decays:
+                group["weight_decay"] = max(game.config.optimizer.weight_decay, _DECAY_PER_PULL * (self.pull - 1))
         if step % self._interval or step <= game.config.ramp:
             return
         model = game.averaged()
@@ -80,10 +89,10 @@ class Watch(nn.Module):
         """Once the model begins to overfit, the pull rises and falls so as to hold the generalisation gap."""
         if self.pull > 1:
             doublings = min((check.gap - _WANTED_GAP) / _DOUBLING_GAP, 1)
-            self.pull = min(max(self.pull * 2**doublings, 1.0), _MOST_PULL)
+            self.pull = min(max(self.pull * 2**doublings, self._least_pull), _MOST_PULL)
         elif check.gap > _WIDE_GAP:
             self.pull = _FIRST_PULL
-            self.actions.append([self._step, "The model had begun to overfit, so the pull toward its start rises."])
+            self.actions.append([self._step, "The model had begun to overfit, so the pull on its weights rises."])
 
     def kept(self) -> dict[str, Any] | None:
         """The best earlier model's "step" and "weights", if the present one is clearly worse on held-out samples."""
@@ -118,6 +127,11 @@ class Watch(nn.Module):
         self.latest = state["latest"] and RobustnessCheck(*state["latest"])
         self._interval, self.pull, self._best = state["interval"], state["pull"], state["best"]
         self._game().steps = state["attack_steps"]
+
+
+def starting_pull(pictures: int) -> float:
+    pull = _PULL_TIMES_SAMPLES / pictures
+    return min(pull, _MOST_STARTING_PULL) if pull >= _FIRST_PULL else 1.0
 
 
 def _is_pulled(group: dict[str, Any]) -> bool:
