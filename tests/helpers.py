@@ -140,7 +140,7 @@ def scoring_quickly():
 
     with (
         mock.patch.object(Figure, "savefig", save_each_layout_once),
-        mock.patch(f"{recipes}.gan.tables._game._CALIBRATING_ROWS", 30_000),
+        mock.patch(f"{recipes}.tables._generator.game._CALIBRATING_ROWS", 30_000),
         mock.patch(f"{recipes}.gan.pictures._scores.SAMPLES", 1000),
         mock.patch(f"{recipes}.gan.pictures._features._MOST_STEPS", 50),
         mock.patch(f"{recipes}._run.training.REPORTS", 2),

@@ -10,8 +10,8 @@ from torch_vrhalpern._files.data_settings import FRAME
 from torch_vrhalpern._files.tables.sheet import sheet_of_frame
 from torch_vrhalpern.recipes import GanConfig
 from torch_vrhalpern.recipes._saved.tables import write_rows
-from torch_vrhalpern.recipes.gan.tables._drawing import draw_rows
-from torch_vrhalpern.recipes.gan.tables._subject import Tables, sheet_for
+from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
+from torch_vrhalpern.recipes.tables._subject import Tables, sheet_for
 
 HOSTILE = '<img src=x onerror="document.title=1"><script>document.title=1</script>'
 

@@ -66,6 +66,6 @@ def test_no_module_becomes_public_by_accident():
     names = [module.name for module in pkgutil.walk_packages(torch_vrhalpern.__path__, "torch_vrhalpern.")]
     public = {name.removeprefix("torch_vrhalpern") for name in names if "._" not in name}
     folders = {
-        f".recipes.{name}" for name in ("gan", "gan.pictures", "gan.tables", "robust", "reproduce")
+        f".recipes.{name}" for name in ("gan", "gan.pictures", "tables", "robust", "reproduce")
     }  # which export nothing
     assert public | {""} == {*MODULES, *folders}

@@ -13,10 +13,10 @@ from torch_vrhalpern._files.reading import Options
 from torch_vrhalpern._files.tables.sheet import sheet_of_frame
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
 from torch_vrhalpern.recipes.gan._trainer import set_up
-from torch_vrhalpern.recipes.gan.tables._drawing import draw_rows
-from torch_vrhalpern.recipes.gan.tables._scores import Scorer
-from torch_vrhalpern.recipes.gan.tables._subject import Tables
-from torch_vrhalpern.recipes.gan.tables._table import rows_in
+from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
+from torch_vrhalpern.recipes.tables._scoring.scores import Scorer
+from torch_vrhalpern.recipes.tables._subject import Tables
+from torch_vrhalpern.recipes.tables._table import rows_in
 
 
 class TimeIsUp(Exception):

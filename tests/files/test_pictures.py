@@ -13,9 +13,9 @@ import tifffile
 import torch
 from PIL import Image
 
-from torch_vrhalpern._files.loading import data_for
 from torch_vrhalpern._files.pictures import sources
 from torch_vrhalpern.recipes import GanConfig, load_data
+from torch_vrhalpern.recipes._run.loading import data_for
 
 COLOURS = ["red", "lime", "blue"]
 

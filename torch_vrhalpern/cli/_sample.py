@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None:
     from ..recipes._saved.tables import ENDINGS, row_model_of, write_rows
-    from ..recipes.gan.tables._drawing import draw_rows
+    from ..recipes.tables._generator.drawing import draw_rows
 
     checks.one_of("The file's ending", ending, ENDINGS)
     model = row_model_of(saved, not args.last)

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING
 from .._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
-    from .._files.loading import load_data
     from ._run.config import OptimizerConfig
+    from ._run.loading import load_data
     from ._saved.auditing import audit
     from ._saved.export import load_model
     from ._saved.sampling import sample
     from .gan._config import GanConfig
     from .gan._trainer import train_gan
-    from .gan.tables._table_gan import TableGAN
     from .robust._attack import pgd
     from .robust._audit._report import AuditReport
     from .robust._config import RobustConfig
     from .robust._trainer import train_robust
+    from .tables._table_gan import TableGAN
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
@@ -24,11 +24,11 @@ else:
             "_run.config": ["OptimizerConfig"],
             "_saved.auditing": ["audit"],
             "_saved.export": ["load_model"],
-            ".._files.loading": ["load_data"],
+            "_run.loading": ["load_data"],
             "gan._config": ["GanConfig"],
             "_saved.sampling": ["sample"],
             "gan._trainer": ["train_gan"],
-            "gan.tables._table_gan": ["TableGAN"],
+            "tables._table_gan": ["TableGAN"],
             "robust._attack": ["pgd"],
             "robust._audit._report": ["AuditReport"],
             "robust._config": ["RobustConfig"],

@@ -6,7 +6,7 @@ import pytest
 import torch
 from table_helpers import assert_keeps_the_rules_of_orders, frame_from, orders, subject_of, untrained
 
-from torch_vrhalpern.recipes.gan.tables._arithmetic import count_below
+from torch_vrhalpern.recipes.tables._coding.arithmetic import count_below
 
 
 def rules_of(frame, **settings):

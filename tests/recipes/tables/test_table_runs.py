@@ -18,8 +18,8 @@ from table_helpers import HOSTILE, assert_keeps_the_rules_of_orders, frame_from,
 
 from torch_vrhalpern import CheckpointError, cli
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, load_data, load_model, sample, train_gan
-from torch_vrhalpern.recipes.gan.tables import _drawing
 from torch_vrhalpern.recipes.robust._trainer import set_up
+from torch_vrhalpern.recipes.tables._generator import drawing as _drawing
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
 SETTINGS = ["--hidden", 32, "--batch_size", 128]

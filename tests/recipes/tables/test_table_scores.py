@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from table_helpers import orders, subject_of
 
-from torch_vrhalpern.recipes.gan.tables._scores import Scorer, column_error
+from torch_vrhalpern.recipes.tables._scoring.scores import Scorer, column_error
 
 
 def correlated(rows, seed):

@@ -10,11 +10,11 @@ import torch
 
 from ..._files.data import Data
 from ..._files.data_settings import DATA_SETTINGS, DATASET
-from ..._files.loading import NAMES
 from ...training import CheckpointError, _checkpoint
 from ...training._run_state import on_first_rank
 from . import config_file
 from .config import AnyTraining, TrainingConfig
+from .loading import NAMES
 from .own_files import CONFIG, DATA
 
 _LENGTH = {"evaluations", "epochs", "tol", "minutes", "fade", "sized_for"}

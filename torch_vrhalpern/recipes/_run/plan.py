@@ -10,10 +10,10 @@ import torch
 from ..._files.data import Data
 from ..._files.data_settings import DATASET, FRAME
 from ..._files.datasets import read_given
-from ..._files.loading import NAMES, check_applies, data_for, options_of
 from ..._runtime import ranks
 from .config import AnyTraining, TrainingConfig
 from .earlier import Earlier, found_again
+from .loading import NAMES, check_applies, data_for, options_of
 
 
 class Request:

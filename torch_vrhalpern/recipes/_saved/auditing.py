@@ -15,13 +15,13 @@ from tqdm.auto import tqdm
 from ..._files.data import Data
 from ..._files.data_settings import DATASET, is_table
 from ..._files.datasets import SURVEYED, read_given
-from ..._files.loading import data_for
 from ..._files.reading import Column
 from ..._files.samples import shuffled
 from ..._files.units import PLAIN, Units, in_units, in_words, levels
 from ..._runtime import checks
 from ..._runtime.replay import seeded
 from ...game._ball import Ball, Bounds, PerChannel, check_pixel_epsilon, per_channel
+from .._run.loading import data_for
 from .._run.plan import usable_device
 from ..robust import _threat
 from ..robust._audit._case import OWN_UNITS, PIXELS, Case, audited

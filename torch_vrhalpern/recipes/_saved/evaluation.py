@@ -11,13 +11,13 @@ from torch import Tensor
 from ..._files.data import Data
 from ..._files.data_settings import DATA_SETTINGS, DATASET, is_table
 from ..._files.datasets import read_given
-from ..._files.loading import data_for
 from ..._files.reading import Column
 from ..._files.samples import Samples, shuffled
 from ..._files.text.strings import listed
 from ..._files.units import PLAIN, from_units, in_units, in_words
 from ..._runtime import checks
 from .._run.earlier import found_again, with_classes_as_text
+from .._run.loading import data_for
 from ..gan.pictures._copying import nearness_of
 from ..gan.pictures._generator import Generator
 from ..gan.pictures._pretrained import Features, PretrainedScorer

@@ -108,7 +108,7 @@ def sample(
     """
     saved = SavedRun(run)
     if saved.is_table:
-        from ..gan.tables._drawing import draw_rows
+        from ..tables._generator.drawing import draw_rows
         from .tables import row_model_of
 
         model = row_model_of(saved, averaged)

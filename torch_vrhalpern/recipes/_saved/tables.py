@@ -7,18 +7,18 @@ import numpy as np
 import torch
 
 from ..._files.data_settings import DATA_SETTINGS
-from ..._files.loading import options_of
 from ..._files.tables import writing
 from ..._runtime import checks
 from .._run import plots
 from .._run.earlier import found_again
+from .._run.loading import options_of
 from ..gan._config import GanConfig
 from ..gan.pictures._subject import picture_of
-from ..gan.tables._drawing import MOST_CELLS
-from ..gan.tables._game import RowGan
-from ..gan.tables._model import RowModel
-from ..gan.tables._schema import Schema
-from ..gan.tables._table import Rows, rows_in
+from ..tables._coding.schema import Schema
+from ..tables._generator.drawing import MOST_CELLS
+from ..tables._generator.game import RowGan
+from ..tables._generator.model import RowModel
+from ..tables._table import Rows, rows_in
 from .run import SavedRun
 
 ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx", ".npy", ".png")
@@ -53,8 +53,8 @@ def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: 
 
 def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -> dict[str, Any]:
     """On the run's held-out rows, or on all of another table. Copying is checked while the run's own data is there."""
-    from ..gan.tables._scores import Scorer
-    from ..gan.tables._subject import Tables, add_vector_scores, scored, sheet_for
+    from ..tables._scoring.scores import Scorer
+    from ..tables._subject import Tables, add_vector_scores, scored, sheet_for
 
     assert isinstance(saved.config, GanConfig) and saved.record is not None
     config, model = found_again(saved.config, saved.record), row_model_of(saved)

@@ -49,7 +49,7 @@ def train_gan(
     check_resumable({"generator": generator, "critic": critic}, request.earlier.metadata, request.folder)
     # Each kind is imported when it is needed, as they load different libraries.
     if generator is None and critic is None and learns_columns(config.data, config.format):
-        from .tables._subject import Tables
+        from ..tables._subject import Tables
 
         return train(Tables.read(config, request.earlier), request)
     from .pictures._own import own_networks

@@ -10,8 +10,8 @@ from ...._files.tables.fields import Field, TextForm
 from ...._files.tables.numbers import NumberForm
 from ...._files.tables.sheet import IDENTIFIER
 from ...._files.tables.times import TimeForm
-from ._ids import counting_pattern, pattern_of
-from ._kinds import KINDS, Kind
+from .ids import counting_pattern, pattern_of
+from .kinds import KINDS, Kind
 
 MOST_CATEGORIES = 10_000
 _PERSONAL_NUMBERS = {"uuid", "guid", "key", "ssn", "iban", "phone", "telephone", "mobile", "tel", "serial", "passport"}

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._run import plots
-from ._kinds import Kind
-from ._table import Rows
+from .._columns.kinds import Kind
+from .._table import Rows
 
 
 class Bins(NamedTuple):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...._files.text.strings import listed
-from ._arithmetic import are_equal, count_below, filled, to_digits
-from ._kinds import Kind, Time, without_gaps
+from .._coding.arithmetic import are_equal, count_below, filled, to_digits
+from .._columns.kinds import Kind, Time, without_gaps
 
 Values = Sequence[Tensor]
 """One tensor in float64 for each column, with NaN for gaps."""

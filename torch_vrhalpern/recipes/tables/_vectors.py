@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..reading import Column, Options, Reading, Split, check_size
-from ..text.strings import listed
-from .inputs import Cells
-from .opening import open_table
-from .sheet import Sheet
+from ..._files.reading import Column, Options, Reading, Split, check_size
+from ..._files.tables.cells import Cells
+from ..._files.tables.opening import open_table
+from ..._files.tables.sheet import Sheet
+from ..._files.text.strings import listed
 
 
 def read_vectors(source: str, options: Options, known: list[Column] | None = None) -> Reading:

@@ -11,7 +11,7 @@ from ...._files.tables.fields import Field, Form, TextForm
 from ...._files.tables.numbers import NumberForm
 from ...._files.tables.times import DAY, TimeForm
 from ...._files.text.strings import listed
-from ._ids import new_ids
+from .ids import new_ids
 
 
 class Part(NamedTuple):

@@ -12,32 +12,32 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ...._files.data import Data
-from ...._files.loading import check_applies, check_exists, options_of
-from ...._files.samples import Samples
-from ...._files.tables.opening import open_table
-from ...._files.tables.sheet import Sheet
-from ...._runtime import ranks
-from ...._runtime.replay import seed_torch
-from ..._run import plots
-from ..._run.earlier import Earlier, found_again
-from ..._run.layers import check_parameters
-from ..._run.optimizers import has_default_rule
-from ..._run.own_files import REPORT
-from ..._run.plan import usable_device
-from ..._run.reports import seconds_for
-from .._config import GanConfig
-from .._subject import DEFAULT_RATES, Rates
-from ..pictures import _scores as vector_scores
-from ..pictures._copying import Nearness
-from ._charts import columns_figure
-from ._drawing import draw_rows
-from ._embedding import Embedding
-from ._game import RowGan
-from ._model import RowModel
-from ._report import curves_of, report_html
-from ._schema import Schema
-from ._scores import Scorer, some_of
+from ..._files.data import Data
+from ..._files.samples import Samples
+from ..._files.tables.opening import open_table
+from ..._files.tables.sheet import Sheet
+from ..._runtime import ranks
+from ..._runtime.replay import seed_torch
+from .._run import plots
+from .._run.earlier import Earlier, found_again
+from .._run.layers import check_parameters
+from .._run.loading import check_applies, check_exists, options_of
+from .._run.optimizers import has_default_rule
+from .._run.own_files import REPORT
+from .._run.plan import usable_device
+from .._run.reports import seconds_for
+from ..gan._config import GanConfig
+from ..gan._subject import DEFAULT_RATES, Rates
+from ..gan.pictures import _scores as vector_scores
+from ..gan.pictures._copying import Nearness
+from ._coding.schema import Schema
+from ._columns.embedding import Embedding
+from ._generator.drawing import draw_rows
+from ._generator.game import RowGan
+from ._generator.model import RowModel
+from ._scoring.charts import columns_figure
+from ._scoring.report import curves_of, report_html
+from ._scoring.scores import Scorer, some_of
 from ._table import Rows, prepare
 
 PENALTY = 0.2

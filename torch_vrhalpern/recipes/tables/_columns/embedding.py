@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._kinds import Kind
+from .kinds import Kind
 
 _WIDEST = 64  # entries for one category; beyond that, its values share them
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from ...._files.reading import Column
 from ...._files.tables.fields import TextForm
-from .._game import check_labels
-from ._arithmetic import are_equal, count_below
-from ._networks import Coded, RowGenerator
-from ._schema import Schema
-from ._variables import Variable
+from ...gan._game import check_labels
+from .._coding.arithmetic import are_equal, count_below
+from .._coding.schema import Schema
+from .._coding.variables import Variable
+from .networks import Coded, RowGenerator
 
 PIECE = 4096  # rows at a time
 _SCORES = torch.linspace(-3.8, 3.8, 512, device="cpu")  # the normal scores at which the numbers are calibrated

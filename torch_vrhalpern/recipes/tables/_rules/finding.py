@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 
 from ...._files.tables.numbers import NumberForm
-from ._inference import MOST_CATEGORIES
-from ._kinds import Flag, Kind, Number, Time
-from ._rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
+from .._columns.classifier import MOST_CATEGORIES
+from .._columns.kinds import Flag, Kind, Number, Time
+from .rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
 
 MOST_NUMBERS = 150  # columns, among which sums, products and orders are sought
 _PROBE = 2000  # rows that a candidate must pass before all are looked at

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ._variables import RANKS, Variable
+from .._coding.variables import RANKS, Variable
 
 _RIDGE = 0.02  # the variance below which whitening stops stretching a direction
 

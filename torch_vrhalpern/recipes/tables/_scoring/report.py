@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..._run.pages import rendered
-from ._charts import Bins, binned, closest_pairs, joint_shares
-from ._schema import Schema
-from ._scores import Scorer, column_error
-from ._table import Rows
+from .._coding.schema import Schema
+from .._table import Rows
+from .charts import Bins, binned, closest_pairs, joint_shares
+from .scores import Scorer, column_error
 
 Curves = dict[str, tuple[list[int], list[float]]]
 

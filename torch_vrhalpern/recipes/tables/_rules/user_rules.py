@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from ...._files.tables.sheet import Sheet
 from ...._files.text.strings import listed
 from ...._runtime import checks
-from ._finding import RuleFinder
-from ._kinds import Kind
-from ._rules import Product, Rule
+from .._columns.kinds import Kind
+from .finding import RuleFinder
+from .rules import Product, Rule
 
 ASKED_KINDS = ("category", "number", "time", "id", "text")
 _SYNONYMS = {"flag": "category", "code": "category", "constant": "category", "date": "time"}

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ...._files.tables.numbers import digits_of
-from ._arithmetic import count_below, to_digits
-from ._kinds import Part
+from .._columns.kinds import Part
+from .arithmetic import count_below, to_digits
 
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
 _FEW = 12  # different numbers, each of which is a class

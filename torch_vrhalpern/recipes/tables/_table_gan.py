@@ -11,25 +11,25 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ...._files.data_settings import FRAME
-from ...._files.loading import options_of
-from ...._files.tables.sheet import sheet_of_frame
-from ...._runtime import ranks
-from ...._runtime.replay import Replay
-from ....training import CheckpointError, _checkpoint, _folder
-from ..._run import plots
-from ..._run.folder import OWN_FILES
-from ..._run.own_files import METRICS, REPORT, OwnFiles
-from ..._run.plan import Request, usable_device
-from ..._saved.run import SavedRun
-from ..._saved.tables import row_model_of
-from .._config import GanConfig
-from .._subject import shown_scores
-from .._trainer import train
-from ._drawing import draw_rows
-from ._model import RowModel
-from ._report import curves_of, report_html
-from ._scores import Scorer
+from ..._files.data_settings import FRAME
+from ..._files.tables.sheet import sheet_of_frame
+from ..._runtime import ranks
+from ..._runtime.replay import Replay
+from ...training import CheckpointError, _checkpoint, _folder
+from .._run import plots
+from .._run.folder import OWN_FILES
+from .._run.loading import options_of
+from .._run.own_files import METRICS, REPORT, OwnFiles
+from .._run.plan import Request, usable_device
+from .._saved.run import SavedRun
+from .._saved.tables import row_model_of
+from ..gan._config import GanConfig
+from ..gan._subject import shown_scores
+from ..gan._trainer import train
+from ._generator.drawing import draw_rows
+from ._generator.model import RowModel
+from ._scoring.report import curves_of, report_html
+from ._scoring.scores import Scorer
 from ._subject import Tables, scored
 from ._table import Rows, rows_in
 

@@ -14,11 +14,11 @@ from ...._files.tables.fields import TextForm
 from ...._files.tables.sheet import column_number
 from ...._files.text.strings import listed, tidied
 from ...._runtime import checks
-from ._arithmetic import are_equal, to_digits
-from ._kinds import Kind
-from ._model import PIECE, RowModel
-from ._rules import Sum
-from ._table import Rows
+from .._coding.arithmetic import are_equal, to_digits
+from .._columns.kinds import Kind
+from .._rules.rules import Sum
+from .._table import Rows
+from .model import PIECE, RowModel
 
 MOST_CELLS = 2**28
 _USUAL = 0.02  # the share of rows that fit, from which the others are simply thrown away

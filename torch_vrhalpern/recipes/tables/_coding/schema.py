@@ -13,10 +13,10 @@ from ...._files.tables.dtypes import series_of
 from ...._files.tables.fields import Field, form_from, form_record
 from ...._files.tables.sheet import Dialect
 from ....training import CheckpointError
-from ._arithmetic import to_digits
-from ._kinds import KINDS, Kind, Part
-from ._rules import RULES, Function, Rule
-from ._variables import RANKS, Variable
+from .._columns.kinds import KINDS, Kind, Part
+from .._rules.rules import RULES, Function, Rule
+from .arithmetic import to_digits
+from .variables import RANKS, Variable
 
 FORMAT_VERSION = 1
 

@@ -10,10 +10,10 @@ from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from torch import Tensor
 
-from ._embedding import Embedding
-from ._kinds import Kind
-from ._schema import Schema
-from ._table import Rows
+from .._coding.schema import Schema
+from .._columns.embedding import Embedding
+from .._columns.kinds import Kind
+from .._table import Rows
 
 MOST_ROWS = 30_000  # of each side, in any score
 _FEWEST_HELD_OUT = 50

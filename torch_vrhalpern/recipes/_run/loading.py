@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._runtime import checks
-from .arrays import read_arrays
-from .assembly import assemble
-from .data import RING_SIGMA, Data, ring_centres
-from .data_settings import (
+from ..._files.arrays import read_arrays
+from ..._files.assembly import assemble
+from ..._files.data import RING_SIGMA, Data, ring_centres
+from ..._files.data_settings import (
     DATA_SETTINGS,
     DATASET,
     FRAME,
@@ -22,8 +21,9 @@ from .data_settings import (
     is_like_a_folder,
     is_table,
 )
-from .pictures.folders import read_folder
-from .reading import Column, Options, Reading, Split
+from ..._files.pictures.folders import read_folder
+from ..._files.reading import Column, Options, Reading, Split
+from ..._runtime import checks
 
 _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 _INSTALLED = {"fashion-mnist": Path("/usr/share/datasets/fashion-mnist")}  # Debian's dataset-fashion-mnist
@@ -99,7 +99,7 @@ def _load(source: str, data_dir: str, options: Options, columns: list[Column] | 
     path = Path(source).expanduser()
     check_exists(source)
     if is_table(source):
-        from .tables.vectors import read_vectors  # which loads pandas
+        from ..tables._vectors import read_vectors  # which loads pandas
 
         kind, read = "a table", lambda: read_vectors(source, options, columns)
     elif source in NAMES:

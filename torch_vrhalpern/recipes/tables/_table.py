@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ...._files.reading import Options
-from ...._files.tables.dtypes import dtype_record
-from ...._files.tables.fields import Field, FieldReader, Form, TextForm
-from ...._files.tables.numbers import NumberForm
-from ...._files.tables.sheet import Sheet
-from ...._files.tables.times import TimeForm
-from ...._files.text.strings import listed, tidied
-from .._config import GanConfig
-from ._embedding import Embedding
-from ._finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
-from ._inference import MOST_CATEGORIES, column_of, infer_kind
-from ._kinds import Category, Kind
-from ._rules import Rule, in_order_of_use
-from ._schema import Schema
-from ._variables import Variable, variable_of
-from ._wishes import add_rules, asked_kinds, free_columns
+from ..._files.reading import Options
+from ..._files.tables.dtypes import dtype_record
+from ..._files.tables.fields import Field, FieldReader, Form, TextForm
+from ..._files.tables.numbers import NumberForm
+from ..._files.tables.sheet import Sheet
+from ..._files.tables.times import TimeForm
+from ..._files.text.strings import listed, tidied
+from ..gan._config import GanConfig
+from ._coding.schema import Schema
+from ._coding.variables import Variable, variable_of
+from ._columns.classifier import MOST_CATEGORIES, column_of, infer_kind
+from ._columns.embedding import Embedding
+from ._columns.kinds import Category, Kind
+from ._rules.finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
+from ._rules.rules import Rule, in_order_of_use
+from ._rules.user_rules import add_rules, asked_kinds, free_columns
 
 Rows = list[np.ndarray]
 """One array of values for each column."""

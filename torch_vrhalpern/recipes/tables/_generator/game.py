@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._run.layers import mlp, with_spectral_norm
 from ..._run.networks import copy_with
-from .._config import GanConfig
-from .._game import Gan
-from ._model import RowModel
-from ._networks import CriticsView, RowGenerator
-from ._schema import Schema
+from ...gan._config import GanConfig
+from ...gan._game import Gan
+from .._coding.schema import Schema
+from .model import RowModel
+from .networks import CriticsView, RowGenerator
 
 _CALIBRATING_ROWS = 100_000
 

@@ -1,0 +1,1 @@
+"""All that knows what a table's columns mean: for a classifier's inputs, and for the table GAN."""

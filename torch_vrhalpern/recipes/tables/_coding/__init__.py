@@ -1,0 +1,1 @@
+"""From rows to what the networks learn, and back."""

@@ -1,0 +1,1 @@
+"""The networks, their game, and drawing rows from them."""

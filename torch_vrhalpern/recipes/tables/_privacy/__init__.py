@@ -1,0 +1,1 @@
+"""Protecting the people in a table, and measuring the risk that is left."""
