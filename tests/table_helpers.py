@@ -35,7 +35,7 @@ def orders(rows=600, seed=0):
             "shipped": placed + pd.to_timedelta(rng.integers(600, 3 * 86400, rows), "s"),
             "note": [f"Secret remark number {number} about the customer" for number in range(rows)],
             "shop": "main",
-            HOSTILE: rng.choice([HOSTILE, "plain", "rare"], rows, p=[0.5, 0.49, 0.01]),
+            HOSTILE: rng.choice([HOSTILE, "plain", "rare"], rows, p=[0.5, 0.485, 0.015]),
         }
     )
     frame["price"] = frame.price.round(2)

@@ -105,9 +105,9 @@ def attackers(trials):
         {"data": "mnist-5000", "epsilon": 0.3, "evaluations": 40_000, "count": 500},
         CIFAR | {"first": 10_000, "evaluations": 50_000},
     ]
-    rows = []
+    rows, one_step = [], {"fade": True, "watch": False, "attack": "halpern", "attack_steps": 1}
     for name, settings in ATTACKERS.items():
-        results = trials.run([task | SEED | {"fade": True, "watch": False} | settings for task in tasks])
+        results = trials.run([task | SEED | one_step | settings for task in tasks])
         rows.append([name, *(cell for result in results for cell in cells(result)[:2])])
     publish("robust-attackers", table(["Attacker", "MNIST: clean", "Robust", "CIFAR-10: clean", "Robust"], rows))
 

@@ -1,6 +1,6 @@
 """The table recipe on six public tables: its scores, Adam at equal seconds, the controls, and other synthesisers.
 
-TABLES=FOLDER python -m benchmarks.tables.quality [defaults] [adam] [controls] [peers]
+TABLES=FOLDER python -m benchmarks.tables.quality [defaults] [protections] [adam] [controls] [peers]
 
 The folder holds adult.csv and the others. PEERS names the Python of an environment with ctgan, arfpy and sdmetrics.
 """
@@ -51,6 +51,24 @@ def defaults(trials):
     publish("tables-defaults", table(header, rows))
 
 
+def protections(trials):
+    """Also on a table of 300 rows and on one of recurring people, which have more seeds as they are noisy."""
+    rows = []
+    for name in [*data.TARGETS, *data.SMALL]:
+        seeds = SEEDS if name in data.TARGETS else range(10)
+        both = [trials.over({"table": name} | change, seeds) for change in ({}, {"protect": False})]
+        cells = [
+            " / ".join(f"{median(results, score):{form}}" for results in both)
+            for score, form in WITH_AND_WITHOUT.items()
+        ]
+        rows.append([name, *cells, " / ".join(str(sum(each["leaks"] for each in results)) for results in both)])
+    header = ["With / without", "Detector", "Utility", "Membership AUC", "Seconds", "Alarms"]
+    publish("tables-protections", table(header, rows))
+
+
+WITH_AND_WITHOUT = {"detector": ".3f", "utility": ".3f", "membership": ".3f", "seconds": ".0f"}
+
+
 def adam_settings(lr, share, beta1, penalty):
     optimizer = {"name": "alternating-adam", "lr": lr, "beta1": beta1}
     return {"optimizer": optimizer, "critic_lr_ratio": share, "r1_r2": penalty}
@@ -76,7 +94,7 @@ def tuned_adam(trials):
 
 
 def adam(trials):
-    best = tuned_adam(trials)
+    best = trials.remembered(TUNING, lambda: tuned_adam(trials))
 
     def row(name):
         own = ours(trials, name)
@@ -135,7 +153,7 @@ def peers(trials):
 SHOWN = {"detector": ".3f", "column_error": ".1%", "utility": ".3f", "nearness": ".3f"}
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (defaults, adam, controls, peers)}
+    parts = {part.__name__: part for part in (defaults, protections, adam, controls, peers)}
     all_trials = Trials("tables", trial)
     for chosen_part in sys.argv[1:] or parts:
         parts[chosen_part](all_trials)

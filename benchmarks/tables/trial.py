@@ -16,7 +16,7 @@ from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
 from torch_vrhalpern.recipes.tables._scoring.scores import Scorer
 from torch_vrhalpern.recipes.tables._subject import Tables
-from torch_vrhalpern.recipes.tables._table import rows_in
+from torch_vrhalpern.recipes.tables._table import real_rows_in
 
 
 class TimeIsUp(Exception):
@@ -25,7 +25,7 @@ class TimeIsUp(Exception):
 
 def subject_of(table, training, **settings):
     return Tables(
-        GanConfig(data=FRAME, label=data.TARGETS[table], **{"format": 3} | settings), sheet_of_frame(training, table)
+        GanConfig(data=FRAME, label=(data.TARGETS | data.SMALL)[table], **settings), sheet_of_frame(training, table)
     )
 
 
@@ -33,9 +33,9 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
     """With `seconds` of processor time, that is the budget. The seed also decides the split."""
     threadpoolctl.threadpool_limits(1)
     training, held_out = data.split(os.environ["TABLES"], table, seed)
+    steps, start = 0, time.process_time()
     subject = subject_of(table, training, seed=seed, optimizer=OptimizerConfig(**optimizer or {}), **settings)
     game, optimizers, loader = set_up(subject)
-    steps, start = 0, time.process_time()
 
     def on_step(step):
         nonlocal steps
@@ -48,18 +48,21 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
     with contextlib.suppress(TimeIsUp, NonFiniteError):
         fit(game, optimizers, loader, None, max_evaluations=budget, on_step=on_step, progress=False)
     spent, schema = time.process_time() - start, subject.table.schema
-    rows = draw_rows(game.trained(list(game.average)), len(training))
+    rows = draw_rows(game.trained(list(game.average)), max(2000, len(training)))
     synthetic = schema.frame(schema.fields(rows, seed=0))
     if seed == 0 and not optimizer and not settings:
         synthetic.to_csv(data.samples_path(table, "ours"), index=False)
-    return scores_of(schema, training, held_out, synthetic) | {"seconds": spent, "steps": steps}
+    return scores_of(schema, training, held_out, synthetic, subject.table.training) | {"seconds": spent, "steps": steps}
 
 
-def scores_of(schema, training, held_out, synthetic=None):
-    """Without synthetic rows, those of the real ones."""
+def scores_of(schema, training, held_out, synthetic=None, members=None):
+    """Without synthetic rows, those of the real ones. The `members` are the rows that were truly trained on."""
 
-    def rows(frame):
-        return rows_in(sheet_of_frame(frame, "the table"), schema, Options())
+    def real(frame):
+        return real_rows_in(sheet_of_frame(frame, "the table"), schema, Options())
 
-    scorer = Scorer(schema, rows(training), rows(held_out))
-    return scorer.floor() if synthetic is None else scorer(rows(synthetic))
+    scorer = Scorer(schema, members or real(training), real(held_out))
+    if synthetic is None:
+        return scorer.floor()
+    scores = scorer.with_privacy(real(synthetic).rows)
+    return scores["averaged"] | {"leaks": scores["privacy"]["leaks"]}

@@ -185,4 +185,6 @@ def _describe_table(record: dict[str, Any], verb: str) -> str:
     lines += [f"  {name:<{width}}  {about}" for name, about in record["kinds"]]
     if record["rules"]:
         lines += ["Rules that every sampled row keeps:", *(f"  {rule}" for rule in record["rules"])]
+    if record.get("protections"):
+        lines += ["Privacy:", *(f"  {line}" for line in record["protections"])]
     return "\n  ".join(map(printable, [*lines, *record["notes"]]))

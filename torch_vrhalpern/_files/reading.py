@@ -30,6 +30,9 @@ class Options:
     # For stored runs: codes and ids such as 1.0 are numbers, and accents are not joined. Pictures are square and
     # opaque, and dataset.json is not read.
     as_in_format_2: bool = False
+    # For stored runs: $5M and durations over a day are text, times count in UTC, and only units make a second header.
+    basic_cells: bool = False
+    quotes_cells: bool = True  # in notes, which a run keeps
 
 
 class Split(NamedTuple):

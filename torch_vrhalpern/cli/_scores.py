@@ -9,8 +9,10 @@ MISSED_TOLERANCE = 3  # the exit status
 _LOWER = ("frechet_distance", "fid", "kid", "sliced_wasserstein", "column_error", "objective", "seconds")
 _NEITHER = {
     "nearest_training_sample": "far below real data means copying",
-    "detector": "0.5 is best",
-    **dict.fromkeys(("nearness", "exact_copies", "near_copies"), "far above real data means copying"),
+    **dict.fromkeys(("detector", "membership"), "0.5 is best"),
+    **dict.fromkeys(
+        ("nearness", "exact_copies", "near_copies", "identifying_copies"), "far above real data means copying"
+    ),
     "sample_evaluations": "",
 }
 
@@ -57,4 +59,5 @@ def gan_table(scores: Mapping[str, Any]) -> str:
         columns["real data"]["classes_covered"] = scores["classes"]
     predicted = f"\nUtility is in predicting {scores['predicted_column']!r}." if "utility" in scores["averaged"] else ""
     features = [f"\nThe features of {names}: {which}." for names, which in scores.get("features", {}).items()]
-    return table(columns) + predicted + "".join(features)
+    privacy = f"\n{printable(scores['privacy']['verdict'])}" if "privacy" in scores else ""
+    return table(columns) + predicted + "".join(features) + privacy

@@ -5,17 +5,23 @@ import datetime
 import decimal
 import io
 import re
+import statistics
 import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from table_helpers import frame_from, orders, subject_of, text_from, untrained, write_csv
 
 from torch_vrhalpern._files.reading import Options
 from torch_vrhalpern._files.tables.fields import FieldReader
 from torch_vrhalpern._files.tables.opening import open_table
+from torch_vrhalpern.recipes._saved.tables import write_rows
+from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
 
 RNG = np.random.default_rng(0)
 TIMES = pd.Timestamp("2021-03-01") + pd.to_timedelta(RNG.integers(400 * 86400, size=120), "s")
@@ -54,7 +60,8 @@ def test_people_who_come_back_are_not_copied_and_minutes_on_the_phone_are_no_id(
     people = RNG.integers(60, size=300)
     frame = pd.DataFrame({"contact": [f"p{n}@example.org" for n in people], "full name": [f"P {n}x" for n in people]})
     frame["phone_number"], frame["phone_minutes"] = 5_550_000 + 7 * people, RNG.integers(900, size=300)
-    assert [about[:4] for about in kinds_of(frame).values()] == ["free", "free", "id: ", "whol"]
+    assert [about[:4] for about in kinds_of(frame).values()] == ["pers", "pers", "pers", "whol"]
+    assert [about[:4] for about in kinds_of(frame, format=3).values()] == ["free", "free", "id: ", "whol"]
 
 
 def test_a_row_of_units_wide_digits_and_no_break_spaces():
@@ -86,6 +93,10 @@ SPELLINGS = {
     "stamps": ([str(1_700_000_000 + t.second) for t in TIMES], r"17000000[0-5]\d"),
     "long codes": ([f"{abs(int(a)):05}" for a in AMOUNTS], r"0\d{4}"),
     "quarters": ([str(round(a / 100) / 4) for a in AMOUNTS], r"-?\d+\.(0|25|5|75)"),
+    "millions": ([f"${abs(a) / 1000:.3g}{'KM'[n % 2]}" for n, a in enumerate(AMOUNTS + 20_000)], r"\$[\d.]{1,4}[KM]"),
+    "long hours": ([f"{t.day + t.hour}:{t:%M}" for t in TIMES], r"\d\d?:[0-5]\d"),
+    "timedeltas": ([str(t - TIMES[0]) for t in TIMES], r"-?\d+ days \+?\d\d:\d\d:\d\d"),
+    "summer time": ([str(t) for t in TIMES.normalize().tz_localize("Europe/Berlin")], r"[\d-]{10} 00:00:00\+0[12]:00"),
     "gaps": (["NA" if a < 0 else f"{a:.0f}" for a in AMOUNTS], r"NA|\d+"),
 }
 
@@ -100,9 +111,11 @@ def test_a_column_is_written_as_it_was_read(name):
     assert [row[0] for row in rows if not re.fullmatch(pattern, row[0])] == [] and len(dict(rows)) > 10
 
 
-def test_working_days_and_hours_stay_so():
+@pytest.mark.parametrize("zone", [None, "America/New_York", "Asia/Kolkata"])
+def test_working_days_and_hours_stay_so(zone):
     days = pd.bdate_range("2015-01-01", periods=2000)[RNG.integers(2000, size=300)]
     frame = pd.DataFrame({"at": days + pd.to_timedelta(RNG.integers(9 * 60, 17 * 60, 300), "min")})
+    frame["at"], days = frame["at"].dt.tz_localize(zone), days.tz_localize(zone)
     times = frame_from(untrained(frame))["at"].dt
     assert times.day_of_week.max() == 4 and times.hour.between(9, 16).all() and not times.second.any()
     assert not times.normalize().isin(days).all()
@@ -149,10 +162,58 @@ def test_dtypes_come_back():
     assert frame.zoned.min() <= rows.zoned.min() < rows.zoned.max() <= frame.zoned.max()
 
 
+def test_an_open_end_comes_back_as_it_is():
+    times = TIMES.as_unit("us").to_numpy().copy()
+    times[:10] = end = np.datetime64("9999-12-31T23:59:59.999999")
+    model = untrained(pd.DataFrame({"until": times, "x": AMOUNTS}))
+    rows = frame_from(model, 2000).until
+    assert (rows == end).mean() == pytest.approx(10 / 120, abs=0.03) and rows[rows != end].dt.year.max() == 2022
+    assert b"9999-12-31 23:59:59.999999," in text_from(model)
+
+
+def test_each_column_of_ids_draws_its_own():
+    frame = orders(100).assign(other=orders(100, seed=1).token, hash=RNG.integers(-(2**63), 2**63, 100))
+    rows = frame_from(untrained(frame))
+    assert not rows.token.isin(rows.other).any() and rows.hash.dtype == "int64" and rows.hash.is_unique
+
+
+@pytest.mark.parametrize("extra", [0, 1, 2])
+def test_a_surveys_further_headers_are_skipped(extra):
+    headers = [["", "Response", "Response", "Response"], ["{id}", "{q1}", "{q2}", "{q3}"]][:extra]
+    answers = [[4000 - n, *RNG.choice(["Yes", "No"], 3)] for n in range(60)]
+    record = subject_of(write_csv("t.csv", ["id", "a", "b", "c"], headers + answers)).record
+    assert record["samples"] == 60 and len(record["notes"]) == extra
+    assert subject_of("t.csv", format=3).record["samples"] == 60 + extra
+
+
+def test_parquet_with_large_unsigned_keys_and_an_index_that_is_a_column_too():
+    keys = pa.array([2**63 + 7 * n if n % 10 else None for n in range(120)], pa.uint64())
+    pq.write_table(pa.table({"key": keys, "x": AMOUNTS}), "keys.parquet")
+    rows = frame_from(untrained("keys.parquet"))
+    assert rows.key.dtype == "UInt64" and rows.key.isna().any()
+    pd.DataFrame({"a": AMOUNTS, "b": AMOUNTS[::-1], "c": TIMES}).set_index(["a", "b"]).assign(a=AMOUNTS).to_parquet(
+        "t.pq"
+    )
+    assert list(frame_from(untrained("t.pq"))) == ["b", "c", "a"]
+
+
+def test_a_workbook_gets_cells_of_numbers_dates_and_durations():
+    frame = pd.DataFrame({"amount": [decimal.Decimal(f"{a:.2f}") for a in AMOUNTS], "day": TIMES.date})
+    book = openpyxl.Workbook()
+    for row in [["worked"], *([datetime.timedelta(minutes=int(n))] for n in RNG.integers(3000, size=100))]:
+        book.active.append(row)
+    book.save("t.xlsx")
+    for data, types in (frame, [float, datetime.datetime]), ("t.xlsx", [datetime.timedelta]):
+        model, file = untrained(data), io.BytesIO()
+        write_rows(file, ".xlsx", model, draw_rows(model, 50), 0)
+        columns = list(zip(*openpyxl.load_workbook(file).active.values))
+        assert [statistics.mode(map(type, cells)) for cells in columns] == types and len(set(columns[0])) > 30
+
+
 def test_new_ids_do_not_wrap_around_in_a_narrow_dtype():
     frame = pd.DataFrame({"id": np.arange(100, dtype="int8"), "x": RNG.normal(size=100)})
-    assert frame_from(untrained(frame), 20).id.dtype == "int8"
-    assert frame_from(untrained(frame), 300).id.tolist() == list(range(100, 400))
+    assert frame_from(untrained(frame), 10).id.dtype == "int8"
+    assert frame_from(untrained(frame), 300).id.tolist() == list(range(110, 410))
 
 
 def test_a_table_gives_the_same_rows_however_it_was_saved():
@@ -191,7 +252,7 @@ def test_thousands_of_categories_keep_their_shares_in_a_small_network():
     chances = 1 / np.arange(1, 3001) ** 0.7
     frame = pd.DataFrame({"street": RNG.choice(3000, 30_000, p=chances / chances.sum()), "x": RNG.normal(size=30_000)})
     frame["street"] = "street " + frame.street.astype(str)
-    model = untrained(frame, holdout=0.0)
+    model = untrained(frame, holdout=0.0, protect=False)
     drawn = frame_from(model, 300_000).street.value_counts(normalize=True)
     assert len(model.network.shares) < 300 and len(drawn) > 0.99 * frame.street.nunique()
     assert frame.street.value_counts(normalize=True).sub(drawn, fill_value=0).abs().sum() / 2 < 0.05
@@ -215,7 +276,7 @@ def test_a_flag_settles_day_and_month(order, day):
 
 def test_a_stray_word_among_numbers_is_named():
     write_csv("t.csv", ["age", "k"], [["3o" if n == 5 else 20 + n % 40, n % 3] for n in range(80)])
-    assert subject_of("t.csv").record["notes"] == [
+    assert subject_of("t.csv", protect=False).record["notes"] == [
         "Took '3o' in 'age' for gaps: 1 in all, first in cell A7 (row 7, column 1)."
     ]
 

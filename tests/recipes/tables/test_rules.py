@@ -57,9 +57,15 @@ def test_a_derived_column_follows_its_formula(name, has_gaps):
     if has_gaps:
         frame["a"], frame["n"], frame["x"] = some_gaps(frame.a), some_gaps(frame.n[::-1]), some_gaps(frame.x)
     frame["derived"] = DERIVED[name](frame)
-    rows = frame_from(untrained(frame), 2000)
-    pd.testing.assert_series_equal(rows.derived, pd.Series(DERIVED[name](rows)), check_names=False, check_dtype=False)
-    assert rows.a.nunique() > 200 and rows.a.isna().any() == has_gaps
+    for protect in False, True:
+        rows = frame_from(untrained(frame, protect=protect), 2000)
+        options = {
+            "check_names": False,
+            "check_dtype": False,
+            "rtol": 0.01 if protect and name == "logarithm" else 1e-5,
+        }
+        pd.testing.assert_series_equal(rows.derived, pd.Series(DERIVED[name](rows)), **options)
+        assert rows.a.nunique() > 200 and rows.a.isna().any() == has_gaps
 
 
 def test_a_sum_with_a_surcharge_and_a_sum_in_which_gaps_count_for_nothing():
@@ -88,6 +94,20 @@ def test_chance_makes_no_rule(rows):
         frame = pd.DataFrame(numbers | {f"c{n}": rng.choice(list("abcdefgh"[:n]), rows) for n in range(2, 8)})
         frame["rare"], frame["close"] = np.arange(rows) == 3, frame.x5 + 0.3 * rng.normal(size=rows)
         assert rules_of(frame) == set()
+
+
+def test_rare_flags_that_meet_by_chance_are_not_equal():
+    frame = pd.DataFrame((np.random.default_rng(0).random((500, 150)) < 0.004).astype(int))
+    assert rules_of(frame, protect=False) == set()
+
+
+@pytest.mark.parametrize("protect", [False, True])
+def test_a_number_that_nearly_identifies_its_row_is_no_source(protect):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"year": 2013 - rng.integers(20, size=1000), "budget": rng.integers(1, 40, 1000) * 10**6})
+    frame["code"] = frame.year.astype(str) + rng.choice(["PASS", "FAIL"], 1000)
+    frame["today"] = (frame.budget * 1.0317 ** (2013 - frame.year)).astype(int)
+    assert {rule for rule in rules_of(frame, protect=protect) if "f(" in rule} == {"year = f(code)"}
 
 
 def test_rows_that_are_there_many_times_make_no_rule():

@@ -8,6 +8,7 @@ from scipy import stats
 from table_helpers import orders, subject_of
 
 from torch_vrhalpern.recipes.tables._scoring.scores import Scorer, column_error
+from torch_vrhalpern.recipes.tables._table import Real
 
 
 def correlated(rows, seed):
@@ -19,7 +20,7 @@ def correlated(rows, seed):
 @pytest.fixture(scope="module")
 def scorer():
     schema = subject_of(pd.DataFrame(dict(zip("xyzk", correlated(300, 0))))).table.schema
-    return Scorer(schema, correlated(1000, 1), correlated(1000, 2))
+    return Scorer(schema, *(Real(correlated(1000, seed), np.arange(1000)) for seed in (1, 2)))
 
 
 def test_column_error_is_the_ks_distance_or_the_total_variation(scorer):
@@ -34,15 +35,18 @@ def test_new_rows_pass_and_shuffled_columns_do_not(scorer):
     assert good["detector"] == pytest.approx(0.5, abs=0.04) and bad["detector"] > 0.9
     assert good["utility"] == pytest.approx(floor["utility"], abs=0.02) and bad["utility"] < 0.7
     assert good["nearness"] == pytest.approx(0.5, abs=0.04) and good["near_copies"] == pytest.approx(0.05, abs=0.03)
-    assert good["column_error"] == bad["column_error"] and scorer.warnings(good, floor) == []
+    assert good["column_error"] == bad["column_error"]
+    assert scorer.with_privacy(new)["privacy"]["leaks"] is False
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_copies_are_noticed_also_when_blurred(scorer, noise):
     *numbers, flags = correlated(1000, 1)
-    scores = scorer([column + noise * np.random.randn(1000) for column in numbers] + [flags])
+    found = scorer.with_privacy([column + noise * np.random.randn(1000) for column in numbers] + [flags])
+    scores, privacy = found["averaged"], found["privacy"]
     assert scores["nearness"] > 0.95 and scores["near_copies"] > 0.9 and scores["exact_copies"] == (noise == 0)
-    assert ("are training rows" in scorer.warnings(scores, scorer.floor())[0]) == (noise == 0)
+    assert scores["membership"] > 0.95 and scores["identifying_copies"] == (noise == 0)
+    assert privacy["leaks"] and ("one real person's values" in privacy["verdict"]) == (noise == 0)
 
 
 def test_the_gradient_through_a_class_is_exact_on_average_for_a_quadratic_loss():

@@ -6,53 +6,100 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..text.strings import tidied
+from .durations import DurationForm
 from .fields import Field, TextForm
 from .numbers import NumberForm
-from .times import TimeForm
+from .sheet import without_arrow
+from .times import TimeForm, region_name, ticks_of
 
 Dtype = dict[str, Any]
 
 
 def dtype_record(column: pd.Series, with_categories: bool = True) -> Dtype:
-    dtype = column.dtype
-    record: Dtype = {"name": str(dtype), "holds": pd.api.types.infer_dtype(column)}
-    if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
-        record["name"] = f"string[{dtype.storage}]"
-    if isinstance(dtype, pd.ArrowDtype) and record["name"] == "string[pyarrow]":
-        record["name"] = "utf8[pyarrow]"
-    if isinstance(dtype, pd.CategoricalDtype) and with_categories:
-        categories = dtype.categories
-        record |= {"ordered": bool(dtype.ordered), "of": str(categories.dtype)}
-        record["categories"] = [str(category) for category in categories.tolist()]
-        if isinstance(categories, pd.IntervalIndex):
-            record["ends"] = [[str(each.left), str(each.right)] for each in categories]
+    """Its "name" is for `astype`, and "holds" is what `infer_dtype` says of the values."""
+    plain = without_arrow(column)
+    record: Dtype = {"name": _name_of(plain.dtype), "holds": pd.api.types.infer_dtype(plain)}
+    if isinstance(plain.dtype, pd.CategoricalDtype):
+        categories = plain.dtype.categories
+        record |= {"of": _name_of(categories.dtype), "holds": pd.api.types.infer_dtype(categories)}
+        if with_categories:
+            record |= {"ordered": bool(plain.dtype.ordered), "categories": list(map(str, categories.tolist()))}
+    if isinstance(column.dtype, pd.ArrowDtype):
+        record["arrow"] = pa.schema([("", column.dtype.pyarrow_dtype)]).serialize().to_pybytes().hex()
     return record
+
+
+def _name_of(dtype: Any) -> str:
+    if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
+        return f"string[{dtype.storage}]"
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return f"datetime64[{dtype.unit}, {region_name(dtype.tz)}]"
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iuf":
+        return "object"
+    return str(dtype)
 
 
 def series_of(field: Field, dtype: Dtype | None) -> pd.Series:
     """Without a dtype, it is the one that suits the values."""
-    holds, name = (_natural(field), None) if dtype is None else (dtype["holds"], dtype["name"])
+    if dtype is None:
+        return _plain_series(field, _natural(field), None)
+    series = (
+        _categorical(field, dtype) if "categories" in dtype else _plain_series(field, dtype["holds"], dtype["name"])
+    )
+    if "arrow" not in dtype:
+        return series
+    kind = pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(dtype["arrow"]))).field(0).type
+    if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+        raise TypeError("its values are neither text, numbers nor times")
+    array = pa.nulls(len(series), kind) if series.isna().all() else pa.array(series, from_pandas=True)
+    is_widened = pa.types.is_integer(kind) and str(series.dtype) != dtype["name"]
+    return pd.Series(pd.arrays.ArrowExtensionArray(array if is_widened else array.cast(kind)))
+
+
+def _plain_series(field: Field, holds: str, name: str | None) -> pd.Series:
     form, values = field.form, field.values
-    if dtype is not None and "categories" in dtype:
-        return _categorical(field, dtype)
     if isinstance(form, TimeForm) and holds in ("datetime64", "datetime", "date", "time"):
-        return _times(values, holds, name)
+        return _times(form, values, holds, name)
     if isinstance(form, NumberForm) and holds in ("timedelta64", "timedelta"):
-        return pd.Series(_ticks(values).astype("timedelta64[us]")).astype(name)
+        durations = pd.Series(_microseconds(values, form.digits).astype("timedelta64[us]"))
+        return durations if name is None else durations.astype(name)
     if isinstance(form, NumberForm) and holds in ("integer", "floating", "mixed-integer-float"):
         return _integers(values, name or "int64") if holds == "integer" else pd.Series(values).astype(name or float)
     cells = form.spell(values)
     if not form.gap:
         cells[np.isnan(values)] = None
-    convert = {"boolean": lambda cell: cell == "True", "integer": int, "floating": float, "decimal": Decimal}.get(holds)
-    if convert is not None:
-        cells = np.array([None if cell is None else convert(cell) for cell in cells], object)
+    return _from_text(cells, holds, name)
+
+
+def _from_text(cells: Any, holds: str, name: str | None) -> pd.Series:
+    if convert := _CONVERSIONS.get(holds):
+        cells = [None if cell is None else convert(cell) for cell in cells]
     series = pd.Series(cells, dtype=object)
     if name is None or (name == "str" and pd.__version__ < "3"):  # where "str" would spell the gaps out
         return series.infer_objects()
+    if name.startswith("datetime64") and "," in name:
+        series = pd.to_datetime(series, utc=True)
+    if name.startswith("interval"):
+        series = series.map(lambda cell: _interval(cell, name), na_action="ignore")
     return series.astype(name)
+
+
+_CONVERSIONS: dict[str, Any] = {
+    "boolean": lambda cell: cell == "True",
+    "integer": int,
+    "floating": float,
+    "decimal": Decimal,
+    "date": lambda cell: pd.Timestamp(cell).date(),
+    "time": lambda cell: pd.Timestamp(cell).time(),
+}
+
+
+def _interval(text: str, name: str) -> pd.Interval:
+    kind = pd.api.types.pandas_dtype(name)
+    return pd.Interval(*pd.Index(text[1:-1].split(", ")).astype(kind.subtype), kind.closed)
 
 
 def _natural(field: Field) -> str:
@@ -61,6 +108,8 @@ def _natural(field: Field) -> str:
         return "boolean" if form.names == ["False", "True"] else "string"
     if isinstance(form, TimeForm):
         return "datetime64" if form.date else "string"
+    if isinstance(form, DurationForm):
+        return "timedelta64"
     if form.width:
         return "string"
     return "integer" if form.digits == 0 and not form.least_digits and not np.isnan(field.values).any() else "floating"
@@ -73,30 +122,27 @@ def _integers(values: np.ndarray, name: str) -> pd.Series:
     return pd.Series(values).astype("Int64").astype(name)
 
 
-def _ticks(seconds: np.ndarray) -> np.ndarray:
-    """In microseconds. The least integer is NumPy's "not a time"."""
-    ticks = (np.nan_to_num(seconds) * 1e6).round().astype(np.int64)
+def _microseconds(seconds: np.ndarray, digits: int | None) -> np.ndarray:
+    """The least integer is NumPy's "not a time"."""
+    digits = 6 if digits is None else min(digits, 6)
+    ticks = ticks_of(np.nan_to_num(seconds), digits) * 10 ** (6 - digits)
     return np.where(np.isnan(seconds), np.iinfo(np.int64).min, ticks)
 
 
-def _times(values: np.ndarray, holds: str, name: str | None) -> pd.Series:
-    times = pd.Series(_ticks(values).astype("datetime64[us]"))
+def _times(form: TimeForm, values: np.ndarray, holds: str, name: str | None) -> pd.Series:
+    times = pd.Series(_microseconds(values, form.digits).astype("datetime64[us]"))
     if name is None:
-        return times
+        return times.dt.tz_localize("UTC").dt.tz_convert(form.region) if form.region else times
     if holds in ("date", "time"):
-        return getattr(times.dt, holds).where(times.notna(), None).astype(name)
+        return getattr(times.dt, holds).astype(object).where(times.notna(), None).astype(name)
     has_zone = "," in name
     return (times.dt.tz_localize("UTC") if has_zone else times).astype(name)
 
 
 def _categorical(field: Field, dtype: Dtype) -> pd.Series:
-    texts = pd.Index(dtype["categories"], dtype=object)
-    if "ends" in dtype:
-        kind = pd.api.types.pandas_dtype(dtype["of"])
-        left, right = (pd.Index(ends).astype(kind.subtype) for ends in zip(*dtype["ends"]))
-        categories = pd.IntervalIndex.from_arrays(left, right, kind.closed)
-    else:
-        categories = pd.Index(texts == "True") if dtype["of"] == "bool" else texts.astype(dtype["of"])
+    texts = dtype["categories"]
+    holds = "boolean" if dtype["of"] == "bool" else dtype["holds"]
+    categories = pd.Index(_from_text(texts, holds, dtype["of"]))
     codes = {tidied(text): code for code, text in enumerate(texts)} | {text: code for code, text in enumerate(texts)}
     found = [codes.get(cell, -1) for cell in field.form.spell(field.values)]
     return pd.Series(pd.Categorical.from_codes(found, categories, dtype["ordered"]))

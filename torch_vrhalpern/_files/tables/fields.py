@@ -10,11 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..reading import Options
-from ..text.cells import Exact, TwoReadings, is_missing, unit_of
+from ..text.cells import DECIMAL_MARKS, Exact, NumberReader, TwoReadings, is_missing, unit_of
 from ..text.strings import in_natural_order, listed, tidied
-from .numbers import LARGEST_WHOLE, NumberForm, digits_of, read_numbers, rounded, spelling_of
-from .sheet import Sheet
-from .times import DAY, TimeForm, iso_form, looks_like_a_time, order_in, read_times, seconds_of
+from .durations import DurationForm, read_durations
+from .numbers import (
+    LARGEST_WHOLE,
+    NumberForm,
+    digits_of,
+    read_numbers,
+    rounded,
+    significant_digits,
+    spelling_of,
+    without_suffixes,
+)
+from .sheet import Sheet, without_arrow
+from .times import DAY, TimeForm, iso_form, looks_like_a_time, order_in, read_times, region_name, region_of, seconds_of
 
 
 @dataclass
@@ -36,11 +46,11 @@ class TextForm:
 
 
 Form = TextForm | NumberForm | TimeForm
-FORMS: dict[str, type[Form]] = {"text": TextForm, "number": NumberForm, "time": TimeForm}
+FORMS: dict[str, type[Form]] = {"text": TextForm, "number": NumberForm, "time": TimeForm, "duration": DurationForm}
 
 
 def form_record(form: Form) -> dict[str, Any]:
-    return {"holds": next(name for name, kind in FORMS.items() if isinstance(form, kind)), **asdict(form)}
+    return {"holds": next(name for name, kind in FORMS.items() if type(form) is kind), **asdict(form)}
 
 
 def form_from(record: Mapping[str, Any]) -> Form:
@@ -59,6 +69,7 @@ class FieldReader:
     """Adds what it assumes to the sheet's notes, and what it cannot read to its problems."""
 
     def __init__(self, sheet: Sheet, numbers: list[int], options: Options) -> None:
+        self._options = options
         self._sheet, self._numbers = sheet, sheet.number_reader(numbers, options.decimal)
         starts = [cell for number in numbers for cell in sheet.columns[number][:2000] if isinstance(cell, str)]
         self._order = options.dates or order_in(starts)
@@ -67,7 +78,7 @@ class FieldReader:
 
     def read(self, number: int, wanted: type[Form] | None = None) -> Field:
         """With `wanted`, the column is read in that way if at all possible."""
-        name, column = self._sheet.names[number], self._sheet.columns[number]
+        name, column = self._sheet.names[number], without_arrow(self._sheet.columns[number])
         if wanted is None and isinstance(column.dtype, pd.CategoricalDtype):
             wanted = TextForm
         found = None if wanted is TextForm else self._typed(name, column, wanted)
@@ -79,9 +90,10 @@ class FieldReader:
     def _typed(self, name: str, column: pd.Series, wanted: type[Form] | None) -> tuple[Form, np.ndarray] | None:
         kind = column.dtype.kind
         if kind == "M":
-            values = seconds_of(pd.to_datetime(column))
-            form = iso_form(values)
-            form.zone = "+00:00" if form.clock and getattr(column.dt, "tz", None) else ""
+            values, zone = seconds_of(pd.to_datetime(column)), getattr(column.dt, "tz", None)
+            region = "" if zone is None or self._options.basic_cells else region_name(zone)
+            form = iso_form(values + TimeForm(region=region).offsets(values))
+            form.region, form.zone = region, "+00:00" if form.clock and zone else ""
             return form, rounded(values, form.digits)
         if kind not in "iufm" or wanted is TimeForm or (kind == "f" and column.dtype.itemsize == 4):
             return None
@@ -100,8 +112,8 @@ class FieldReader:
         counts = np.bincount(codes)
         cells = [cell if isinstance(cell, Exact) else cell.strip() for cell in typed]
         is_gap = np.array(list(map(is_missing, cells)))
-        for kind, read in (TimeForm, self._times), (NumberForm, self._numbers_in):
-            if wanted not in (None, kind) or is_gap.all():
+        for kind, read in (DurationForm, self._durations), (TimeForm, self._times), (NumberForm, self._numbers_in):
+            if (wanted is not None and not issubclass(kind, wanted)) or is_gap.all():
                 continue
             try:
                 form, values = read(cells, is_gap, wanted is not None)
@@ -116,11 +128,16 @@ class FieldReader:
                 return form, values[codes]
         return _as_names(typed, counts, codes)
 
+    def _durations(self, cells: list[str], *_: object) -> tuple[DurationForm | None, np.ndarray]:
+        return (None, np.full(len(cells), np.nan)) if self._options.basic_cells else read_durations(cells)
+
     def _times(self, cells: list[str], is_gap: np.ndarray, insist: bool) -> tuple[TimeForm | None, np.ndarray]:
         some = [cells[index] for index in np.flatnonzero(~is_gap)[:50]]
         if 2 * sum(map(looks_like_a_time, some)) <= len(some) and not insist:
             return None, np.full(len(cells), np.nan)
         form, values = read_times(cells, self._order)
+        if form is not None and form.zone and form.date and not self._options.basic_cells:
+            form.region = region_of(cells, values)
         if form is None or insist:
             return form, values
         if form.date in ("%Y%m%d", "%Y-%m", "") and np.isnan(values[~is_gap]).mean() > 0.02:  # codes, or durations
@@ -130,7 +147,13 @@ class FieldReader:
         return form, values
 
     def _numbers_in(self, cells: list[str], is_gap: np.ndarray, insist: bool) -> tuple[NumberForm | None, np.ndarray]:
-        values, doubted = read_numbers(cells, self._numbers)
+        factors, suffixes = np.ones(len(cells)), list[str]()
+        if not self._options.basic_cells:
+            cells, factors, suffixes = without_suffixes(cells, insist)
+        reader = self._numbers
+        if suffixes:  # which hid these cells from the search for the table's decimal mark
+            reader = NumberReader(cells, self._sheet.dialect.delimiter, DECIMAL_MARKS[self._options.decimal])
+        values, doubted = read_numbers(cells, reader)
         if doubted is not None:
             raise TwoReadings(
                 f"holds {cells[doubted]!r}, which has two readings. Pass --decimal point or --decimal comma."
@@ -144,16 +167,21 @@ class FieldReader:
         has_bare = "%" in units and any("%" not in text for text, value in zip(texts, values[read]) if value)
         if len(units - {""}) > 1 or has_bare:
             raise TwoReadings(f"mixes numbers in {listed(sorted(units - {''}))} with other units. Use one unit.")
+        if suffixes:
+            values = (values * factors).round(6)
         digits, every = digits_of(values), 1 + len(texts) // 2000
-        form = spelling_of(texts[::every], values[read][::every], digits, self._numbers.mark)
-        if _has_zeros_in_front(texts):
+        form = spelling_of(texts[::every], values[read][::every], digits, reader.mark)
+        if suffixes:
+            form.suffixes, form.significant = suffixes, significant_digits(texts)
+        elif _has_zeros_in_front(texts):
             form.width = min(map(len, texts))
         return form, rounded(values, digits)
 
     def _note_words(self, number: int, words: list[str], has_word: np.ndarray) -> None:
         if words:
+            quoted = listed((repr(word[:40]) for word in words), 5) if self._options.quotes_cells else "stray words"
             self._sheet.notes.append(
-                f"Took {listed((repr(word[:40]) for word in words), 5)} in {self._sheet.names[number]!r} for gaps: "
+                f"Took {quoted} in {self._sheet.names[number]!r} for gaps: "
                 f"{has_word.sum():,} in all, first in {self._sheet.place(int(has_word.argmax()), number)}."
             )
 

@@ -47,11 +47,9 @@ def sheet_of_rows(source: str, stream: Stream, options: Options) -> Sheet:
 
     sheet = Sheet(source, names, columns, rows, positions, dialect, None, not is_text, notes, problems)
     is_sample = np.arange(len(rows)) >= dialect.has_header
-    if dialect.has_header and _holds_units(body):
-        is_sample[1] = False
-        notes.append(
-            f"Skipped row {rows[1]}, which holds units or a second header: {listed(filter(None, body[0]), 5)}."
-        )
+    for row in range(1, 1 + _further_headers(body, options) if dialect.has_header else 1):
+        is_sample[row] = False
+        notes.append(f"Skipped row {rows[row]}, which holds units or a second header.")
     if is_text:
         is_sample &= _has_usual_length(sheet, np.minimum(lengths, positions[-1] + 1))
     sheet.keep_rows(is_sample & ~_repeats_header(sheet) & ~_is_total(sheet))
@@ -114,6 +112,23 @@ def _has_header(first: list[str], body: list[list[str]], options: Options) -> bo
     are_whole = len(numbers) > 1 and all(cell.isdecimal() and len(cell) < 10 for cell in numbers)
     rise = are_whole and sorted(set(map(int, numbers))) == list(map(int, numbers))
     return None if pro or not first[0] or rise else False
+
+
+def _further_headers(body: list[list[str]], options: Options) -> int:
+    """How many rows belong to the header. Exports of surveys have up to two."""
+    if options.basic_cells:
+        return int(_holds_units(body))
+    count = 0
+    while count < 2 and (_holds_units(body[count:]) or _holds_no_answer(body[count:])):
+        count += 1
+    return count
+
+
+def _holds_no_answer(body: list[list[str]]) -> bool:
+    """Whether the first row, in nearly all columns of a few recurring words, has a word that never comes again."""
+    choices = [cells for cells in zip(*body) if cells[0] and 0 < len(set(cells[2:])) <= min(10, len(cells) / 10)]
+    unlike = [cells for cells in choices if cells[0] not in cells[2:] and not is_number(cells[0])]
+    return len(unlike) >= max(3, 0.8 * len(choices))
 
 
 def _holds_units(body: list[list[str]]) -> bool:

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..text.cells import Exact, NumberReader, TwoReadings, is_number
+from ..text.cells import Exact, NumberReader, TwoReadings, is_number, unit_of
 
 LARGEST_WHOLE = 2**53  # beyond which float64 drops digits
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _FRACTION = re.compile("[/\u2044¼-¾\u2150-\u215e]")
+_SUFFIXED = re.compile(r"(.*\d)( ?(?:[kKmMB]n?|bn|T))(\W*)")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _DIGITS = re.compile(r"[.,]?\d([\d.,\s'\u2019]*\d)?([eE][-+]?\d+)?")
 
@@ -27,6 +28,7 @@ class NumberForm:
     group: what separates thousands.
     positive, negative: what stands before and after the digits, such as a currency sign.
     gap: what stands where there is no number.
+    suffixes: for thousands, millions and so on, as in $56.7M. Such numbers have at most `significant` digits.
     """
 
     digits: int | None
@@ -37,6 +39,8 @@ class NumberForm:
     positive: Sequence[str] = ("", "")
     negative: Sequence[str] = ("-", "")
     gap: str = ""
+    suffixes: Sequence[str] = ()
+    significant: int = 0
 
     @property
     def is_percent(self) -> bool:
@@ -52,21 +56,50 @@ class NumberForm:
         size, digits = abs(value), self.digits
         if self.is_percent:
             size, digits = size * 100, None if digits is None else max(0, digits - 2)
-        text = repr(size) if digits is None else f"{size:.{digits}f}"
+        text, suffix = repr(size) if digits is None else f"{size:.{digits}f}", ""
+        if self.suffixes:
+            size = float(f"{size:.{self.significant}g}")
+            power = max([0, *(n for n, each in enumerate(self.suffixes, 1) if each and size >= 1000**n)])
+            text, suffix = np.format_float_positional(round(size / 1000**power, 9)), ["", *self.suffixes][power]
         if "e" not in text:
             whole, _, part = text.partition(".")
             whole = f"{int(whole):,}".replace(",", "_") if self.group else whole.zfill(self.width)
             part = part.rstrip("0").ljust(self.least_digits, "0")
             text = f"{whole}.{part}" if part else whole
         before, after = self.negative if value < 0 else self.positive
-        return before + text.replace(".", self.mark).replace("_", self.group) + after
+        return before + text.replace(".", self.mark).replace("_", self.group) + suffix + after
 
     def value_of(self, given: Any) -> float:
         """Of a number, or of text in this spelling."""
         if not isinstance(given, str):
             return float(given)
+        (given,), (factor,), _ = without_suffixes([given.strip()], insist=bool(self.suffixes))
         mark = "." if _PLAIN.fullmatch(given) and self.group != "." else self.mark
-        return NumberReader((), "", mark).read(given.strip())
+        value = NumberReader((), "", mark).read(given)
+        return value if factor == 1 else round(float(value * factor), 6)
+
+
+def without_suffixes(cells: list[str], insist: bool) -> tuple[list[str], np.ndarray, list[str]]:
+    """The cells without any K, M, B or T, the factors that those stand for, and their spellings.
+
+    As 5m may be metres and 2B a flat, they count only beside a currency sign, or where both K and M occur.
+    """
+    factors, spellings = np.ones(len(cells)), [""] * 4
+    if not any(map(_SUFFIXED.fullmatch, cells[:1000])):
+        return cells, factors, []
+    bare, has_currency = list(cells), False
+    for index, cell in enumerate(cells):
+        if (found := _SUFFIXED.fullmatch(cell)) and is_number(found[1] + found[3]):
+            power = "kmbt".index(found[2].strip()[0].lower())
+            bare[index], factors[index], spellings[power] = found[1] + found[3], 1000.0 ** (power + 1), found[2]
+            has_currency |= unit_of(cell) not in ("", "%")
+    if insist or has_currency or (spellings[0] and spellings[1].strip() == "M"):
+        return bare, factors, spellings
+    return cells, np.ones(len(cells)), []
+
+
+def significant_digits(cells: list[str]) -> int:
+    return max(len(re.sub(r"\D", "", cell).strip("0")) for cell in cells) or 1
 
 
 def read_numbers(cells: list[str], reader: NumberReader) -> tuple[np.ndarray, int | None]:

@@ -101,5 +101,8 @@ def _parquet(file: Path | io.BytesIO, source: str) -> Sheet:
         raise ValueError(f"it is not a whole Parquet file ({error}). Save it again.") from None
     for name, column in zip(table.column_names, table.columns):
         if pa.types.is_integer(column.type) and name in frame and frame[name].dtype.kind == "f":  # for its gaps
-            frame[name] = pd.array(column.to_pylist(), dtype="Int64")
-    return sheet_of_frame(frame.reset_index() if any(frame.index.names) else frame, source)
+            frame[name] = pd.array(column.to_pylist(), dtype="UInt64" if column.type == pa.uint64() else "Int64")
+    levels = [name for name in frame.index.names if name not in frame.columns] if any(frame.index.names) else []
+    if levels:
+        frame = frame.reset_index(None if len(levels) == frame.index.nlevels else levels)
+    return sheet_of_frame(frame.reset_index(drop=True), source)

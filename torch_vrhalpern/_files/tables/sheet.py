@@ -1,6 +1,5 @@
 """A table as named columns of cells, before anything is known of what they hold."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -10,14 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..._runtime import checks
 from ..text.cells import DECIMAL_MARKS, Exact, NumberReader, is_number
 from ..text.grid import place_of
 from ..text.strings import listed, tidied
-
-IDENTIFIER = re.compile(r"(.*[\W_])?(id|ID|Id)|.*[a-z](ID|Id)|[iI]ndex|Unnamed: 0|#|[nN][or]\.?|[rR]ow")
-"""The names of columns that number or name the rows."""
 
 
 @dataclass
@@ -68,7 +65,7 @@ class Sheet:
 
     def distinct(self, column: int) -> tuple[list[str], np.ndarray]:
         """A column's different cells as text, in the order of their first rows, and each row's place among them."""
-        cells = self.columns[column]
+        cells = without_arrow(self.columns[column])
         if cells.dtype == object and pd.api.types.infer_dtype(cells) != "string":
             cells = pd.Series([_text(cell) for cell in cells], dtype=object)
         codes, values = pd.factorize(cells, use_na_sentinel=False)
@@ -123,6 +120,18 @@ class Sheet:
             raise ValueError(f"{self.source}: {self.problems[0]}")
         if self.problems:
             raise ValueError("\n  ".join([f"{self.source} has {len(self.problems)} problems:", *self.problems]))
+
+
+def without_arrow(column: pd.Series) -> pd.Series:
+    """Arrow's dictionaries, times and nested types, for which pandas has few operations, in its own dtypes."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    kind = column.dtype.pyarrow_dtype
+    if pa.types.is_dictionary(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+        return pa.array(column).to_pandas()
+    if pa.types.is_nested(kind) or pa.types.is_temporal(kind) or pa.types.is_null(kind):
+        return pd.Series(pa.array(column).to_pylist(), dtype=object)
+    return column
 
 
 def _text(value: Any) -> str:

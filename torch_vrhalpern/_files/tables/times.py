@@ -1,6 +1,9 @@
 """How a column spells its dates and times. Their values are seconds since 1970, or since midnight."""
 
+import datetime
+import functools
 import re
+import zoneinfo
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +14,12 @@ import pandas as pd
 from ..text.cells import TwoReadings
 
 DAY = 86_400
+ZONED_SPAN = -70 * 365 * DAY, 130 * 365 * DAY
 _CLOCK = re.compile(
     r"(?P<joint>^|,? +|T)(?P<hour>\d\d?):\d\d(?P<second>:\d\d(?P<fraction>[.,]\d+)?)?(?P<half> ?[AaPp][Mm])?"
     r"(?P<zone> ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?))?$"
 )
+_END = 253_402_300_800  # of the year 9999. Its last microseconds round up to this in float64.
 _MOST_SPELLINGS = 6  # in one column
 
 
@@ -24,6 +29,7 @@ class TimeForm:
     date, clock: formats as for strftime, where %-d has no zero in front. Either may be empty.
     digits: of a second.
     zone: the text after the time, which says how far it is from UTC.
+    region: the time zone, such as Europe/Berlin, if that distance changes with the date.
     """
 
     date: str = "%Y-%m-%d"
@@ -31,23 +37,31 @@ class TimeForm:
     digits: int = 0
     zone: str = ""
     gap: str = ""
+    region: str = ""
 
-    @property
-    def offset(self) -> int:
-        """Of the zone, in seconds."""
-        found = re.search(r"([-+])(\d\d):?(\d\d)?", self.zone)
-        return 0 if found is None else int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+    def offsets(self, values: np.ndarray) -> np.ndarray:
+        """Of local time from UTC, in seconds."""
+        if self.region:
+            return _offsets_in(self.region, values)
+        return np.full(len(values), _offset_of(self.zone))
 
     def spell(self, values: np.ndarray) -> np.ndarray:
-        is_gap = np.isnan(values)
-        ticks = (np.where(is_gap, 0, values + self.offset) * 10**self.digits).round().astype(np.int64)
-        seconds, fractions = np.divmod(ticks, 10**self.digits)
+        is_gap, offsets = np.isnan(values), self.offsets(values)
+        seconds, fractions = np.divmod(ticks_of(np.where(is_gap, 0, values + offsets), self.digits), 10**self.digits)
         days, seconds = np.divmod(seconds, DAY)
         before, has_fraction, after = self.clock.partition("%f")
         text = _formatted(days * DAY, self.date) + _formatted(seconds, before)
         if has_fraction:
             text += np.char.zfill(fractions.astype(str), self.digits).astype(object) + _formatted(seconds, after)
-        return np.where(is_gap, self.gap, text + self.zone)
+        distinct, places = np.unique(offsets, return_inverse=True)
+        return np.where(is_gap, self.gap, text + np.array(list(map(self._zone_at, distinct)), object)[places])
+
+    def _zone_at(self, offset: float) -> str:
+        if not self.region or not self.zone:
+            return self.zone
+        hours, minutes = divmod(abs(int(offset)) // 60, 60)
+        space, colon = " " * self.zone.startswith(" "), "" if re.search(r"\d{4}", self.zone) else ":"
+        return f"{space}{'-' if offset < 0 else '+'}{hours:02}{colon}{minutes:02}"
 
     def read(self, cells: pd.Series) -> np.ndarray:
         """NaN for each cell in another spelling."""
@@ -57,10 +71,14 @@ class TimeForm:
         elif self.zone:
             layout += " %z" if self.zone.startswith(" ") else "%z"
         values = seconds_of(pd.to_datetime(cells, format=layout, errors="coerce", utc=True))
+        if self.region and not self.zone:
+            values = values - self.offsets(values - self.offsets(values))
         return values if self.date else values % DAY
 
     def value_of(self, given: Any) -> float:
         """Of a time, or of text in this spelling or in ISO's."""
+        if getattr(given, "tzinfo", None) is not None and self.date:
+            return given.timestamp()
         text = str(given).strip()
         (value,) = self.read(pd.Series([text]))
         if np.isnan(value):
@@ -68,6 +86,52 @@ class TimeForm:
         if np.isnan(value):
             raise ValueError(f"{text!r} is no time.")
         return float(value)
+
+
+def ticks_of(seconds: np.ndarray, digits: int) -> np.ndarray:
+    """As whole numbers, in units of the last digit."""
+    whole = np.floor(seconds)
+    ticks = whole.astype(np.int64) * 10**digits + ((seconds - whole) * 10**digits).round().astype(np.int64)
+    return ticks.clip(max=_END * 10**digits - 1)
+
+
+def _offset_of(text: str) -> int:
+    found = re.search(r"([-+])(\d\d):?(\d\d)?$", text)
+    return 0 if found is None else int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+
+
+def _offsets_in(region: str, values: np.ndarray) -> np.ndarray:
+    """Before 1900 and after 2100, the offset is that at those times."""
+    seconds = np.nan_to_num(values).clip(*ZONED_SPAN).astype(np.int64)
+    local = pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC").tz_convert(region).tz_localize(None)
+    return local.to_numpy("datetime64[s]").astype(np.int64) - seconds
+
+
+def region_name(zone: Any) -> str:
+    """By which pandas finds this time zone again."""
+    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
+    if found is not None:
+        return f"dateutil/{found[1]}"
+    offset = zone.utcoffset(None)
+    return str(zone) if offset is None else str(datetime.timezone(offset))
+
+
+@functools.cache
+def _regions() -> list[str]:
+    """Those that most people use come first."""
+    usual = ["America/New_York", "America/Chicago", "America/Los_Angeles", "Europe/London", "Europe/Paris"]
+    known = zoneinfo.available_timezones()
+    return [name for name in [*usual, *sorted(known)] if name in known and "/" in name]
+
+
+def region_of(cells: list[str], values: np.ndarray) -> str:
+    """A time zone that has the offsets of these cells at these times, if they have several."""
+    some = np.flatnonzero(~np.isnan(values))
+    some = some[:: 1 + len(some) // 1000]
+    offsets = np.array([_offset_of(cells[index]) for index in some])
+    if not 0 < np.ptp(offsets) <= 3600:
+        return ""
+    return next((name for name in _regions() if (_offsets_in(name, values[some]) == offsets).all()), "")
 
 
 def _formatted(seconds: np.ndarray, layout: str) -> np.ndarray:
@@ -91,7 +155,9 @@ def iso_form(values: np.ndarray) -> TimeForm:
     """The shortest that shows these values whole."""
     given = values[~np.isnan(values)]
     digits = next((digits for digits in (0, 3) if np.allclose(given.round(digits), given, rtol=0, atol=5e-7)), 6)
-    if not (given % DAY).any():
+    if (given == _END).any():
+        digits = 6
+    elif not (given % DAY).any():
         return TimeForm()
     return TimeForm(clock=" %H:%M:%S.%f" if digits else " %H:%M:%S", digits=digits)
 
@@ -148,7 +214,7 @@ def read_times(cells: list[str], order: str | None) -> tuple[TimeForm | None, np
 
     Raises TwoReadings if day and month could change places, and `order` does not say.
     """
-    texts, values, forms = pd.Series(cells, dtype=object), np.full(len(cells), np.nan), []
+    texts, values, forms = pd.Series(map(str, cells), dtype=object), np.full(len(cells), np.nan), []
     is_tried = np.zeros(len(cells), bool)
     for _ in range(_MOST_SPELLINGS):
         open_ = np.flatnonzero(np.isnan(values) & ~is_tried)

@@ -2,8 +2,10 @@
 
 import csv
 import dataclasses
+import datetime
 import io
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import IO
 
 import numpy as np
@@ -14,6 +16,8 @@ from .fields import Field, TextForm
 from .sheet import Dialect
 
 MOST_ROWS_IN_A_WORKBOOK = 1_048_575
+_CELL_TYPES = (int, float, np.number, Decimal, datetime.date, datetime.time, datetime.timedelta)
+_LAST_IN_A_WORKBOOK = datetime.datetime(9999, 12, 31, 23, 59, 59, 999_000)
 _AT_A_TIME = 100_000  # rows
 
 
@@ -60,7 +64,11 @@ def write_workbook(file: IO[bytes], frame: pd.DataFrame) -> None:
     def cell_of(value: object) -> object:
         if pd.isna(value):
             return None
-        if isinstance(value, int | float | np.number) or (isinstance(value, pd.Timestamp) and value.tz is None):
+        if isinstance(value, datetime.datetime) and value.tzinfo is None:
+            return min(value, _LAST_IN_A_WORKBOOK)
+        if isinstance(value, int | np.integer) and abs(int(value)) >= 10**15:  # a cell would lose its last digits
+            value = str(value)
+        if isinstance(value, _CELL_TYPES) and getattr(value, "tzinfo", None) is None:
             return value
         cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
         cell.data_type = "s"  # also if it begins like a formula

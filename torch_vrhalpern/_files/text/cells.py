@@ -18,6 +18,7 @@ _NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|#[a-z/0]+[!?]?", r
 # As pandas has them, with the question mark of UCI's tables and a dash.
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "#n/a", "#na", "?", "-"}
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
+_PHONE = re.compile(r"\+\d[\d ()./-]{6,}(x\d+)?")
 _FORMS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+)(\{mark}\d*)?([eE][-+]?\d+)?")
     for mark, group in (".,", ",.")
@@ -49,7 +50,8 @@ def is_missing(cell: str) -> bool:
 def as_text(cell: str) -> str:
     """For a CSV file: a spreadsheet would run a cell that begins like a formula."""
     start = cell.lstrip()
-    return f"'{cell}" if start.startswith(("=", "+", "-", "@")) and len(start) > 1 and not is_number(start) else cell
+    is_harmless = len(start) < 2 or is_number(start) or _PHONE.fullmatch(start)
+    return f"'{cell}" if start.startswith(("=", "+", "-", "@")) and not is_harmless else cell
 
 
 def unit_of(cell: str) -> str:

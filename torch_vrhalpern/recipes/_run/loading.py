@@ -71,7 +71,8 @@ def data_for(config: Any, progress: bool = False, columns: list[Column] | None =
 
 def options_of(config: Any, progress: bool = False) -> Options:
     given = {name: getattr(config, name) for name in DATA_SETTINGS}
-    return Options(image_size=config.image_size, progress=progress, as_in_format_2=config.format < 3, **given)
+    older = {"as_in_format_2": config.format < 3, "basic_cells": config.format < 4}
+    return Options(image_size=config.image_size, progress=progress, **older, **given)
 
 
 def check_exists(source: str) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from ..._files.data_settings import DATA_SETTINGS
-from ..._files.tables import writing
 from ..._runtime import checks
 from .._run import plots
 from .._run.earlier import found_again
@@ -18,7 +17,8 @@ from ..tables._coding.schema import Schema
 from ..tables._generator.drawing import MOST_CELLS
 from ..tables._generator.game import RowGan
 from ..tables._generator.model import RowModel
-from ..tables._table import Rows, rows_in
+from ..tables._output import write_fields
+from ..tables._table import Rows, real_rows_in
 from .run import SavedRun
 
 ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx", ".npy", ".png")
@@ -33,17 +33,8 @@ def row_model_of(saved: SavedRun, averaged: bool = True) -> RowModel:
 
 
 def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: int) -> None:
-    schema = model.schema
-    fields = schema.fields(rows, seed)
-    if ending == ".csv":
-        writing.write_csv(file, fields, schema.dialect)
-    elif ending == ".tsv":
-        writing.write_csv(file, fields, dataclasses.replace(schema.dialect, delimiter="\t"))
-    elif ending == ".parquet":
-        schema.frame(fields).rename(columns=str).to_parquet(file, index=False)
-    elif ending == ".xlsx":
-        checks.at_most("count", len(rows[0]), writing.MOST_ROWS_IN_A_WORKBOOK)
-        writing.write_workbook(file, schema.frame(fields))
+    if ending not in (".npy", ".png"):
+        write_fields(file, ending, model.schema, model.schema.fields(rows, seed))
     elif ending == ".npy":
         checks.at_most("count", len(rows[0]), MOST_CELLS // model.sample_shape[0])
         np.save(file, model.vectors([torch.from_numpy(each) for each in rows]).numpy())
@@ -70,7 +61,7 @@ def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -
     if source is not None:
         own_settings: dict[str, Any] = dict.fromkeys(DATA_SETTINGS) | settings
         other = dataclasses.replace(config, data=source, **own_settings)
-        held_out = rows_in(sheet_for(other), model.schema, options_of(other))
+        held_out = real_rows_in(sheet_for(other), model.schema, options_of(other))
     elif table is not None and training is not None:
         held_out = table.held_out
     else:

@@ -14,7 +14,7 @@ class GanConfig(TrainingConfig):
 
     Args:
         evaluations: This is the budget, counted in gradients of single samples. By default it is 2e5 for a dcgan, 4e5
-            for other networks, and for a table 60 for each row, from 2e4 to 1.2e6.
+            for other networks, and for a table 60 for each row or person, from 2e4 to 1.2e6.
         batch_size: A batch has so many samples, over all processes together. By default it is 32 for a dcgan, 256 for
             a table, and else 64.
         hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
@@ -41,11 +41,14 @@ class GanConfig(TrainingConfig):
         conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
             setting, as it can be sampled with --where.
         kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
-            category, number, time, id and text.
+            category, number, time, id, text and personal.
         rules: These hold in every sampled row of a table, as in "total = fare + tip; city = f(zip); end >= start".
         no_rules: No rule is sought for these columns of a table. Separate them with commas, or give all.
-        holdout: This share of a table's rows is only for the scores. By default it is a tenth, but 100 to 10,000 rows,
-            and none of a table with under 400.
+        holdout: This share of a table's rows is only for the scores. By default it is a tenth, but 100 to 10,000 rows
+            and at most a fifth, and none of a table with under 200.
+        protect: A table's personal columns, rare categories and extreme values stay out of the samples and the run. By
+            default they do.
+        unprotected: These columns of a table are not protected. Separate them with commas.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]
@@ -67,6 +70,8 @@ class GanConfig(TrainingConfig):
     flip: bool = False
     whiten: float | None = None
     batch_norm: bool | None = None
+    protect: bool | None = None
+    unprotected: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,7 +103,8 @@ class GanConfig(TrainingConfig):
             own = own | _WITH_BATCH_NORM
         if learns_columns(self.data, format):
             own = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None}
-        return super()._defaults(format) | own | {"model": model}
+        protect = format >= 4 if learns_columns(self.data, format) else None
+        return super()._defaults(format) | own | {"model": model, "protect": protect}
 
     def _plain_defaults(self) -> dict[str, Any]:
         """For the user's own networks: no augmentation, penalty or whitening that was not asked for."""

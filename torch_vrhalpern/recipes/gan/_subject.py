@@ -10,7 +10,16 @@ from torch.utils.data import DataLoader
 from .._run.plots import ScoreCurve
 from ._config import GanConfig
 
-TABLE_SCORES = ("detector", "column_error", "utility", "nearness", "exact_copies", "near_copies")
+TABLE_SCORES = (
+    "detector",
+    "column_error",
+    "utility",
+    "nearness",
+    "exact_copies",
+    "near_copies",
+    "identifying_copies",
+    "membership",
+)
 
 
 def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:

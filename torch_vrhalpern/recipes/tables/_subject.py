@@ -46,9 +46,9 @@ _CLOSING_IN_GLANCES = 20
 _log = logging.getLogger("torch_vrhalpern")
 
 
-def default_evaluations(rows: int) -> int:
+def default_evaluations(people: int) -> int:
     """A small table is learned by heart in a long run."""
-    return min(_MOST_EVALUATIONS, max(20_000, 60 * rows))
+    return min(_MOST_EVALUATIONS, max(20_000, 60 * people))
 
 
 def sheet_for(config: Any) -> Sheet:
@@ -73,9 +73,10 @@ class Tables:
             if stored.names == table.schema.names:  # the weights belong to that coding, whatever is found today
                 table.schema = stored
         table.schema = ranks.from_first(table.schema)
+        rows, people = len(table.training.people), len(np.unique(table.training.people))
         self.config = dataclasses.replace(
             config,
-            evaluations=config.evaluations or default_evaluations(len(table.training[0])),
+            evaluations=config.evaluations or default_evaluations(people if config.format >= 4 else rows),
             r1_r2=PENALTY if config.r1_r2 is None else config.r1_r2,
         )
         self.record = table.record()
@@ -96,7 +97,7 @@ class Tables:
         config, schema = self.config, self.table.schema
         check_parameters(lambda: RowGan(dataclasses.replace(config, spectral_norm=False), schema))
         seed_torch(config.seed, [usable_device(config.device)])
-        game, codes = RowGan(config, schema), Samples(schema.encode(self.table.training))
+        game, codes = RowGan(config, schema), Samples(schema.encode(self.table.learned))
         game.view.whiten(codes[:: 1 + len(codes) // 20_000])
         return game, codes.loader(batch_size=min(config.batch_size or 1, len(codes)), shuffle=True, drop_last=True)
 
@@ -139,12 +140,12 @@ class Tables:
 def scored(model: RowModel, scorer: Scorer) -> tuple[Rows, dict[str, Any]]:
     """Synthetic rows, and their scores. Signs of copying are logged."""
     synthetic = draw_rows(model, scorer.count)
-    averaged, floor = scorer(synthetic), scorer.floor()
-    warnings = scorer.warnings(averaged, floor)
+    scores = scorer.with_privacy(synthetic)
+    warnings = [scores["privacy"]["verdict"]] if scores["privacy"]["leaks"] else []
     for warning in warnings if ranks.rank() == 0 else ():
         _log.warning("Warning: %s", warning)
     target = None if scorer.target is None else model.schema.names[scorer.target]
-    return synthetic, {"averaged": averaged, "floor": floor, "predicted_column": target, "warnings": warnings}
+    return synthetic, scores | {"predicted_column": target, "warnings": warnings}
 
 
 def add_vector_scores(scores: dict[str, Any], schema: Schema, real: Rows, synthetic: dict[str, Rows]) -> None:

@@ -4,9 +4,10 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._files.reading import Options
 from ..._files.tables.dtypes import dtype_record
@@ -16,34 +17,57 @@ from ..._files.tables.sheet import Sheet
 from ..._files.tables.times import TimeForm
 from ..._files.text.strings import listed, tidied
 from ..gan._config import GanConfig
+from . import _split
 from ._coding.schema import Schema
 from ._coding.variables import Variable, variable_of
-from ._columns.classifier import MOST_CATEGORIES, column_of, infer_kind
+from ._columns.classifier import MOST_CATEGORIES, Meaning, classify, person_column
 from ._columns.embedding import Embedding
-from ._columns.kinds import Category, Kind
+from ._columns.kinds import Kind, column_of
+from ._columns.personal import is_placeholder, without_placeholders
+from ._output import try_writing
+from ._privacy.people import people_in
+from ._privacy.protection import Protection, further_number
+from ._rules import lookups
 from ._rules.finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
-from ._rules.rules import Rule, in_order_of_use
-from ._rules.user_rules import add_rules, asked_kinds, free_columns
+from ._rules.rules import Function, Gaps, Rule, in_order_of_use
+from ._rules.user_rules import add_rules, asked_kinds, named_columns
 
 Rows = list[np.ndarray]
 """One array of values for each column."""
 
-FEWEST_ROWS = 10
 _FORMS: dict[str, type[Form]] = {"number": NumberForm, "time": TimeForm, "text": TextForm}
+
+
+class Real(NamedTuple):
+    """Rows of the data as they are. A category that the schema does not know has a further number.
+
+    Attributes:
+        people: for each row a hash of its person's id, or a number of its own.
+    """
+
+    rows: Rows
+    people: np.ndarray
+
+    def at(self, places: np.ndarray) -> "Real":
+        return Real([values[places] for values in self.rows], self.people[places])
 
 
 @dataclasses.dataclass
 class Table:
     """Attributes:
+    learned: the training rows without their rare categories.
     fingerprint: a hash of the values, which does not depend on how they were saved.
+    protections: what was done for privacy, as sentences.
     """
 
     source: str
     schema: Schema
-    training: Rows
-    held_out: Rows
+    training: Real
+    held_out: Real
+    learned: Rows
     fingerprint: str
     notes: list[str]
+    protections: list[str]
 
     def record(self) -> dict[str, Any]:
         """As plain values, for a run to keep."""
@@ -52,27 +76,29 @@ class Table:
             "format": 1,
             "source": self.source,
             "fingerprint": self.fingerprint,
-            "samples": len(self.training[0]),
-            "test_samples": len(self.held_out[0]),
+            "samples": len(self.training.people),
+            "test_samples": len(self.held_out.people),
             "shape": [len(schema.columns)],
             "units": [0.0, 1.0],
             "class_names": self._class_names(),
             "kinds": [[column.name, self._about(number)] for number, column in enumerate(schema.columns)],
             "rules": [text for rule in schema.rules if (text := rule.describe(schema.columns))],
+            "protections": self.protections,
             "notes": self.notes,
         }
 
     def _class_names(self) -> list[str]:
         label = self.schema.label
-        if label is None or not self.schema.has_classes(self.training):
+        if label is None or not self.schema.has_classes(self.learned):
             return []
-        return self.schema.columns[label].shown(np.unique(self.training[label]))
+        column, values = self.schema.columns[label], np.unique(self.learned[label])
+        return column.shown(values[~((values < column.low) | (values > column.high))])
 
     def _about(self, number: int) -> str:
         schema, column = self.schema, self.schema.columns[number]
-        values = np.concatenate([self.training[number], self.held_out[number]])
-        is_gap = np.isnan(values)
-        remarks = [column.describe(values[~is_gap])]
+        values = self.learned[number]
+        is_gap = np.isnan(np.concatenate([values, self.held_out.rows[number]]))
+        remarks = [column.describe(values[~np.isnan(values)])]
         if is_gap.any() and not is_gap.all():
             remarks.append(f"{is_gap.sum():,} empty")
         if column.word == "number" and not schema.is_replaced(number):
@@ -87,6 +113,60 @@ class Table:
 
 def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
     """Raises one ValueError that names every problem."""
+    fields, numbers, asked, label, group = _read(sheet, config, options)
+    names = [field.name for field in fields]
+    exposed = named_columns("--unprotected", config.unprotected, names, sheet.problems)
+    is_protected = [bool(config.protect) and number not in exposed for number in range(len(fields))]
+    meanings = classify(fields, asked, is_protected)
+    person = person_column(fields, meanings, asked)
+    ids = _hashed_ids(fields[person]) if person is not None else np.arange(len(fields[0].values))
+    columns, values = _columns(fields, numbers, meanings, is_protected, sheet)
+    del fields
+    sheet.columns.clear()  # whose text takes more memory than all that follows
+    if label is not None and columns[label].is_made_anew:
+        sheet.problems.append(f"the column {names[label]!r} holds no classes. Give --label another column.")
+    if len(ids) < _split.FEWEST_ROWS:
+        sheet.problems.append(f"it has {len(ids)} rows, which would only be copied. Give {_split.FEWEST_ROWS} or more.")
+    fingerprint, people = _fingerprint(columns, values), people_in(ids)
+    if config.format >= 4:
+        is_held = _split.held_out(people, config.holdout)
+    else:
+        is_held = _split.held_out_in_format_3(columns, values, config.holdout)
+
+    # A personal column that the user has made a category would be all rare if its people were counted.
+    counted = [np.arange(len(ids)) if n in asked and each.entity else people for n, each in enumerate(meanings)]
+    protection = Protection([each if is_so else None for each, is_so in zip(counted, is_protected)], ~is_held)
+    protection.find_rare(columns, values)
+    rules = _rules(RuleFinder(columns, values, people), columns, sheet, config, label if config.conditional else None)
+    sheet.refuse_problems()
+    learned = protection.learned(columns, values)
+    rules = _protected_rules(rules, columns, learned, protection, sheet.notes)
+    schema = Schema(columns, rules, sheet.dialect, label, group, person, any(is_protected))
+    _add_variables(schema, learned, protection, config.conditional)
+    try_writing(schema, sheet)
+    sheet.refuse_problems()
+    held_out = Real(values, ids).at(is_held)
+    training = [values[n][~is_held] if n in protection.rare else each for n, each in enumerate(learned)]
+    protections = protection.account(columns, person)
+    return Table(
+        sheet.source, schema, Real(training, ids[~is_held]), held_out, learned, fingerprint, sheet.notes, protections
+    )
+
+
+class _Reading(NamedTuple):
+    """Attributes:
+    numbers: of the fields' columns in the sheet. The other attributes count among the fields.
+    asked: the kinds that the user has given.
+    """
+
+    fields: list[Field]
+    numbers: list[int]
+    asked: dict[int, str]
+    label: int | None
+    group: int | None
+
+
+def _read(sheet: Sheet, config: GanConfig, options: Options) -> _Reading:
     asked = asked_kinds(config.kinds, sheet)
     label, group = sheet.find("--label", config.label), sheet.find("--group", config.group)
     ignored = sheet.ignored(config.ignore)
@@ -98,28 +178,20 @@ def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
         asked[label] = "category"
     elif config.conditional and config.label in (None, "none"):
         sheet.problems.append("--conditional needs --label. Name that column, or leave both out and sample --where.")
-    reader = FieldReader(sheet, numbers, options)
+    reader = FieldReader(sheet, numbers, dataclasses.replace(options, quotes_cells=not config.protect))
     fields = [reader.read(number, _FORMS.get(asked.get(number, ""))) for number in numbers]
-    fields = _after_missing(fields, sheet, config.missing)
-    columns, values = _columns(fields, numbers, asked, sheet)
-    sheet.columns.clear()  # whose text takes more memory than all that follows
+    kinds = {place: asked[number] for place, number in enumerate(numbers) if number in asked}
     label, group = (None if number is None else numbers.index(number) for number in (label, group))
-    if label is not None and columns[label].is_made_anew:
-        sheet.problems.append(f"the column {columns[label].name!r} holds no classes. Give --label another column.")
-    rules = _rules(columns, values, sheet, config, label if config.conditional else None)
-    if len(values[0]) < FEWEST_ROWS:
-        sheet.problems.append(f"it has {len(values[0])} rows, which would only be copied. Give {FEWEST_ROWS} or more.")
-    sheet.refuse_problems()
+    return _Reading(_after_missing(fields, sheet, config.missing), numbers, kinds, label, group)
 
-    is_held = _held_out(columns, values, config.holdout)
-    fingerprint = _fingerprint(columns, values)
-    held_out = [each[is_held] for each in values]
-    del fields
-    for number, each in enumerate(values):
-        values[number] = each[~is_held]
-    schema = Schema(columns, rules, sheet.dialect, label, group)
-    _add_variables(schema, values, config.conditional)
-    return Table(sheet.source, schema, values, held_out, fingerprint, sheet.notes)
+
+def _hashed_ids(field: Field) -> np.ndarray:
+    """Which are the same in any table. A row without an id gets a number of its own."""
+    distinct, places = np.unique(field.values, return_inverse=True)
+    texts = [tidied(text) for text in field.form.spell(distinct)] if isinstance(field.form, TextForm) else []
+    hashes = pd.util.hash_array(np.array(texts, object) if texts else distinct).astype(np.int64)
+    is_gap = np.isnan(distinct) | (np.array(list(map(is_placeholder, texts))) if texts else False)
+    return np.where(is_gap[places], np.arange(len(places)), hashes[places] | (1 << 62))
 
 
 def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> list[Field]:
@@ -136,19 +208,20 @@ def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> lis
     return fields
 
 
-def _columns(fields: list[Field], numbers: list[int], asked: dict[int, str], sheet: Sheet) -> tuple[list[Kind], Rows]:
+def _columns(
+    fields: list[Field], numbers: list[int], meanings: list[Meaning], is_protected: list[bool], sheet: Sheet
+) -> tuple[list[Kind], Rows]:
     columns, values = [], []
-    for field, number in zip(fields, numbers):
-        others = [each.values for each in fields if each is not field and isinstance(each.form, NumberForm)]
-        word = asked.get(number) or infer_kind(field, others[:30])
+    for field, number, (word, entity), protects in zip(fields, numbers, meanings, is_protected):
         if word in ("number", "time") and not isinstance(field.form, _FORMS[word]):
             sheet.problems.append(f"the column {field.name!r} holds no {word}s. Give it another kind in --kinds.")
-        if word == "category" and (count := len(np.unique(field.values))) > MOST_CATEGORIES:
+            word = "category"
+        elif word == "category" and (count := len(np.unique(field.values))) > MOST_CATEGORIES:
             sheet.problems.append(
                 f"the column {field.name!r} has {count:,} values, over the limit of {MOST_CATEGORIES:,} categories. "
                 "Make it an id in --kinds."
             )
-        column, kept = column_of(field, word)
+        column, kept = column_of(field, word, entity, protects)
         if sheet.labels is not None:
             column.label = sheet.labels[number]
             column.dtype = dtype_record(sheet.columns[number], with_categories=not column.is_made_anew)
@@ -157,39 +230,48 @@ def _columns(fields: list[Field], numbers: list[int], asked: dict[int, str], she
     if all(column.is_made_anew for column in columns):
         names = listed(column.name for column in columns)
         sheet.problems.append(
-            f"it has only ids and free text ({names}), so there is nothing to learn. Check the separator, or name a "
-            "category with --kinds."
+            f"it has only ids, personal columns and free text ({names}), so there is nothing to learn. Check the "
+            "separator, or name a category with --kinds."
         )
     return columns, values
 
 
-def _rules(columns: list[Kind], values: Rows, sheet: Sheet, config: GanConfig, given: int | None) -> list[Rule]:
+def _rules(finder: RuleFinder, columns: list[Kind], sheet: Sheet, config: GanConfig, given: int | None) -> list[Rule]:
     """No rule may set the column that a conditional generator is `given`."""
-    finder = RuleFinder(columns, values)
     add_rules(config.rules, finder, columns, sheet)
     if any(rule.target == given for rule in finder.rules):
         sheet.problems.append("a rule sets the column of --label. Leave out that rule, or --conditional.")
-    free = free_columns(config.no_rules, [column.name for column in columns], sheet.problems)
+    free = named_columns("--no_rules", config.no_rules, [column.name for column in columns], sheet.problems)
     finder.find(free if given is None else [*free, given])
     if sum(map(counts_as_a_number, columns)) > MOST_NUMBERS:
         sheet.notes.append(f"Sums, products and orders were sought among the first {MOST_NUMBERS} columns of numbers.")
     return in_order_of_use(finder.rules) or []
 
 
-def _held_out(columns: Sequence[Kind], values: Rows, share: float | None) -> np.ndarray:
-    """Which rows are only for the scores. One row of each category stays in training."""
-    rows = len(values[0])
-    if share is None:
-        count = 0 if rows < 400 else min(10_000, max(100, rows // 10))
-    else:
-        count = min(round(share * rows), rows - FEWEST_ROWS)
-    order, is_needed = np.random.default_rng(0).permutation(rows), np.zeros(rows, bool)
-    for column, each in zip(columns, values):
-        if isinstance(column, Category):
-            is_needed[np.unique(each[order], return_index=True)[1]] = True
-    is_held = np.zeros(rows, bool)
-    is_held[order[~is_needed][::-1][:count]] = True
-    return is_held
+def _protected_rules(
+    rules: list[Rule], columns: list[Kind], learned: Rows, protection: Protection, notes: list[str]
+) -> list[Rule]:
+    """Those that hold values of the data keep only the common ones."""
+    kept: list[Rule] = []
+    for rule in rules:
+        people, of_target = protection.of_training(rule.sources[0]), protection.of_training(rule.target)
+        if people is None and columns[rule.target].is_ordered:
+            people = of_target
+        safe: Rule | None = rule
+        if isinstance(rule, Function) and people is not None:
+            safe = lookups.protected(rule, columns, learned, people)
+        elif isinstance(rule, Function) and of_target is not None:
+            safe = lookups.function_of(columns, learned, rule.target, rule.sources[0])
+        elif isinstance(rule, Gaps) and people is not None:
+            safe = lookups.protected_gaps(rule, learned, people)
+        if safe is None:
+            names = f"{columns[rule.target].name} follows from {columns[rule.sources[0]].name}"
+            notes.append(
+                f"No rule keeps that {names}, as it would copy rare values. To keep it, pass both as --unprotected."
+            )
+        else:
+            kept.append(safe)
+    return kept
 
 
 def _fingerprint(columns: Sequence[Kind], values: Rows) -> str:
@@ -200,14 +282,14 @@ def _fingerprint(columns: Sequence[Kind], values: Rows) -> str:
     return digest.hexdigest()[:32]
 
 
-def _add_variables(schema: Schema, training: Rows, is_conditional: bool) -> None:
+def _add_variables(schema: Schema, training: Rows, protection: Protection, is_conditional: bool) -> None:
     repeatable: dict[int, tuple[Variable, np.ndarray]] = {}
     for number, column in enumerate(schema.columns):
         is_given = is_conditional and number == schema.label
         profiles = None if is_given else functools.partial(_profiles, schema, training, number)
         is_plain = column.word == "number" and not any(rule.target == number for rule in schema.rules)
         for part in schema.parts(training, number):
-            variable = variable_of(part, repeatable if is_plain else {}, profiles)
+            variable = variable_of(part, repeatable if is_plain else {}, profiles, protection.of_training(number))
             if is_plain and len(variable.knots) > 100:
                 repeatable[len(schema.variables)] = variable, part.values
             schema.variables.append(variable)
@@ -224,22 +306,27 @@ def _profiles(schema: Schema, training: Rows, column: int, levels: np.ndarray) -
     return sums / np.bincount(levels[::every], minlength=len(sums)).clip(min=1)[:, None]
 
 
-def rows_in(sheet: Sheet, schema: Schema, options: Options) -> Rows:
-    """Another table's values in a schema's terms. Categories that it does not know get further numbers."""
+def real_rows_in(sheet: Sheet, schema: Schema, options: Options) -> Real:
+    """Another table's values in a schema's terms."""
     numbers = [sheet.find("the model", column.name) for column in schema.columns]
     sheet.refuse_problems()
     reader, rows = FieldReader(sheet, [n for n in numbers if n is not None], options), []
-    for column, number in zip(schema.columns, numbers):
+    ids = np.arange(len(sheet.rows))
+    for place, (column, number) in enumerate(zip(schema.columns, numbers)):
         assert number is not None
+        if place == schema.person:
+            ids = _hashed_ids(reader.read(number))
         _, form, values = reader.read(number, type(column.form))
+        if column.word == "personal" and isinstance(form, TextForm):
+            values = without_placeholders(form, values)
         if column.is_made_anew or np.isnan(values).all():
             values = values * 0
         elif type(form) is not type(column.form):
             sheet.problems.append(f"the column {column.name!r} holds other things than the model's. Correct it.")
         elif isinstance(form, TextForm) and isinstance(column.form, TextForm):
             codes = {tidied(name): code for code, name in enumerate(column.form.names)}
-            known = [codes.setdefault(tidied(name), len(codes)) for name in form.names]
+            known = [codes.get(tidied(name), further_number(name)) for name in form.names]
             values = np.array([*known, np.nan])[np.nan_to_num(values, nan=-1).astype(int)]
         rows.append(values)
     sheet.refuse_problems()
-    return rows
+    return Real(rows, ids)

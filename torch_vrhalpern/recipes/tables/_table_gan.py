@@ -31,7 +31,7 @@ from ._generator.model import RowModel
 from ._scoring.report import curves_of, report_html
 from ._scoring.scores import Scorer
 from ._subject import Tables, scored
-from ._table import Rows, rows_in
+from ._table import Real, real_rows_in
 
 
 class TableGAN:
@@ -42,10 +42,12 @@ class TableGAN:
 
     Args:
         evaluations: the budget, in gradients of single rows. By default it grows with the table.
-        kinds: overrides the inferred kinds, as in {"zip": "category"}: category, number, time, id or text.
+        kinds: overrides the inferred kinds, as in {"zip": "category"}: category, number, time, id, text or personal.
         rules: that every row must keep, such as "total = fare + tip", "city = f(zip)" or "end >= start".
         no_rules: the columns for which no rule is sought, or "all".
-        progress: print each column's kind and the rules, and show a progress bar.
+        protect: keep personal columns, rare categories and extreme values out of the samples. It is on by default.
+        unprotected: the columns for which that is off.
+        progress: print each column's kind, the rules and the protections, and show a progress bar.
         settings: any others of `GanConfig`, such as `label`, `holdout`, `hidden` or `device`.
     """
 
@@ -57,16 +59,19 @@ class TableGAN:
         kinds: Mapping[Any, str] | str | None = None,
         rules: Iterable[str] | str | None = None,
         no_rules: Iterable[Any] | str | None = None,
+        protect: bool | None = None,
+        unprotected: Iterable[Any] | str | None = None,
         progress: bool = True,
         **settings: Any,
     ) -> None:
         entries = [f"{name}={kind}" for name, kind in kinds.items()] if isinstance(kinds, Mapping) else kinds
         lists = {"kinds": _joined(entries, ","), "rules": _joined(rules, ";"), "no_rules": _joined(no_rules, ",")}
         settings |= lists | {name: _joined(settings.get(name), ",") for name in ("ignore", "label")}
+        settings |= {"protect": protect, "unprotected": _joined(unprotected, ",")}
         self._config = GanConfig(data=FRAME, evaluations=evaluations, seed=seed, **settings)
         self._progress = progress
         self._trained: RowModel | None = None
-        self._training: Rows | None = None
+        self._training: Real | None = None
 
     def fit(
         self,
@@ -101,7 +106,7 @@ class TableGAN:
         return schema.frame(schema.fields(draw_rows(self._model, count, seed, where), seed))
 
     def report(self, held_out: pd.DataFrame | None = None, *, training: pd.DataFrame | None = None) -> dict[str, Any]:
-        """The scores, with the real rows' own under "real" and any signs of copying under "warnings".
+        """The scores, with the real rows' own under "real", the verdict under "privacy", and any leak under "warnings".
 
         Args:
             held_out: real rows that `fit` did not get. They are scored, and `save` then writes them as report.html.
@@ -119,7 +124,8 @@ class TableGAN:
             synthetic, scores = scored(self._model, scorer)
             self._files[REPORT] = report_html(schema, self._record, scorer, synthetic, scores, self._curves)
         own, real = shown_scores(scores, "averaged"), shown_scores(scores, "floor")
-        return own | {"real": real, "predicted_column": scores["predicted_column"], "warnings": scores["warnings"]}
+        verdict = scores.get("privacy", {}).get("verdict")
+        return own | {"real": real, "privacy": verdict} | {key: scores[key] for key in ("predicted_column", "warnings")}
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run, as the command line does. It keeps no copy of the table."""
@@ -164,8 +170,8 @@ class TableGAN:
 
     _model = property(_require_a_run)
 
-    def _rows(self, frame: pd.DataFrame) -> Rows:
-        return rows_in(sheet_of_frame(frame, FRAME), self._model.schema, options_of(self._config))
+    def _rows(self, frame: pd.DataFrame) -> Real:
+        return real_rows_in(sheet_of_frame(frame, FRAME), self._model.schema, options_of(self._config))
 
 
 def _joined(entries: Any, mark: str) -> str | None:

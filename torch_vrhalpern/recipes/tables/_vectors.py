@@ -1,12 +1,21 @@
 """A table as a classifier takes it: a vector of inputs for each row, with its label and its group."""
 
+import re
+
 import numpy as np
 
 from ..._files.reading import Column, Options, Reading, Split, check_size
 from ..._files.tables.cells import Cells
+from ..._files.tables.fields import Field
+from ..._files.tables.numbers import NumberForm, digits_of
 from ..._files.tables.opening import open_table
 from ..._files.tables.sheet import Sheet
-from ..._files.text.strings import listed
+from ..._files.text.cells import NumberReader
+from ..._files.text.strings import in_natural_order, listed
+from ._columns.classifier import classify, only_names_the_rows
+
+_MOST_CATEGORIES = 100
+_SURVEYED = 5000  # rows, from which the kinds of the columns of numbers are told
 
 
 def read_vectors(source: str, options: Options, known: list[Column] | None = None) -> Reading:
@@ -29,7 +38,7 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     columns, blocks, named = [], [], {}
     for number, model in inputs.items():
         try:
-            column, block = Cells(sheet, number, options).encoded(reader, model)
+            column, block = _encoded(Cells(sheet, number, options), reader, model, sheet.notes)
         except ValueError as error:
             sheet.problems.append(str(error))
             continue
@@ -39,12 +48,14 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
         check_size(f"{source}: its table of inputs", entries, "Skip columns of text with --ignore.")
     for flag, number in special.items():
         try:
-            named[flag] = Cells(sheet, number, options).names(flag)
+            named[flag] = _class_names(Cells(sheet, number, options), flag)
         except ValueError as error:
             sheet.problems.append(str(error))
     sheet.refuse_problems()
     if reader.mark == ",":
         sheet.notes.append("Read the comma as the decimal mark.")
+    if known is None:
+        _note_numbers_that_are_no_quantities(columns, blocks, sheet.notes)
     split = Split(np.concatenate(blocks, 1), named.get("--label"), named.get("--group"))
     return Reading([split], sheet.notes, columns=columns)
 
@@ -55,11 +66,11 @@ def _inputs(sheet: Sheet, options: Options, taken: list[int]) -> list[int]:
         if number in taken:
             continue
         cells = Cells(sheet, number, options)
-        if cells.only_name_the_rows():
+        if only_names_the_rows(name, number == 0, cells.texts, len(cells.codes), not options.as_in_format_2):
             sheet.notes.append(
                 f"Skipped the column {name or 'without a name'!r}, which only numbers or names the rows."
             )
-        elif cells.are_empty():
+        elif cells.are_empty:
             sheet.notes.append(f"Skipped the column {name!r}, which is empty.")
         elif not name:
             sheet.problems.append(
@@ -68,6 +79,63 @@ def _inputs(sheet: Sheet, options: Options, taken: list[int]) -> list[int]:
         else:
             inputs.append(number)
     return inputs
+
+
+def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: list[str]) -> tuple[Column, np.ndarray]:
+    if cells.are_numbers if known is None else known.categories is None:
+        values = cells.numbers(reader)
+        if (gaps := np.isnan(values)).all():
+            raise ValueError(f"the column {cells.name!r} has no values left. Fill it, or skip it with --ignore.")
+        if gaps.any():
+            values[gaps] = median = np.median(values[~gaps])
+            notes.append(f"Filled {gaps.sum():,} gaps in {cells.name!r} with its median, {median:g}.")
+        return Column(cells.name), values[:, None]
+    categories = _categories(cells, notes) if known is None else known.categories or []
+    codes = {category: code for code, category in enumerate(categories)}
+    for cell in cells.texts:
+        if cell not in codes:
+            raise cells.error(cell, f"holds {cell[:40]!r}, and the model knows {listed(categories)}. Delete that row.")
+    block = np.eye(len(categories), dtype=np.float32)[[codes[cell] for cell in cells.texts]][cells.codes]
+    return Column(cells.name, categories), block
+
+
+def _categories(cells: Cells, notes: list[str]) -> list[str]:
+    categories = in_natural_order(map(str, cells.texts))
+    if cells.are_dates or len(categories) > min(_MOST_CATEGORIES, max(5, len(cells.codes) / 2)):
+        kind = "dates" if cells.are_dates else f"{len(categories):,} different texts, too many for categories"
+        raise ValueError(
+            f"the column {cells.name!r} holds {kind}, such as {categories[-1][:40]!r}. "
+            f"Skip it with --ignore {cells.name!r}, or turn it into numbers."
+        )
+    shown = listed((category or "(empty)" for category in categories), 6)
+    notes.append(f"The column {cells.name!r} holds text, and became an input for each of {shown}.")
+    return categories
+
+
+def _note_numbers_that_are_no_quantities(columns: list[Column], blocks: list[np.ndarray], notes: list[str]) -> None:
+    """They stay inputs, since programs count on the number of those."""
+    numbers = [(column.name, block[:_SURVEYED, 0]) for column, block in zip(columns, blocks) if not column.categories]
+    fields = [Field(name, NumberForm(digits_of(values)), values) for name, values in numbers[:200]]
+    for field, (kind, entity) in zip(fields, classify(fields, {}, [True] * len(fields))):
+        if entity or kind == "category":
+            what = "codes" if entity is None else "ids" if entity == "id" else f"personal values ({entity})"
+            notes.append(
+                f"The column {field.name!r} seems to hold {what}, and counts as a quantity. --ignore skips it."
+            )
+
+
+def _class_names(cells: Cells, flag: str) -> np.ndarray:
+    """Each row's."""
+    names, rows = cells.texts, len(cells.codes)
+    if all(re.fullmatch(r"-?(0|[1-9]\d*)([.,]0+)?", name) and len(name) < 20 for name in names):
+        names = [re.sub(r"[.,]0{1,2}$", "", name) for name in names]  # 1 and 1.0 are one class
+    distinct = len(set(names))
+    if distinct > max(20, rows / 2) or (distinct > 20 and cells.are_numbers and not "".join(names).isdecimal()):
+        raise ValueError(
+            f"the column {cells.name!r} has {distinct:,} different values in {rows:,} rows, so it holds no "
+            f"classes. Give {flag} another column."
+        )
+    return np.array(list(map(str, names)), object)[cells.codes]
 
 
 def _drop_incomplete_rows(sheet: Sheet, options: Options, inputs: list[int], special: list[int]) -> None:

@@ -23,9 +23,13 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
     for name in "augment", "flip":
         if getattr(config, name) and not data.is_images:
             raise ValueError(f"{name} is for images, and {config.data} holds vectors. Leave it out.")
-    for name in "kinds", "rules", "no_rules", "holdout":
-        if getattr(config, name) is not None:
-            raise ValueError(f"{name} is for a table, in a config of format 3 or later. Leave it out.")
+    for name in "kinds", "rules", "no_rules", "holdout", "protect", "unprotected":
+        if getattr(config, name) is not None and name not in config._left_open():
+            raise ValueError(
+                f"{name} is for a table and the recipe's own networks, in a config of format 3 or later. Leave it out."
+            )
+    if config.protect:
+        config = config._changed(protect=None)
     is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
     model = config.model or ("dcgan" if is_large else "mlp")
     settings: dict[str, Any] = {"model": model} | (config._plain_defaults() if has_own else {})

@@ -12,13 +12,14 @@ from torch import Tensor
 from ...._files.tables.dtypes import series_of
 from ...._files.tables.fields import Field, form_from, form_record
 from ...._files.tables.sheet import Dialect
+from ...._files.tables.times import DAY
 from ....training import CheckpointError
 from .._columns.kinds import KINDS, Kind, Part
 from .._rules.rules import RULES, Function, Rule
 from .arithmetic import to_digits
 from .variables import RANKS, Variable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -29,6 +30,8 @@ class Schema:
         rules: in their order of use.
         owners: for each variable, the column of which it is a part.
         label, group: the columns that --label and --group name.
+        person: the column whose values show which rows belong to one person.
+        is_protected: whether any column is.
     """
 
     columns: list[Kind]
@@ -36,6 +39,8 @@ class Schema:
     dialect: Dialect
     label: int | None = None
     group: int | None = None
+    person: int | None = None
+    is_protected: bool = False
     variables: list[Variable] = dataclasses.field(default_factory=list)
     owners: list[int] = dataclasses.field(default_factory=list)
 
@@ -84,12 +89,12 @@ class Schema:
     def decode(self, classes: Tensor, ranks: Tensor, chance: Tensor, fixed: Mapping[int, float]) -> list[Tensor]:
         """From one entry for each row and variable. The `fixed` variables get those values."""
         learned: list[Tensor] = []
-        values: dict[int, Tensor] = {}
+        parts: list[list[Tensor]] = [[] for _ in self.columns]
         for number, (variable, owner) in enumerate(zip(self.variables, self.owners)):
             part = variable.decode(classes[:, number], ranks[:, number], chance[:, number], learned)
             learned.append(torch.full_like(part, fixed[number]) if number in fixed else part)
-            values[owner] = values[owner] + learned[-1] if owner in values else learned[-1]
-        columns = [to_digits(values[number], column.digits) for number, column in enumerate(self.columns)]
+            parts[owner].append(learned[-1])
+        columns = [to_digits(column.joined(own), column.digits) for column, own in zip(self.columns, parts)]
         for rule in self.rules:
             rule.apply(columns)
         return columns
@@ -123,9 +128,11 @@ class Schema:
         def built(kinds: Mapping[str, Any], entry: Mapping[str, Any]) -> Any:
             return kinds[entry["kind"]](**{key: value for key, value in entry.items() if key != "kind"})
 
+        if state["format"] == 1:
+            state = _from_format_1(state)
         if state["format"] != FORMAT_VERSION:
             raise CheckpointError(
-                f"This run's table has format {state['format']}; this release reads format {FORMAT_VERSION}. "
+                f"This run's table has format {state['format']}; this release reads formats up to {FORMAT_VERSION}. "
                 "Upgrade torch-vrhalpern."
             )
         return cls(
@@ -134,6 +141,17 @@ class Schema:
             Dialect(**state["dialect"]),
             state["label"],
             state["group"],
+            state["person"],
+            state["is_protected"],
             [Variable(**variable) for variable in state["variables"]],
             state["owners"],
         )
+
+
+def _from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
+    def today(column: dict[str, Any]) -> dict[str, Any]:
+        if column["kind"] == "time":
+            column = column | {"is_split": bool(column["form"]["date"]) and column["high"] - column["low"] > 3 * DAY}
+        return column
+
+    return {**state, "format": 2, "columns": list(map(today, state["columns"])), "person": None, "is_protected": False}

@@ -9,12 +9,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ...._files.tables.numbers import digits_of
+from ...._files.tables.numbers import digits_of, rounded
 from .._columns.kinds import Part
+from .._privacy.people import FEWEST_HOLDERS, block_means, holders, is_extreme, is_rare
 from .arithmetic import count_below, to_digits
 
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
@@ -23,6 +25,8 @@ _SPIKE = 0.02  # the share of rows from which a value, or a sameness, is a class
 _RARE_SPIKE = 0.01  # the same, of the other rows, beside a value that has most
 _MOST_CLASSES = 256  # of a category; half of them are groups of its rarer values
 _KNOTS = 4096
+_LARGEST_BLOCK = 30  # rows
+_NEIGHBOURS = 20  # knots
 
 
 @dataclass
@@ -60,8 +64,13 @@ class Variable:
         return len(self.shares) - len(self.links) - bool(len(self.knots))
 
     def class_of(self, values: np.ndarray, linked: Mapping[int, np.ndarray]) -> np.ndarray:
-        """A value that is no level counts as its own, unless it repeats that of a variable in `linked`."""
+        """A value that is no level counts as its own, unless it repeats that of a variable in `linked`.
+
+        Where there is no such class, it counts as the nearest level.
+        """
         found = np.full(len(values), len(self.shares) - 1)
+        if self.own is None:
+            values = _nearest(values, self.levels.numpy())
         for number, link in reversed(list(enumerate(self.links))):
             if link in linked:
                 found[values == linked[link]] = self.first_link + number
@@ -108,17 +117,28 @@ class Variable:
 
 
 def variable_of(
-    part: Part, earlier: Mapping[int, tuple[Variable, np.ndarray]], profiles: Callable[[np.ndarray], np.ndarray] | None
+    part: Part,
+    earlier: Mapping[int, tuple[Variable, np.ndarray]],
+    profiles: Callable[[np.ndarray], np.ndarray] | None,
+    people: np.ndarray | None,
 ) -> Variable:
     """Fit one to the training rows.
 
     Args:
         earlier: the variables that it may repeat, each with its values.
         profiles: from each row's level to what the rows of each level are like. With None, no levels share a class.
+        people: of each row, if no number that few of them hold may be kept.
     """
     values = part.values
     levels, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    is_level = np.isnan(levels) | _are_spikes(counts) if part.is_ordered else np.ones(len(levels), bool)
+    is_level = np.ones(len(levels), bool)
+    if part.is_ordered:
+        is_level = np.isnan(levels) | _are_spikes(counts) | (levels >= part.exact_from)
+    if part.is_ordered and people is not None:
+        is_level &= np.isnan(levels) | (holders(places, people) >= FEWEST_HOLDERS)
+        others = len(np.unique(people[~is_level[places]]))  # too few to be blurred count as the nearest level
+        if 0 < others < FEWEST_HOLDERS * (2 if (is_level & ~np.isnan(levels)).any() else 1):
+            return variable_of(part._replace(values=_nearest(values, levels[is_level])), earlier, profiles, people)
     is_own, links, pairs = ~is_level[places], [], []
     for link, (_, other) in reversed(list(earlier.items())) if len(levels) > 100 else ():
         is_same = is_own & (values == other)
@@ -134,7 +154,7 @@ def variable_of(
     order, counts = classes.argsort(kind="stable"), counts[is_level]
     levels, ends = levels[is_level][order], counts[order].cumsum() / len(values)
     digits = digits_of(values)
-    knots, strides = _knots(values[is_own], digits, part.stride)
+    knots, strides = _knots(values, is_own, digits, part.stride, people)
     sizes = [*np.bincount(classes, counts), *map(len, pairs), *([is_own.sum()] if len(knots) else [])]
     scores, slopes = np.zeros(len(sizes)), []
     if len(knots):
@@ -144,7 +164,7 @@ def variable_of(
         slope, scores[len(levels) + number] = np.linalg.lstsq(np.vander(theirs, 2), _scores(knots, same), rcond=None)[0]
         slopes.append(float(slope))
     shares = np.array(sizes) / len(values)
-    repeated = torch.from_numpy(_knots(np.concatenate([values[:0], *pairs]), digits, 0)[0])
+    repeated = torch.from_numpy(_knots(values, ~is_level[places] & ~is_own, digits, 0, people)[0])
     arrays = {"levels": levels, "classes": classes[order], "ends": ends, "knots": knots, "strides": strides}
     tensors = {name: torch.from_numpy(each) for name, each in (arrays | {"shares": shares, "scores": scores}).items()}
     return Variable(links=links, repeated=repeated, digits=digits, slopes=slopes, **tensors)
@@ -163,12 +183,30 @@ def _scores(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     return ndtri((middle / (2 * len(knots))).clip(0.002, 0.998))
 
 
-def _knots(values: np.ndarray, digits: int | None, stride: float) -> tuple[np.ndarray, np.ndarray]:
-    """A value that repeats comes back as it is. Others are blurred toward their neighbours, and stay as round."""
-    values, count = np.sort(values), min(len(values), _KNOTS)
+def _nearest(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Gaps stay. If no level is a number, all values become gaps."""
+    levels = np.sort(levels[~np.isnan(levels)])
+    if not len(levels):
+        return np.full(len(values), np.nan)
+    return np.where(np.isnan(values), np.nan, levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)])
+
+
+def _knots(
+    values: np.ndarray, is_counted: np.ndarray, digits: int | None, stride: float, people: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A value that repeats comes back as it is. Others are blurred toward their neighbours, and stay as round.
+
+    With `people`, the extremes are left out, and a knot that few of them hold is itself blurred.
+    """
+    rows = np.flatnonzero(is_counted)
+    if people is not None and len(rows):
+        rows = rows[~is_extreme(values[rows], people[rows])]
+    rows, count = rows[values[rows].argsort(kind="stable")], min(len(rows), _KNOTS)
+    values = values[rows]
     if count == 0:
         return values, values
-    knots = values[((np.arange(count) + 0.5) / count * len(values)).astype(int)]
+    places = ((np.arange(count) + 0.5) / count * len(values)).astype(int)
+    knots = values[places]
     repeats = np.searchsorted(values, knots, "right") - np.searchsorted(values, knots, "left")
     strides = np.full(count, stride or max(np.abs(knots).max() * 1e-15, 1e-300))
     if digits is not None and not stride and np.abs(knots).max() * 10**digits < 2**53:
@@ -176,7 +214,32 @@ def _knots(values: np.ndarray, digits: int | None, stride: float) -> tuple[np.nd
         common = max(1, np.gcd.reduce(ticks - ticks[0]))
         strides = np.lcm(np.gcd(ticks, 10**6), common) if common < 1000 else np.full(count, common)
         strides = strides / 10**digits
-    return knots, np.where((repeats >= max(2, len(values) / count / 2)) | np.isinf(strides), 0, strides)
+    is_kept = (repeats >= max(2, len(values) / count / 2)) | np.isinf(strides)
+    if people is None:
+        return knots, np.where(is_kept, 0, strides)
+    is_blurred = is_rare(values, people[rows])[places] & np.isfinite(strides)
+    strides = np.where(is_kept & ~is_blurred, 0, strides)
+    blurred, rng = np.flatnonzero(is_blurred), np.random.default_rng(0)
+    # Each takes a neighbour's roundness or weekday. With its own, a round value would be blurred back to itself.
+    like = blurred[(np.arange(len(blurred)) // _NEIGHBOURS + rng.random(len(blurred))).argsort()]
+    start, stride_of = knots[like], strides[like]
+    steps = ((_smoothed(values, people[rows], places[blurred]) - start) / stride_of).round()
+    steps = steps.clip(np.ceil((values[0] - start) / stride_of), np.floor((values[-1] - start) / stride_of))
+    knots[blurred], strides[blurred] = rounded(start + steps * stride_of, digits), stride_of
+    order = knots.argsort(kind="stable")
+    return knots[order], strides[order]
+
+
+def _smoothed(values: np.ndarray, people: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Sorted values at these places, on a line through the means of blocks. A person's repeats count once.
+
+    With blocks of only five, the clusters that chance makes would show who was in a small table.
+    """
+    rows = pd.DataFrame({"value": values, "person": people, "place": np.arange(len(values))})
+    points = rows.groupby(["value", "person"], as_index=False).mean()[["place", "value"]].to_numpy()
+    size = int(np.clip(1.5 * np.sqrt(len(points)), FEWEST_HOLDERS, _LARGEST_BLOCK))
+    means = np.concatenate([block_means(points)[[0, -1]], block_means(points, size)])
+    return np.interp(places, *means[means[:, 0].argsort()].T)
 
 
 def _grouped(counts: np.ndarray, profiles: np.ndarray) -> np.ndarray:

@@ -1,26 +1,105 @@
-"""Telling each column's kind from its values and its name."""
+"""The classifier of columns: each one's kind, from its values and its header, and which one names the person."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import rankdata
 
 from ...._files.tables.fields import Field, TextForm
 from ...._files.tables.numbers import NumberForm
-from ...._files.tables.sheet import IDENTIFIER
 from ...._files.tables.times import TimeForm
-from .ids import counting_pattern, pattern_of
-from .kinds import KINDS, Kind
+from ...._files.text.cells import is_number
+from . import personal
+from .lexicon import NUMBERING, PEOPLE, THINGS, mentions, words_of
 
 MOST_CATEGORIES = 10_000
-_PERSONAL_NUMBERS = {"uuid", "guid", "key", "ssn", "iban", "phone", "telephone", "mobile", "tel", "serial", "passport"}
-_PERSONAL_TEXTS = {"name", "surname", "firstname", "lastname", "address", "comment", "comments", "note", "notes"}
-_NUMBERINGS = {"no", "nr", "number", "num", "ref"}
+_FEWEST_PEOPLE = 10  # with fewer values, a column of names is more likely of the staff than of the rows' subjects
+_IDENTIFIER = re.compile(r"(.*[\W_])?(id|ID|Id)|.*[a-z](ID|Id)|[iI]ndex|Unnamed: 0|#|[nN][or]\.?|[rR]ow")
+_KEYS = {"uuid", "guid", "key", "ssn", "iban", "phone", "telephone", "mobile", "tel", "serial", "passport"}
+_FREE_TEXTS = {"name", "surname", "firstname", "lastname", "address", "comment", "comments", "note", "notes"}
 _CODES = {"zip", "zipcode", "postcode", "postal", "postalcode", "plz", "fips", "code", "id", "sku"}
 
 
-def infer_kind(field: Field, others: Sequence[np.ndarray]) -> str:
+class Meaning(NamedTuple):
+    """Attributes:
+    kind: a key of `KINDS`.
+    entity: what it tells of a person, such as "phone", or "id" for a person's id. None if it is not personal.
+    """
+
+    kind: str
+    entity: str | None
+
+
+def classify(fields: Sequence[Field], asked: Mapping[int, str], protected: Sequence[bool]) -> list[Meaning]:
+    """The kinds that were `asked` for stand. A personal column that is not `protected` gets an ordinary kind."""
+    kinds, entities = [], []
+    for number, field in enumerate(fields):
+        others = [each.values for each in fields if each is not field and isinstance(each.form, NumberForm)]
+        kinds.append(asked.get(number) or _ordinary_kind(field, others[:30]))
+        entities.append(personal.entity_by_look(field) if kinds[-1] == "personal" else _entity(field, kinds[-1]))
+    known = [
+        number for number, entity in enumerate(entities) if entity and asked.get(number) in (None, "id", "personal")
+    ]
+    for number, field in enumerate(fields):
+        if not entities[number] and any(personal.are_one_to_one(fields[other].values, field) for other in known):
+            is_id = kinds[number] == "id" or not isinstance(field.form, TextForm)
+            entities[number] = "id" if is_id else personal.entity_by_look(field)
+    for number, entity in enumerate(entities):
+        if entity and protected[number] and number not in asked:
+            kinds[number] = "id" if entity == "id" else "personal"
+    return list(map(Meaning, kinds, entities))
+
+
+def _entity(field: Field, kind: str) -> str | None:
+    entity = personal.entity_of(field)
+    if entity not in (None, personal.LONG_NUMBER):
+        return entity
+    words = words_of(field.name)
+    is_id = len(words) > 1 and words[-1] in NUMBERING | {"id", "key", "code"} and words[-2] in PEOPLE
+    is_id |= len(words) == 1 and words[0].removesuffix("id") in PEOPLE and (words[0].endswith("id") or kind == "id")
+    if is_id and len(personal.texts_of(field)) >= _FEWEST_PEOPLE:
+        return "id"
+    return None if kind == "id" and _IDENTIFIER.fullmatch(field.name) else entity
+
+
+def person_column(fields: Sequence[Field], meanings: Sequence[Meaning], asked: Mapping[int, str]) -> int | None:
+    """The column whose recurring values show which rows belong to one person, if there is one.
+
+    Of several, it is the one with most values: patients rather than their doctors. An id of anything else, such as an
+    order, serves only if no column is surely a person's.
+    """
+    surely, perhaps = {}, {}
+    for number, (field, (kind, entity)) in enumerate(zip(fields, meanings)):
+        given = field.values[~np.isnan(field.values)]
+        if asked.get(number) not in (None, "id", "personal") or 2 * len(given) < len(field.values):
+            continue
+        counts = pd.Series(given).value_counts()
+        if len(counts) < _FEWEST_PEOPLE or 2 * counts.iloc[0] > len(given):
+            continue
+        recurs = len(counts) < 0.9 * len(given)
+        if entity not in (None, "first name", "last name", personal.LONG_NUMBER):
+            surely[number] = len(counts), len(counts) < len(given)
+        elif (kind == "id" or entity == personal.LONG_NUMBER) and recurs and not mentions(field.name, THINGS):
+            perhaps[number] = len(counts), True
+    candidates = surely or perhaps
+    finest = max(candidates, key=candidates.__getitem__, default=None)
+    return finest if finest is not None and candidates[finest][1] else None
+
+
+def only_names_the_rows(
+    header: str, is_first: bool, texts: Sequence[str], rows: int, allows_zero_fraction: bool
+) -> bool:
+    """Whether a column with these different cells is an id, and could be nothing else."""
+    if not (_IDENTIFIER.fullmatch(header) or (is_first and not header)) or len(texts) < rows:
+        return False
+    whole = r"\d+([.,]0+)?" if allows_zero_fraction else r"\d+"
+    return not any(is_number(cell) and not re.fullmatch(whole, cell) for cell in texts)
+
+
+def _ordinary_kind(field: Field, others: Sequence[np.ndarray]) -> str:
     """`others` are the values of the other columns of numbers."""
     given = field.values[~np.isnan(field.values)]
     distinct, counts = np.unique(given, return_counts=True)
@@ -35,14 +114,10 @@ def infer_kind(field: Field, others: Sequence[np.ndarray]) -> str:
     return "flag" if len(distinct) <= 2 and word in ("category", "number") else word
 
 
-def _words_of(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
-
-
 def _is_named_id(name: str, counts: np.ndarray) -> bool:
     """An id may repeat, as a customer's does. One that repeats often, like a shop's, is a category."""
-    words = [word for word in _words_of(name) if word not in _NUMBERINGS]
-    return bool(IDENTIFIER.fullmatch(name) or _PERSONAL_NUMBERS.intersection(words[-1:])) and _seldom_repeat(counts)
+    words = [word for word in words_of(name) if word not in NUMBERING]
+    return bool(_IDENTIFIER.fullmatch(name) or _KEYS.intersection(words[-1:])) and _seldom_repeat(counts)
 
 
 def _seldom_repeat(counts: np.ndarray) -> bool:
@@ -56,7 +131,7 @@ def _of_text(name: str, texts: list[str], counts: np.ndarray) -> str:
     are_addresses = 2 * sum(bool(re.fullmatch(r"\S+@\S+\.\w+", text.strip())) for text in texts[:100]) > len(
         texts[:100]
     )
-    if are_addresses or (_PERSONAL_TEXTS.intersection(_words_of(name)[-1:]) and _seldom_repeat(counts)):
+    if are_addresses or (_FREE_TEXTS.intersection(words_of(name)[-1:]) and _seldom_repeat(counts)):
         return "text"
     once = int((counts == 1).sum())
     words = np.array([len(text.split()) for text in texts[:: 1 + len(texts) // 1000]])
@@ -69,12 +144,12 @@ def _of_text(name: str, texts: list[str], counts: np.ndarray) -> str:
 
 
 def _of_numbers(field: Field, distinct: np.ndarray, counts: np.ndarray, others: Sequence[np.ndarray]) -> str:
-    form, words = field.form, _words_of(field.name)
+    form, words = field.form, words_of(field.name)
     assert isinstance(form, NumberForm)
-    if form.digits != 0 or distinct[0] < 0:
+    if form.digits != 0 or distinct[0] < 0 or type(form) is not NumberForm or form.suffixes:
         return "number"
     counts_rows = len(distinct) >= 20 and distinct[0] <= 1 and distinct[-1] - distinct[0] == len(distinct) - 1
-    is_numbering = not field.name or counts_rows or bool(_NUMBERINGS.intersection(words[-1:]))
+    is_numbering = not field.name or counts_rows or bool(NUMBERING.intersection(words[-1:]))
     is_code = bool(form.width or _CODES.intersection(words))
     if _is_named_id(field.name, counts) or (counts.max() == 1 and (is_numbering or form.width > 5)):
         return "id"
@@ -100,21 +175,3 @@ def _has_no_order(values: np.ndarray, distinct: int, others: Sequence[np.ndarray
         if not is_a_function and np.median(jumps) > 4 * within and jumps.sum() / weights.sum() > 0.5 * ranks.var():
             return True
     return False
-
-
-def column_of(field: Field, word: str) -> tuple[Kind, np.ndarray]:
-    """The column, and its values. Nothing is kept of ids and free text but where they are missing."""
-    kind, (name, form, values) = KINDS[word], field
-    given = values[~np.isnan(values)]
-    low, high = (float(given.min()), float(given.max())) if len(given) else (0.0, 0.0)
-    has_gaps = len(given) < len(values)
-    if not kind.is_made_anew:
-        return kind(name, form, low, high, has_gaps), values
-    if word == "text":
-        pattern = counting_pattern(f"{name or 'text'} ")
-    elif isinstance(form, NumberForm):
-        pattern = {"first": high + 1}
-    else:
-        pattern = pattern_of(name, [text.strip() for text in form.spell(np.unique(given))])
-    form = form if word == "id" and isinstance(form, NumberForm) else TextForm()
-    return kind(name, form, 0.0, 0.0, has_gaps, pattern=pattern), values * 0  # type: ignore[call-arg]

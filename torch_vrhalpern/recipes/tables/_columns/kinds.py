@@ -1,36 +1,48 @@
 """The kinds of column. Each says what there is to learn of its values, and makes a field of new ones."""
 
+import functools
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from ...._files.tables.dtypes import Dtype
+from ...._files.tables.durations import DurationForm
 from ...._files.tables.fields import Field, Form, TextForm
 from ...._files.tables.numbers import NumberForm
-from ...._files.tables.times import DAY, TimeForm
+from ...._files.tables.times import DAY, ZONED_SPAN, TimeForm
 from ...._files.text.strings import listed
-from .ids import new_ids
+from .._coding.arithmetic import count_below
+from . import personal
+from .ids import counting_pattern, first_after, new_ids, pattern_of
+from .invented import invented, pattern_for
+
+_OPEN_ENDED = 230 * 365 * DAY  # from about the year 2200, a date such as 9999-12-31 stands for "not yet"
 
 
 class Part(NamedTuple):
-    """A quantity to learn. A column's value is the sum of its parts.
+    """A quantity to learn. A column's value is joined from its parts.
 
     Attributes:
         is_ordered: whether values between the given ones make sense.
         stride: how far a new value may lie from a given one, if not any multiple of their common step.
+        exact_from: values from here on are markers, and have nothing in between.
     """
 
     values: np.ndarray
     is_ordered: bool
     stride: float = 0.0
+    exact_from: float = math.inf
 
 
 @dataclass
 class Kind:
     """Attributes:
-    low, high: the extremes of the values.
+    low, high: the range of the samples' values.
     dtype, label: the column's dtype and name in a DataFrame, if it came from one.
     """
 
@@ -52,6 +64,9 @@ class Kind:
 
     def parts(self, values: np.ndarray) -> list[Part]:
         return [Part(values, self.is_ordered)]
+
+    def joined(self, parts: list[Tensor]) -> Tensor:
+        return parts[0]
 
     def field(self, values: np.ndarray, seed: int) -> Field:
         return Field(self.name, self.form, values)
@@ -92,34 +107,63 @@ class Number(Kind):
     def describe(self, values: np.ndarray) -> str:
         if getattr(self.form, "width", 0):
             word = "code"
+        elif isinstance(self.form, DurationForm):
+            word = "duration"
         else:
             word = {0: "whole number", None: "number"}.get(self.digits, f"number with {self.digits}-digit decimals")
         return "{} from {} to {}".format(word, *self.shown([self.low, self.high]))
 
 
+@dataclass
 class Time(Kind):
+    """Attributes:
+    is_split: whether the local time of day is learned apart from the day, as it is over many days.
+    open_from: times from here on mark an open end, and are learned whole.
+    """
+
+    form: TimeForm
+    is_split: bool = False
+    open_from: float = math.inf
+
     word = "time"
     is_ordered = True
-
-    @property
-    def is_split(self) -> bool:
-        """Over many days, the hour of the day is learned apart from the day."""
-        return isinstance(self.form, TimeForm) and bool(self.form.date) and self.high - self.low > 3 * DAY
 
     def parts(self, values: np.ndarray) -> list[Part]:
         if not self.is_split:
             return [Part(values, True)]
-        days = np.floor(values / DAY) * DAY
+        is_open = values >= self.open_from
+        local = np.where(is_open, np.nan, values + self.form.offsets(values) if self.form.region else values)
+        days = np.floor(local / DAY) * DAY
         dates = pd.DatetimeIndex(np.unique(days[~np.isnan(days)]).astype("datetime64[s]"))
         if dates.day.nunique() <= 4 or dates.is_month_end.all():
             stride = np.inf
         else:
             stride = 7 * DAY if dates.day_of_week.nunique() < 7 else 0  # so that working days stay working days
-        return [Part(days, True, stride), Part(without_gaps((values - days).round(self.digits or 0)), True)]
+        clock = without_gaps((local - days).round(self.digits or 0))
+        return [Part(np.where(is_open, values, days), True, stride, self.open_from), Part(clock, True)]
+
+    def joined(self, parts: list[Tensor]) -> Tensor:
+        if len(parts) == 1:
+            return parts[0]
+        days, total = parts[0], parts[0] + parts[1]
+        if self.form.region:
+            ends, offsets = map(total.new_tensor, _changes_of_offset(self.form.region))
+            total = total - offsets[count_below(ends[None], total[:, None])[:, 0]]
+        return torch.where(days >= days.new_tensor(self.open_from), days, total)
 
     def describe(self, values: np.ndarray) -> str:
-        has_clock = isinstance(self.form, TimeForm) and self.form.clock
-        return "{} from {} to {}".format("time" if has_clock else "date", *self.shown([self.low, self.high]))
+        return "{} from {} to {}".format("time" if self.form.clock else "date", *self.shown([self.low, self.high]))
+
+
+@functools.cache
+def _changes_of_offset(region: str) -> tuple[list[float], list[float]]:
+    """The last local time at which each of a zone's offsets holds, and that offset."""
+    form, days = TimeForm(region=region), np.arange(*ZONED_SPAN, DAY, dtype=float)
+    changing = days[:-1][np.diff(form.offsets(days)) != 0]
+    times = np.append((changing[:, None] + np.arange(0, DAY + 1, 900)).ravel(), ZONED_SPAN[1])
+    offsets = form.offsets(times)
+    last = np.append(np.flatnonzero(np.diff(offsets)), len(times) - 1)
+    return (times[last] + offsets[last] + 899.5).tolist(), offsets[last].astype(float).tolist()
 
 
 @dataclass
@@ -149,7 +193,61 @@ class FreeText(Id):
         return f"free text: never copied; rows get {new_ids(self.pattern, 1, 0)[0]!r} and so on"
 
 
-KINDS: dict[str, type[Kind]] = {kind.word: kind for kind in (Category, Flag, Constant, Number, Time, Id, FreeText)}
+class Personal(Id):
+    word = "personal"
+
+    def field(self, values: np.ndarray, seed: int) -> Field:
+        texts = invented(self.pattern, len(values), seed)
+        if isinstance(self.form, NumberForm):
+            return Field(self.name, self.form, values + np.array(texts, float))
+        return Field(self.name, TextForm(texts, self.form.gap), values + np.arange(len(values)))
+
+    def describe(self, values: np.ndarray) -> str:
+        _, form, first = self.field(np.zeros(1), seed=0)
+        return f"personal ({self.pattern['entity']}): rows get invented ones, such as {form.spell(first)[0]}"
+
+
+KINDS: dict[str, type[Kind]] = {
+    kind.word: kind for kind in (Category, Flag, Constant, Number, Time, Id, FreeText, Personal)
+}
+
+
+def column_of(field: Field, word: str, entity: str | None, is_protected: bool) -> tuple[Kind, np.ndarray]:
+    """The column, and its values. Of one that is made anew, only the gaps are kept."""
+    name, form, values = field
+    if word == "personal":
+        return _personal(field, entity or personal.OTHER)
+    given = values[~np.isnan(values)]
+    low, high = (float(given.min()), float(given.max())) if len(given) else (0.0, 0.0)
+    has_gaps = len(given) < len(values)
+    if word == "time" and isinstance(form, TimeForm):
+        is_split = bool(form.date) and high - low > 3 * DAY
+        return Time(name, form, low, high, has_gaps, is_split=is_split, open_from=_OPEN_ENDED), values
+    if word == "text":
+        return FreeText(
+            name, TextForm(), 0.0, 0.0, has_gaps, pattern=counting_pattern(f"{name or 'text'} ")
+        ), values * 0
+    if word != "id":
+        return KINDS[word](name, form, low, high, has_gaps), values
+    if isinstance(form, NumberForm):
+        pattern = {"first": float(first_after(math.floor(high), is_protected))}
+    else:
+        texts = [text.strip() for text in form.spell(np.unique(given))]
+        pattern, form = pattern_of(name, texts, is_protected), TextForm()
+    return Id(name, form, 0.0, 0.0, has_gaps, pattern=pattern), values * 0
+
+
+def _personal(field: Field, entity: str) -> tuple[Kind, np.ndarray]:
+    name, form, values = field
+    texts = personal.texts_of(field)
+    if isinstance(form, TextForm):
+        values = personal.without_placeholders(form, values)
+        words = pd.Series(form.spell(field.values[np.isnan(values)])).mode()
+        form = TextForm(gap=words[0] if len(words) else "")
+    pattern = pattern_for(entity, name, texts or ["0" * 8])
+    if isinstance(form, NumberForm) and ("shapes" not in pattern or max(map(len, pattern["shapes"])) > 15):
+        form = TextForm()  # float64 would lose the last digits
+    return Personal(name, form, 0.0, 0.0, bool(np.isnan(values).any()), pattern=pattern), values * 0
 
 
 def without_gaps(values: np.ndarray) -> np.ndarray:

@@ -93,9 +93,13 @@ class _Wish:
                 number = column_number(schema.names, str(name), "where")
             except ValueError as error:
                 raise ValueError(f"The table has {error}") from None
-            self._wanted[number] = value = _value_in(schema.columns[number], given)
-            if not schema.is_replaced(number):
-                self._force(number, value)
+            try:
+                self._wanted[number] = value = _value_in(schema.columns[number], given)
+                if not schema.is_replaced(number):
+                    self._force(number, value)
+            except ValueError as error:
+                hint = " Rare and extreme values are learned only in columns that are --unprotected."
+                raise ValueError(f"{error}{hint if schema.is_protected else ''}") from None
 
     def _force(self, column: int, value: float) -> None:
         schema = self._model.schema

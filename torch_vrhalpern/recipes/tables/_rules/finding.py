@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 
 from ...._files.tables.numbers import NumberForm
-from .._columns.classifier import MOST_CATEGORIES
 from .._columns.kinds import Flag, Kind, Number, Time
+from . import lookups
 from .rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
 
 MOST_NUMBERS = 150  # columns, among which sums, products and orders are sought
@@ -28,8 +28,10 @@ class RuleFinder:
     rules: those that were added or found so far.
     """
 
-    def __init__(self, columns: Sequence[Kind], values: Sequence[np.ndarray]) -> None:
-        self._columns, self._values = columns, values
+    def __init__(self, columns: Sequence[Kind], values: Sequence[np.ndarray], people: np.ndarray) -> None:
+        self._columns, self._values, self._people = columns, values, people
+        # Chance keeps a rule with odds of about exp(-evidence), and one is tried for each pair of columns.
+        self._evidence = max(_EVIDENCE, 8 + 2 * math.log(len(columns)))
         self._tensors = [torch.from_numpy(each) for each in values]
         rows = np.sort(np.random.default_rng(0).permutation(len(values[0]))[:_PROBE])
         self._probe = np.stack([each[rows] for each in values], 1)
@@ -116,13 +118,20 @@ class RuleFinder:
     def _if_a_sum(self, target: int, sources: list[int], weights: list[float]) -> Sum | None:
         """Exactly, or with a remainder that has few values, as a surcharge has."""
         rule, remainders = self.sum_of(target, sources, weights)
-        if len(remainders) < _EVIDENCE:
+        if len(remainders) < _EVIDENCE or self._broken_by_chance(rule) < self._evidence:
             return None
         if np.ptp(remainders) == 0:
             rule.constant = float(remainders[0])
             return rule
         is_simple = _entropy(remainders) < min(2.0, _entropy(self._values[target]) / 2)
         return rule if is_simple and len(sources) > 1 and len(remainders) >= 100 else None
+
+    def _broken_by_chance(self, rule: Sum) -> int:
+        """The rows that would miss the usual remainder if the target were shuffled."""
+        shuffled = np.random.default_rng(0).permutation(self._probe[:, rule.target])
+        remainders = rule.left_to_learn(torch.from_numpy(shuffled), list(torch.from_numpy(self._probe).T)).numpy()
+        counts = np.unique(remainders[~np.isnan(remainders)], return_counts=True)[1]
+        return int((counts.sum() - counts.max(initial=0)) * len(self._people) / len(shuffled))
 
     def _durations(self, times: list[int], numbers: list[int]) -> Iterator[Rule]:
         """A time that is another plus a column of seconds, minutes, hours or days."""
@@ -163,7 +172,16 @@ class RuleFinder:
                         continue
                     order = self._values[source].argsort(kind="stable") if order is None else order
                     if self._is_a_function(target, source, order):
-                        yield self.function_of(target, source)
+                        rule = self.function_of(target, source)
+                        if not self._identifies_rows(rule):
+                            yield rule
+
+    def _identifies_rows(self, rule: Function) -> bool:
+        """Any column follows from a number that nearly identifies its row, and that is no law of the data."""
+        (source,), results = rule.sources, rule.results.numpy()
+        if not self._columns[source].is_ordered or (self._columns[rule.target].is_ordered and _is_monotone(results)):
+            return False
+        return lookups.is_common(rule, self._values[source], self._people)[1] < 0.5
 
     def _is_a_function(self, target: int, source: int, order: np.ndarray) -> bool:
         """The evidence is that equal sources have equal targets, or that the target seldom turns along the source."""
@@ -174,33 +192,18 @@ class RuleFinder:
         _, codes, counts = np.unique(results, return_inverse=True, return_counts=True)
         chances = 1 - counts[codes[:-1]] / len(results)  # of a change from each row to the next
         if not self._columns[source].is_ordered:
-            return bool(chances[is_repeat].sum() >= _EVIDENCE)
+            return bool(chances[is_repeat].sum() >= self._evidence)
         expected, changes = chances[~is_repeat].sum(), int(is_change.sum())
         are_bins = changes == len(counts) - 1 and len(counts) <= self._distinct[source] / 2
         is_monotone = self._columns[target].is_ordered and _is_monotone(results[(keys < _GAP) & (results < _GAP)])
-        if expected >= _EVIDENCE and (are_bins or is_monotone or changes <= expected / 50):
+        if expected >= self._evidence and (are_bins or is_monotone or changes <= expected / 50):
             return True
         # Rows that are there twice say nothing, and would make every column a function of any with many values.
         is_new = np.logical_or.reduce([np.diff(np.nan_to_num(each[order])) != 0 for each in self._values])
-        return bool(chances[is_repeat & is_new].sum() >= max(_EVIDENCE, chances[is_new].sum() / 10))
+        return bool(chances[is_repeat & is_new].sum() >= max(self._evidence, chances[is_new].sum() / 10))
 
     def function_of(self, target: int, source: int) -> Function:
-        """Where the data has several results for one source, the most usual holds."""
-        pairs = pd.DataFrame({"key": self._values[source], "result": self._values[target]})
-        usual = pairs.value_counts(dropna=False).reset_index().drop_duplicates("key").sort_values("key")
-        keys, results, counts = (usual[name].to_numpy(float, copy=True) for name in ("key", "result", "count"))
-        at_gap = float(results[-1]) if np.isnan(keys[-1]) else math.nan
-        keys, results, counts = (each[~np.isnan(keys)] for each in (keys, results, counts))
-        starts = np.flatnonzero(np.diff(np.nan_to_num(results, nan=-1e300), prepend=1e300))
-        if len(starts) > len(pd.unique(results)):  # a result comes back, so nothing is known between two keys
-            starts = np.arange(len(keys))
-        ends = np.append(starts[1:], len(keys)) - 1
-        if len(starts) > MOST_CATEGORIES and self._columns[source].is_ordered:
-            shares = np.cumsum(counts)[ends] / counts.sum()
-            kept = np.unique(np.searchsorted(shares, np.linspace(0, 1, MOST_CATEGORIES)))
-            starts, ends = starts[kept], ends[kept]
-        lows, highs, values = (torch.from_numpy(each) for each in (keys[starts], keys[ends], results[starts]))
-        return Function(target, [source], lows, highs, values, at_gap)
+        return lookups.function_of(self._columns, self._values, target, source)
 
     # Orders
 
@@ -271,8 +274,7 @@ def _entropy(values: np.ndarray) -> float:
 
 
 def _is_monotone(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool((steps != 0).sum() >= _EVIDENCE and ((steps >= 0).all() or (steps <= 0).all()))
+    return bool(np.count_nonzero(np.diff(values)) >= _EVIDENCE) and lookups.is_monotone(values)
 
 
 def _is_ragged(values: np.ndarray) -> bool:

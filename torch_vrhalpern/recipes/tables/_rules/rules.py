@@ -157,6 +157,40 @@ class Function(Rule):
         return f"{columns[self.target].name} = f({columns[self.sources[0]].name})"
 
 
+@dataclass
+class Curve(Rule):
+    """The target is `slopes[i] * source + intercepts[i]` for the first i at which the source is at most `ends[i]`.
+
+    It stands for a rising or falling function, whose table would hold each row's own numbers.
+    """
+
+    ends: Tensor
+    slopes: Tensor
+    intercepts: Tensor
+    digits: int | None
+    at_gap: float
+
+    replaces = True
+
+    def _at(self, source: Tensor) -> Tensor:
+        piece = count_below(self.ends[None], source[:, None])[:, 0]
+        slope, intercept = (each.to(source.device)[piece] for each in (self.slopes, self.intercepts))
+        return filled(to_digits(slope * source + intercept, self.digits), self.at_gap)
+
+    def left_to_learn(self, target: Tensor, values: Values) -> Tensor:
+        return torch.zeros_like(target)
+
+    def apply(self, values: list[Tensor]) -> None:
+        values[self.target] = self._at(values[self.sources[0]])
+
+    def holds(self, values: Values) -> Tensor:
+        return are_equal(self._at(values[self.sources[0]]), values[self.target])
+
+    def describe(self, columns: Sequence[Kind]) -> str:
+        text = f"{columns[self.target].name} = f({columns[self.sources[0]].name})"
+        return text if len(self.ends) == 1 else f"{text}, interpolated"
+
+
 class Order(Rule):
     """The target is never less than the source."""
 
@@ -196,7 +230,7 @@ class Gaps(Rule):
         return f"{columns[self.target].name} is empty exactly where {names} is {keys}"
 
 
-RULES: dict[str, type[Rule]] = {rule.__name__.lower(): rule for rule in (Function, Sum, Product, Order, Gaps)}
+RULES: dict[str, type[Rule]] = {rule.__name__.lower(): rule for rule in (Function, Curve, Sum, Product, Order, Gaps)}
 
 
 def in_order_of_use(rules: Sequence[Rule]) -> list[Rule] | None:

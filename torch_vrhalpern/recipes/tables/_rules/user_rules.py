@@ -10,7 +10,7 @@ from .._columns.kinds import Kind
 from .finding import RuleFinder
 from .rules import Product, Rule
 
-ASKED_KINDS = ("category", "number", "time", "id", "text")
+ASKED_KINDS = ("category", "number", "time", "id", "text", "personal")
 _SYNONYMS = {"flag": "category", "code": "category", "constant": "category", "date": "time"}
 _EXAMPLES = "total = fare + tip, total = price * count, city = f(zip) or end >= start"
 
@@ -29,13 +29,13 @@ def asked_kinds(text: str | None, sheet: Sheet) -> dict[int, str]:
     return kinds
 
 
-def free_columns(text: str | None, names: Sequence[str], problems: list[str]) -> list[int]:
-    """Those that --no_rules names."""
+def named_columns(flag: str, text: str | None, names: Sequence[str], problems: list[str]) -> list[int]:
+    """From "all", or from names with commas between."""
     if text == "all" and text not in names:
         return list(range(len(names)))
     shape, columns = _read(text or "", names)
     if not re.fullmatch(r"(#(,#)*)?", shape):
-        problems.append(f"--no_rules has {text!r}. Give all, or some of {listed(names, 40)}, with commas between.")
+        problems.append(f"{flag} has {text!r}. Give all, or some of {listed(names, 40)}, with commas between.")
     return columns
 
 

@@ -27,8 +27,11 @@ class Bins(NamedTuple):
 
 
 def binned(column: Kind, real: np.ndarray, synthetic: np.ndarray, most: int, by_rank: bool = False) -> Bins:
-    """A number's bins are equally wide, or `by_rank` equally full. Each is named by its least value."""
-    both, given = np.concatenate([real, synthetic]), real[~np.isnan(real)]
+    """A number's bins are equally wide, or `by_rank` equally full. Each is named by its least value.
+
+    The bins come from the synthetic rows, so that no label shows a protected value.
+    """
+    both, given = np.concatenate([real, synthetic]), synthetic[~np.isnan(synthetic)].clip(column.low, column.high)
     levels, counts = np.unique(given, return_counts=True)
     if column.is_made_anew or len(levels) == 0:
         labels, codes = ["filled"], np.zeros(len(both), int)

@@ -1,10 +1,12 @@
 """report.html: one file, without scripts, in which users' text is only ever text."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ...._files.text.strings import listed
 from ..._run.pages import rendered
 from .._coding.schema import Schema
 from .._table import Rows
@@ -18,9 +20,14 @@ _MEANINGS = {
     "column_error": "How far each column's distribution is from the real one, on average. Fewer rows give more noise.",
     "utility": "How well trees that learned from these rows predict {target} in held-out rows, as {measure}.",
     "nearness": "The share of rows nearer to a training row than to as many held-out rows. 0.5 means no copying.",
-    "exact_copies": "The share of rows that equal a training row, ids and free text aside.",
+    "exact_copies": "The share of rows that equal a training row, apart from columns that are made anew.",
+    "identifying_copies": "The share of rows with values that only one to four training people have, in {group}. Of "
+    "all groups of columns that were tried, this one is furthest above chance.",
+    "membership": "The AUC of telling training people from held-out ones, by how near they lie to these rows. 0.5 is "
+    "guessing.",
     "near_copies": "The share of rows as near to a training row as the closest 5% of those are to each other.",
 }
+_OF_FIDELITY = ("detector", "column_error", "utility")
 _CURVES = {
     "score/detector": "Detector AUC, with fewer trees than above",
     "score/column_error": "Column error, on fewer rows than above",
@@ -44,8 +51,10 @@ def report_html(
         __package__,
         "report.html.jinja",
         record=record,
-        warnings=scores["warnings"],
-        scores=list(_scores(scorer, scores)),
+        source=re.split(r"[/\\]", record["source"])[-1],
+        privacy=scores["privacy"],
+        risks=list(_scores(scorer, scores, [name for name in _MEANINGS if name not in _OF_FIDELITY])),
+        scores=list(_scores(scorer, scores, _OF_FIDELITY)),
         columns=list(_columns(schema, record, scorer.real, synthetic)),
         pairs=list(_pairs(schema, scorer, synthetic)),
         curves=[_curve(title, *curve) for title, curve in curves.items()],
@@ -54,16 +63,17 @@ def report_html(
     )
 
 
-def _scores(scorer: Scorer, scores: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    target = scorer.columns[scorer.target or 0]
-    for name, meaning in _MEANINGS.items():
+def _scores(scorer: Scorer, scores: dict[str, Any], names: Iterable[str]) -> Iterator[dict[str, Any]]:
+    target, group = scorer.columns[scorer.target or 0], listed(scores["privacy"]["identifying_columns"], 6)
+    measure = "R squared" if target.is_ordered else "an AUC"
+    for name in names:
         if name in scores["averaged"]:
-            form = ".3f" if name in ("detector", "utility", "nearness") else ".1%"
+            form = ".3f" if name in ("detector", "utility", "nearness", "membership") else ".1%"
             yield {
                 "name": name.replace("_", " ").capitalize(),
                 "synthetic": format(scores["averaged"][name], form),
                 "real": format(scores["floor"][name], form) if name in scores["floor"] else "",
-                "meaning": meaning.format(target=target.name, measure="R squared" if target.is_ordered else "an AUC"),
+                "meaning": _MEANINGS[name].format(target=target.name, measure=measure, group=group),
             }
 
 

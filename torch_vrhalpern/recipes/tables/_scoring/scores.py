@@ -1,29 +1,34 @@
 """How well synthetic rows pass for real ones, and whether they copy them."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.metrics import r2_score, roc_auc_score
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
-from torch import Tensor
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, cross_val_predict
 
 from .._coding.schema import Schema
 from .._columns.embedding import Embedding
 from .._columns.kinds import Kind
-from .._table import Rows
+from .._privacy import risk
+from .._privacy.risk import hashes_of, nearest
+from .._table import Real, Rows
 
 MOST_ROWS = 30_000  # of each side, in any score
-_FEWEST_HELD_OUT = 50
+_FEWEST_HELD_OUT = 40
 _MOST_CLASSES = 10  # of a column to predict
 _TREE_CATEGORIES = 255
 
 
-def some_of(rows: Rows, most: int, seed: int = 0) -> Rows:
-    chosen = np.random.default_rng(seed).permutation(len(rows[0]))[:most]
-    return [values[chosen] for values in rows]
+def some_of(rows: Rows, most: int) -> Rows:
+    return _some(Real(rows, rows[0]), most).rows
+
+
+def _some(real: Real, most: int) -> Real:
+    return real.at(np.random.default_rng(0).permutation(len(real.people))[:most])
 
 
 def column_error(column: Kind, first: np.ndarray, second: np.ndarray) -> float:
@@ -44,13 +49,15 @@ class Scorer:
         target: the column that utility predicts: the label, or else the last that suits and that no rule sets.
     """
 
-    def __init__(self, schema: Schema, training: Rows | None, held_out: Rows) -> None:
-        self.columns = columns = schema.columns
-        self._all_training = training
-        self._training = None if training is None else some_of(training, MOST_ROWS)
-        self._held_out = some_of(held_out, MOST_ROWS // 3) if len(held_out[0]) >= _FEWEST_HELD_OUT else None
-        self.real = self._training or held_out
-        self.count = max(2000, len(self.real[0]), len(held_out[0][: MOST_ROWS // 3]))
+    def __init__(self, schema: Schema, training: Real | None, held_out: Real) -> None:
+        self._schema, self.columns = schema, schema.columns
+        columns, self._all_training = schema.columns, None if training is None else training.rows
+        training, held_out = None if training is None else _some(training, MOST_ROWS), _some(held_out, MOST_ROWS // 3)
+        self._samples = training, held_out
+        self._training = None if training is None else training.rows
+        self._held_out = held_out.rows if len(held_out.people) >= _FEWEST_HELD_OUT else None
+        self.real = self._training or held_out.rows
+        self.count = max(2000, len(self.real[0]), len(held_out.people))
         distinct = [len(pd.unique(values)) for values in self.real]
         self.compared = [n for n, column in enumerate(columns) if distinct[n] > 1] or [0]
         usable = [n for n in self.compared if columns[n].word == "number" or 1 < distinct[n] <= _MOST_CLASSES]
@@ -69,7 +76,8 @@ class Scorer:
         training, held_out = self._training, self._held_out
         if training is None or held_out is None:
             return {}
-        scores = {"detector": self._detector(training, held_out), "column_error": self._column_error(held_out)}
+        detector = self._detector(training, held_out, are_real=True)
+        scores = {"detector": detector, "column_error": self._column_error(held_out)}
         if self.target is not None:
             scores |= self._utility(training, held_out, self.target)
         return scores | self._copying(held_out) | {"nearness": 0.5}
@@ -96,18 +104,22 @@ class Scorer:
             matrix.append(np.nan_to_num(values, nan=self.columns[number].low - 1))
         return np.stack(matrix, 1), [not self.columns[number].is_ordered for number in numbers]
 
-    def _detector(self, rows: Rows, held_out: Rows, count: int = 100) -> float:
-        """The AUC of boosted trees in telling the two apart, by three folds."""
+    def _detector(self, rows: Rows, held_out: Rows, count: int = 100, are_real: bool = False) -> float:
+        """The AUC of boosted trees in telling the two apart, by three folds. A person's rows stay in one fold."""
         size = min(len(rows[0]), len(held_out[0]))
         inputs, is_category = self._for_trees(self.compared, *([each[:size] for each in t] for t in (rows, held_out)))
         is_real = np.arange(2 * size) >= size
         trees = HistGradientBoostingClassifier(
             max_iter=count, early_stopping=False, categorical_features=is_category, random_state=0
         )
-        folds = StratifiedKFold(3, shuffle=True, random_state=0)
-        return float(
-            roc_auc_score(is_real, cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1])
-        )
+        folds = StratifiedKFold(3, shuffle=True, random_state=0).split(inputs, is_real)
+        training, others = self._samples
+        if self._schema.person is not None and len(np.unique(others.people[:size])) >= 3:
+            own = training.people[:size] if are_real and training is not None else -1 - np.arange(size) // 10
+            people = np.concatenate([own, others.people[:size]])
+            folds = StratifiedGroupKFold(3, shuffle=True, random_state=0).split(inputs, is_real, people)
+        chances = cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1]
+        return float(roc_auc_score(is_real, chances))
 
     def _utility(self, rows: Rows, held_out: Rows, target: int) -> dict[str, float]:
         """How well trees that learned from the rows predict the held-out ones: an AUC, or for a number R squared."""
@@ -140,37 +152,37 @@ class Scorer:
             size = min(len(training), len(self._held_out[0]))
             # Few held-out rows are compared with several samples of the training rows in turn, to lessen the noise.
             parts = [part for part in training.split(size) if len(part) == size][:5]
-            to_held_out = _nearest(points, embed(self._held_out)[:size])
-            nearer = [(to_held_out - _nearest(points, part)).sign().mean() for part in parts]
+            to_held_out = nearest(points, embed(self._held_out)[:size])
+            nearer = [(to_held_out - nearest(points, part)).sign().mean() for part in parts]
             scores["nearness"] = float(1 + torch.stack(nearer).mean()) / 2
-        scores["exact_copies"] = float(np.isin(_hashes(rows), _hashes(self._all_training)).mean())
-        usual = _nearest(training[:2000], training, rank=2).quantile(0.05)
-        return scores | {"near_copies": float((_nearest(points[:2000], training) < usual).double().mean())}
+        scores["exact_copies"] = float(np.isin(hashes_of(rows), hashes_of(self._all_training)).mean())
+        usual = nearest(training[:2000], training, rank=2).quantile(0.05)
+        return scores | {"near_copies": float((nearest(points[:2000], training) < usual).double().mean())}
 
-    def warnings(self, scores: dict[str, float], floor: dict[str, float]) -> list[str]:
-        if self._all_training is None:
-            return []
-        repeated = floor.get("exact_copies", float(pd.Series(_hashes(self._all_training)).duplicated(False).mean()))
-        noise = 0.0 if self._held_out is None else 1 / math.sqrt(len(self._held_out[0]))
-        found = []
-        if scores["exact_copies"] > repeated + 0.02 + 0.2 * min(repeated, 1 - repeated):
-            found.append(f"{scores['exact_copies']:.0%} are training rows, against {repeated:.0%} of real ones")
-        if scores["near_copies"] > 0.15:
-            found.append(f"{scores['near_copies']:.0%} lie very near to a training row, against 5% of real ones")
-        if scores.get("nearness", 0.5) > 0.53 + noise / 2:
-            found.append(f"{scores['nearness']:.0%} are nearer to training rows than to held-out ones, against 50%")
-        remedy = "Train with fewer --evaluations or on more rows, and do not publish these."
-        return [f"The synthetic rows copy the data: {'; '.join(found)}. {remedy}"] if found else []
+    def with_privacy(self, synthetic: Rows) -> dict[str, Any]:
+        """The synthetic rows' scores as "averaged", those of real rows as "floor", and the verdict on "privacy"."""
+        scores, floor, (training, held_out) = self(synthetic), self.floor(), self._samples
+        if training is None:
+            text = "Privacy was not measured, as the training rows are not at hand."
+            privacy = {"leaks": None, "verdict": text, "identifying_columns": []}
+            return {"averaged": scores, "floor": floor, "privacy": privacy}
+        measures = risk.Risk(self._schema, training, held_out)
+        copies, membership = measures.copies(synthetic), measures.membership(synthetic)
+        if copies is not None:
+            scores["identifying_copies"], floor["identifying_copies"] = copies.synthetic, copies.real
+        if membership is not None:
+            scores["membership"], floor["membership"] = membership.auc, 0.5
+        signs = [] if measures.has_few_rows else self._signs_of_near_copies(scores, synthetic)
+        privacy = risk.verdict(self._schema, copies, membership, signs, measures.has_few_rows)
+        return {"averaged": scores, "floor": floor, "privacy": privacy}
 
-
-def _hashes(rows: Rows) -> np.ndarray:
-    hashes = np.zeros(len(rows[0]), np.uint64)
-    for values in rows:
-        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
-    return hashes
-
-
-def _nearest(points: Tensor, others: Tensor, rank: int = 1) -> Tensor:
-    """The squared distance to the nearest of the others. It is measured again directly, so that ties are ties."""
-    found = [torch.cdist(some, others).topk(rank, largest=False).indices[:, -1] for some in points.split(500)]
-    return (points - others[torch.cat(found)]).square().sum(1)
+    def _signs_of_near_copies(self, scores: dict[str, float], synthetic: Rows) -> list[str]:
+        noise, signs = 1 / math.sqrt(max(1, len(np.unique(self._samples[1].people)))), []
+        if scores["near_copies"] > 0.15 + 1.5 / math.sqrt(len(self.real[0])):
+            # Where real rows fill a grid, as consecutive dates do, rows of shuffled columns lie as near.
+            by_chance = self._copying(list(map(np.random.default_rng(0).permutation, synthetic)))["near_copies"]
+            if scores["near_copies"] > 1.5 * by_chance:
+                signs.append(f"{scores['near_copies']:.0%} lie very near to a training row, against 5% of real ones")
+        if scores.get("nearness", 0.5) > 0.53 + noise:
+            signs.append(f"{scores['nearness']:.0%} are nearer to training rows than to held-out ones, against 50%")
+        return signs

@@ -1,0 +1,50 @@
+"""Counting the people who hold a value, and finding the range that hides the most extreme of them.
+
+`people` has a number for each row, which is the same for the rows of one person.
+"""
+
+import numpy as np
+import pandas as pd
+
+FEWEST_HOLDERS = 5  # people: a value that fewer hold is rare
+
+
+def people_in(ids: np.ndarray) -> np.ndarray:
+    """A row without an id is a person of its own."""
+    codes = pd.factorize(ids)[0]
+    codes[codes < 0] = codes.max() + 1 + np.arange((codes < 0).sum())
+    return codes
+
+
+def holders(codes: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """For each code from 0, how many people have it in some row."""
+    count = int(people.max(initial=0)) + 1
+    return np.bincount(pd.unique(codes.astype(np.int64) * count + people) // count)
+
+
+def is_rare(values: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """For each row. A gap is no value, and never rare."""
+    codes = pd.factorize(values, use_na_sentinel=False)[0]
+    return (holders(codes, people)[codes] < FEWEST_HOLDERS) & ~np.isnan(values)
+
+
+def is_extreme(values: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """For each row without a gap, whether it is as far out as the five most extreme people on that side.
+
+    A value that is not rare may be reached. Of under 20 people, a quarter are hidden on each side.
+    """
+    by_person = pd.Series(values).groupby(people)
+    count = min(FEWEST_HOLDERS, max(1, by_person.ngroups // 4))
+    low, high = np.sort(by_person.min())[count - 1], np.sort(by_person.max())[-count]
+    is_beyond, is_hidden = (values < low) | (values > high), np.zeros(len(values), bool)
+    for bound in low, high:
+        if len(np.unique(people[values == bound])) < FEWEST_HOLDERS:
+            is_hidden |= values == bound
+    return is_beyond if (is_beyond | is_hidden).all() else is_beyond | is_hidden
+
+
+def block_means(columns: np.ndarray, size: int = FEWEST_HOLDERS) -> np.ndarray:
+    """Of every so many rows in a row, so that no mean is one person's value."""
+    count = max(1, len(columns) // size)
+    starts = np.arange(count) * len(columns) // count
+    return np.add.reduceat(columns, starts) / np.diff(starts, append=len(columns))[:, None]
