@@ -62,11 +62,11 @@ def protections(trials):
             for score, form in WITH_AND_WITHOUT.items()
         ]
         rows.append([name, *cells, " / ".join(str(sum(each["leaks"] for each in results)) for results in both)])
-    header = ["With / without", "Detector", "Utility", "Membership AUC", "Seconds", "Alarms"]
+    header = ["With / without", "Detector", "Utility", "Membership AUC", "By distance alone", "Seconds", "Alarms"]
     publish("tables-protections", table(header, rows))
 
 
-WITH_AND_WITHOUT = {"detector": ".3f", "utility": ".3f", "membership": ".3f", "seconds": ".0f"}
+WITH_AND_WITHOUT = {"detector": ".3f", "utility": ".3f", "membership": ".3f", "by_distance": ".3f", "seconds": ".0f"}
 
 
 def adam_settings(lr, share, beta1, penalty):

@@ -4,7 +4,10 @@ import contextlib
 import os
 import time
 
+import numpy as np
+import pandas as pd
 import threadpoolctl
+from scipy.stats import mannwhitneyu
 
 from benchmarks.tables import data
 from torch_vrhalpern import NonFiniteError, fit
@@ -13,7 +16,9 @@ from torch_vrhalpern._files.reading import Options
 from torch_vrhalpern._files.tables.sheet import sheet_of_frame
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
 from torch_vrhalpern.recipes.gan._trainer import set_up
+from torch_vrhalpern.recipes.tables._columns.embedding import Embedding
 from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
+from torch_vrhalpern.recipes.tables._privacy.risk import nearest
 from torch_vrhalpern.recipes.tables._scoring.scores import Scorer
 from torch_vrhalpern.recipes.tables._subject import Tables
 from torch_vrhalpern.recipes.tables._table import real_rows_in
@@ -65,4 +70,14 @@ def scores_of(schema, training, held_out, synthetic=None, members=None):
     if synthetic is None:
         return scorer.floor()
     scores = scorer.with_privacy(real(synthetic).rows)
-    return scores["averaged"] | {"leaks": scores["privacy"]["leaks"]}
+    by_distance = membership_by_distance(schema, members or real(training), real(held_out), real(synthetic))
+    return scores["averaged"] | {"leaks": scores["privacy"]["leaks"], "by_distance": by_distance}
+
+
+def membership_by_distance(schema, members, strangers, synthetic):
+    """The AUC of the usual, weaker test, which goes by the distance to the nearest synthetic row alone."""
+    sides = [each.at(np.isin(each.people, np.unique(each.people)[:3000])) for each in (members, strangers)]
+    embed = Embedding(schema.columns, list(map(np.concatenate, zip(*(each.rows for each in sides)))))
+    drawn = embed(synthetic.rows)
+    inside, outside = (pd.Series(nearest(embed(each.rows), drawn).sqrt()).groupby(each.people).mean() for each in sides)
+    return float(mannwhitneyu(outside, inside).statistic / len(inside) / len(outside))

@@ -23,6 +23,7 @@ _ENOUGH_STRANGERS = 500  # with fewer held-out people, each training person serv
 _WIDEST = 6  # columns with the most values, whose pairs and triples are tried
 _IDENTIFYING = 0.3  # the share of training rows that a group of columns must nearly single out
 _MOST_BY_CHANCE = 0.2  # and the share of other people's rows that may have such values too
+_WEAK = 0.035  # the standard error of the AUC
 _TOLERATED_AUC, _TOLERATED_COPIES = 0.53, 0.02
 
 
@@ -49,7 +50,7 @@ class Copies(NamedTuple):
     @property
     def excess(self) -> float:
         """Above 0, chance does not explain them."""
-        return self.synthetic - self.chance - _TOLERATED_COPIES
+        return self.synthetic - self.chance - max(_TOLERATED_COPIES, self.real / 2)
 
 
 class Membership(NamedTuple):
@@ -209,6 +210,8 @@ def verdict(
         else:
             auc = f"{membership.auc:.2f}, give or take {2 * membership.noise:.2f}"
             text += f", and a membership test gets an AUC of {auc}, where 0.5 is guessing."
+            if membership.noise > _WEAK:
+                text += " With so few people that test is weak, and any generator shows a little of who was among them."
         if has_few_rows:
             text += " Few different rows are possible, so most rows equal some real one by chance."
         if not schema.is_protected:

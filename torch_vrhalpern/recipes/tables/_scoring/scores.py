@@ -177,7 +177,8 @@ class Scorer:
         return {"averaged": scores, "floor": floor, "privacy": privacy}
 
     def _signs_of_near_copies(self, scores: dict[str, float], synthetic: Rows) -> list[str]:
-        noise, signs = 1 / math.sqrt(max(1, len(np.unique(self._samples[1].people)))), []
+        people = min(len(np.unique(each.people)) for each in self._samples if each is not None)
+        noise, signs = 1 / math.sqrt(max(1, people)), []
         if scores["near_copies"] > 0.15 + 1.5 / math.sqrt(len(self.real[0])):
             # Where real rows fill a grid, as consecutive dates do, rows of shuffled columns lie as near.
             by_chance = self._copying(list(map(np.random.default_rng(0).permutation, synthetic)))["near_copies"]
