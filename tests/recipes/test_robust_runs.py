@@ -59,6 +59,7 @@ def pictures(kind):
         ("drawings", {}, ("resnet", 8 / 255, 2, False, "halpern", 1)),
         ("grey", {"flip": True}, ("resnet", 0.1, 2, True, "halpern", 1)),
         ("grey", {"attack_steps": 7}, ("resnet", 0.1, 2, False, "pgd", 7)),
+        ("grey", {"epsilon": 0.3}, ("resnet", 0.3, 0, False, "halpern", 3)),
         ("photographs", {"format": 3}, ("mlp", 0.1, 0, False, "pgd", 3)),
     ],
 )
@@ -111,6 +112,35 @@ def test_overfitting_raises_the_pull_and_the_best_model_is_kept(checks):
     assert saved("run")["optimizers"][0]["param_groups"][0]["anchor_pull"] > 1.2 and metrics["watch"]["kept_step"] == 10
     torch.testing.assert_close(load_model("run").state_dict(), load_model("early").state_dict(), rtol=0, atol=0)
     assert metrics["audit"] == early["audit"]
+
+
+def test_few_pictures_start_with_a_pull_toward_zero_and_a_users_network_does_not():
+    x, y = torch.rand(600, 1, 16, 16), torch.arange(600) % 2
+    decays = []
+    for model in None, nn.Sequential(nn.Flatten(), nn.Linear(256, 2)):
+        config = RobustConfig(evaluations=64, hidden=4, audit_samples=2, test_attack_steps=1)
+        train_robust(config, "run", model=model, data=(x, y), overwrite=True, progress=False)
+        decays.append(saved("run")["optimizers"][0]["param_groups"][0]["weight_decay"])
+    assert decays[0] > 1 and decays[1] == 0
+
+
+@pytest.mark.parametrize(("weight", "pretrained"), [(1.0, None), (-1.0, False)])
+def test_only_a_network_that_is_robust_already_may_skip_the_long_first_steps(weight, pretrained):
+    y, model = torch.arange(200) % 2, nn.Linear(1, 1)
+    nn.init.constant_(model.weight, weight), nn.init.zeros_(model.bias)
+    train_robust(RobustConfig(evaluations=64), "run", model=model, data=(2.0 * y[:, None] - 1, y), progress=False)
+    assert saved("run")["optimizers"][0]["param_groups"][0]["pretrained"] is pretrained
+
+
+def test_a_table_of_only_categories_trains_and_says_that_nothing_is_attacked(capsys):
+    Path("t.csv").write_text("colour,kind\n" + "red,a\nblue,b\n" * 50)
+    assert (
+        cli.main(["train", "robust", "--data", "t.csv", "--label", "kind", "--evaluations", "3000", "--out", "run"])
+        == 0
+    )
+    metrics = json.loads(Path("run/metrics.json").read_text())
+    assert metrics["robust_accuracy"] == metrics["clean_accuracy"] == 1
+    assert capsys.readouterr().out.count("nothing is attacked") == 2 and len(metrics["audit"]["warnings"]) == 1
 
 
 def test_a_run_that_has_acted_resumes_exactly(checks):

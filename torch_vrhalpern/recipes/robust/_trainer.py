@@ -25,6 +25,7 @@ from .._run.plan import Plan, Request, usable_device
 from .._run.precision import quicker_precision
 from .._run.reports import Reports
 from . import _models, _threat
+from ._audit._cascade import NOTHING_MOVES
 from ._audit._report import epsilon_in_words
 from ._config import RobustConfig
 from ._games import AdversarialTraining, GroupTraining
@@ -200,7 +201,8 @@ def _recipe_in_words(game: AdversarialTraining, data: Data) -> str:
         lines.append(f"Pictures are shifted by up to {counted(config.shift, 'pixel')} (--shift).")
     if config.flip:
         lines.append("Half the pictures are mirrored. If that changes their class, pass --flip false.")
-    lines += _threat.notes_on(_threat.fixed_in(config, data.train.shape, data.columns), data.columns)
+    fixed = _threat.fixed_in(config, data.train.shape, data.columns)
+    lines += [NOTHING_MOVES] if fixed.all() else _threat.notes_on(fixed, data.columns)
     return "\n".join(map(printable, lines))
 
 

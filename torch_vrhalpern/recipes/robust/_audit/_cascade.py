@@ -16,6 +16,7 @@ from ._target import PASSES, Target, in_pieces
 _MOST_CLASSES = 9  # that are aimed at in turn, as in AutoAttack
 _CHECK_QUERIES, _SHORT_QUERIES, _LONG_QUERIES = 200, 400, 3000
 _TOLERATED = 0.01  # of the samples: a search without gradients may break so many more without raising suspicion
+NOTHING_MOVES = "Every column is a category or fixed, so nothing is attacked, and robust accuracy is clean accuracy."
 Attack = Callable[[Tensor, Tensor, Tensor], Found]
 """From inputs, labels and the strongest changes so far."""
 
@@ -89,6 +90,9 @@ class Cascade:
     def run(self, steps: int) -> None:
         """Every attack, and every check for gradients that mislead."""
         if not self.epsilon or not self.survives.any():
+            return
+        if not self.ball.unit.any():
+            self.warnings.append(NOTHING_MOVES)
             return
         has_gradients = self._check_gradients()
         if self.target.is_differentiable:

@@ -18,6 +18,7 @@ from ._target import Target, under_attack
 
 PIXELS, OWN_UNITS, DEVIATIONS = "pixels from 0 to 1", "the inputs' own units", "each input's standard deviation"
 _SMALLER, _LARGER = (0.75, 0.5, 0.25), (1.5, 2.0)  # the curve's points, over the audited epsilon
+_PLOTTED = 300  # further vectors, which are only drawn
 _PROBED, _SHOWN = 64, 10  # samples
 
 
@@ -162,10 +163,13 @@ def _examples(case: Case, cascade: Cascade, is_right: Tensor) -> Examples:
     rows = torch.cat([broken, _spread_over(survivors, _SHOWN - len(broken))])
     if not len(rows):
         rows = _spread_over(torch.arange(len(is_right)), _SHOWN)
+    shown = len(rows)
+    if cascade.inputs.dim() == 2:
+        rows = torch.cat([rows, _spread_over(torch.arange(len(is_right)), _PLOTTED)])
     clean = cascade.inputs[rows]
     attacked = cascade.on_device(cascade.ball.applied, clean, cascade.found.changes[rows])
     numbers = cascade.labels[rows], cascade.guesses[rows], cascade.on_device(cascade.target.guesses, attacked)
-    labels, before, after = ([case.name_of(number) for number in each.tolist()] for each in numbers)
+    labels, before, after = ([case.name_of(number) for number in each[:shown].tolist()] for each in numbers)
     return Examples(clean, attacked, labels, before, after, case.input_names)
 
 

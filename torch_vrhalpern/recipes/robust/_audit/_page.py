@@ -72,9 +72,10 @@ def examples_picture(examples: Examples) -> bytes:
 def _examples_table(examples: Examples) -> dict[str, Any]:
     """A column for each sample, and a row for each input that the attack has moved."""
     names = examples.input_names or [f"input {number}" for number in range(examples.clean.shape[1])]
-    moved = (examples.clean != examples.attacked).any(0).nonzero()[:, 0].tolist()
+    clean, attacked = (each[: len(examples.labels)] for each in (examples.clean, examples.attacked))
+    moved = (clean != attacked).any(0).nonzero()[:, 0].tolist()
     rows = [
-        (names[number], list(zip(examples.clean[:, number].tolist(), examples.attacked[:, number].tolist())))
+        (names[number], list(zip(clean[:, number].tolist(), attacked[:, number].tolist())))
         for number in moved[:_MOST_INPUTS]
     ]
     return {"labels": examples.labels, "guesses": examples.guesses, "rows": rows, "more": len(moved) - len(rows)}
