@@ -20,9 +20,9 @@ import torch
 from benchmarks.common import publish, table
 from torch_vrhalpern import MatrixGame, solve
 from torch_vrhalpern.problems import policeman_and_burglar
-from torch_vrhalpern.problems._compiled.engines import CompiledEngine, TorchEngine
-from torch_vrhalpern.problems._compiled.finite_sum import FiniteSum
-from torch_vrhalpern.problems._traces import game_methods
+from torch_vrhalpern.recipes.reproduce._engines import CompiledEngine, TorchEngine
+from torch_vrhalpern.recipes.reproduce._finite_sum import FiniteSum
+from torch_vrhalpern.recipes.reproduce._traces import game_methods
 
 LIMIT = {500: 10, 1500: 60}  # seconds for each peer
 

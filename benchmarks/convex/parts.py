@@ -19,7 +19,8 @@ from benchmarks.convex import problems
 from torch_vrhalpern import solve
 from torch_vrhalpern.optim._parts import curvature_step
 from torch_vrhalpern.optim._parts.metrics.curvature import Metric, PlayerMetric
-from torch_vrhalpern.problems import _by_newton, _game_solver, _sampling_plan
+from torch_vrhalpern.problems import _sampling_plan
+from torch_vrhalpern.problems._game import by_newton, preparing
 
 BUDGET = 2000  # epochs
 
@@ -28,12 +29,12 @@ BUDGET = 2000  # epochs
 def sampling(fewest_batches):
     """Newton's method is left out."""
     plan = functools.partial(_sampling_plan.plan_sampling, fewest_batches=fewest_batches)
-    with mock.patch.object(_game_solver, "plan_sampling", plan), newton_up_to("_MOST_ENTRIES_WITH_KINKS", 0):
+    with mock.patch.object(preparing, "plan_sampling", plan), newton_up_to("_MOST_ENTRIES_WITH_KINKS", 0):
         yield
 
 
 def newton_up_to(limit, value):
-    return mock.patch.object(_by_newton, limit, value)
+    return mock.patch.object(by_newton, limit, value)
 
 
 def options(**given):

@@ -11,7 +11,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
-from torch_vrhalpern.problems import _by_newton, _monitor, _sampling_plan, _stalls
+from torch_vrhalpern.problems import _monitor, _sampling_plan
+from torch_vrhalpern.problems._game import by_newton, stalls
 
 
 class Minimise(vh.GameModule):
@@ -58,7 +59,7 @@ def test_any_units_reach_cvxpys_objective(standardise, dtype, method):
 
 def test_pairs_and_rare_features_reach_scikit_learns_solution(monkeypatch):
     monkeypatch.setattr(_sampling_plan, "_BATCH_ELEMENTS", 2**12)
-    monkeypatch.setattr(_by_newton, "_MOST_NUMBERS", 2**16)
+    monkeypatch.setattr(by_newton, "_MOST_NUMBERS", 2**16)
     x, y, _ = two_class_data(20_000)
     x = torch.cat([x, 100.0 * nn.functional.one_hot(torch.arange(len(x)).clamp(max=20) // 4)[:, :5]], 1)
     game = Minimise(linear_model(x), logistic_loss, 1e-3)
@@ -81,7 +82,7 @@ def test_a_large_player_is_solved_in_a_metric_of_low_rank():
 @pytest.fixture(params=["Newton's method", "VRHalpernCurvature"])
 def method(request, monkeypatch):
     if request.param == "VRHalpernCurvature":
-        monkeypatch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
+        monkeypatch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
     return request.param
 
 
@@ -154,13 +155,14 @@ def test_the_worst_groups_hinge_loss():
 
 @pytest.mark.parametrize(("ridge", "most_entries", "epochs"), [(0, 1024, 300), (0.01, 1024, 300), (0, 0, 3000)])
 def test_infeasible_constraints_end_soon(ridge, most_entries, epochs, monkeypatch):
-    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", most_entries)
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", most_entries)
     x, y, _ = two_class_data()
     bounds = {"high": lambda scores, _: 1 - scores[:, 0], "low": lambda scores, _: scores[:, 0]}
     game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities=bounds, ridge=ridge)
     result = vh.solve(game, TensorDataset(x, y))
     assert not result.converged and result.epochs < epochs and not result.constraints_hold
     assert "ran off" in result.message and "infeasible" in result.message
+    assert ("no solution" in result.message) == bool(most_entries)  # which only Newton's method can show
 
 
 def test_a_concave_loss_ends_soon():
@@ -187,17 +189,18 @@ def test_two_convex_players_that_are_not_monotone_together_keep_their_start():
 
 
 def test_a_custom_function_is_kept_from_newtons_method_also_after_a_stall(monkeypatch):
-    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
-    monkeypatch.setattr(_stalls.StallWatch, "has_stalled", lambda *_: True)
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(stalls.StallWatch, "has_stalled", lambda *_: True)
     x, y, _ = two_class_data(100)
     game = Minimise(linear_model(x), lambda scores, y: OnceDifferentiable.apply(20 * y - scores[:, 0]))
     result = vh.solve(game, (x, y))
     assert "Newton" not in result.method and "no solution" not in result.message
 
 
-def test_a_solution_that_overflows_the_parameters_dtype_has_not_converged():
+def test_a_solution_that_overflows_the_parameters_dtype_has_not_converged(method):
     game = Minimise(nn.Linear(1, 1, bias=False), lambda scores, y: (scores[:, 0] - y) ** 2)
-    assert not vh.solve(game, (torch.full((4, 1), 1e-25), torch.full((4,), 1e25))).converged
+    result = vh.solve(game, (torch.full((4, 1), 1e-25), torch.full((4,), 1e25)))
+    assert not result.converged and "Use float64" in result.message
 
 
 def test_a_lazy_model():

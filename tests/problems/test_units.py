@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import prox
-from torch_vrhalpern.problems import _by_newton, _stalls
+from torch_vrhalpern.problems._game import by_newton, stalls
 
 # CVXPY doubts its last digits on a few of the logistic problems. Four are compared.
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -43,13 +43,13 @@ def test_so_does_the_method_for_large_games(seed, loss, resolvent, units, dtype)
     known = Known(seed, loss, resolvent, FORMS[3 * (seed % 2)])
     game, data = known.game_and_data(units, dtype)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
+        patch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
         result = vh.solve(game, data)
     assert result.converged and "Curvature" in result.method and known.error(game) < 1e-4
 
 
 def test_a_large_game_whose_players_are_all_constrained_goes_to_newtons_method(monkeypatch):
-    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES", 0)
     known = Known(8, "square", "l1", "constrained")
     game, data = known.game_and_data(Units(1e5, 1e-4, 1e-7, 1e12))
     result = vh.solve(game, data, max_epochs=1500)
@@ -57,12 +57,34 @@ def test_a_large_game_whose_players_are_all_constrained_goes_to_newtons_method(m
 
 
 def test_newtons_method_takes_over_a_large_game_that_has_stalled(monkeypatch):
-    monkeypatch.setattr(_by_newton, "_MOST_ENTRIES", 0)
-    monkeypatch.setattr(_stalls.StallWatch, "has_stalled", lambda *_: True)
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(stalls.StallWatch, "has_stalled", lambda *_: True)
     known = Known(0, "logistic", "ridge", "one player")
     game, data = known.game_and_data(Units())
     result = vh.solve(game, data)
     assert result.converged and "Newton" in result.method and known.error(game) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["Newton's method", "VRHalpernCurvature"])
+@seeded(8)
+@given(SEEDS, st.sampled_from([1e-9, 1e-7, 1e-4, 1.0]), UNIT, st.booleans())
+def test_nearly_equal_features_give_the_optimum_of_lstsq_or_no_success(method, seed, difference, unit, is_centred):
+    rng = np.random.default_rng(seed)
+    z = np.c_[rng.normal(size=(60, 5)), np.ones(60)]
+    x, y = z.copy(), z @ rng.normal(size=6) + rng.normal(size=60)
+    x[:, 0] += 0 if is_centred else 5
+    x[:, 1] = x[:, 0] + difference * z[:, 1]
+    game = vh.WorstGroupGame(
+        torch.nn.Linear(6, 1, bias=False).double(), lambda s, y: (s[:, 0] - y) ** 2, torch.zeros(60).long()
+    )
+    data = torch.tensor(unit * x), torch.tensor(y), torch.zeros(60).long()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 4096 * (method == "Newton's method"))
+        result = vh.solve(game, data, max_epochs=600)
+    best = np.mean((x @ np.linalg.lstsq(x, y, rcond=None)[0] - y) ** 2)
+    loss = float(((game.model(data[0])[:, 0] - data[1]) ** 2).mean().detach())
+    assert "no solution" not in result.message and (result.converged or difference < 1e-5)
+    assert not result.converged or loss == pytest.approx(best, rel=1e-6)
 
 
 @seeded(12)

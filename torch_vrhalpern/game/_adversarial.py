@@ -9,9 +9,10 @@ from torch.func import functional_call
 from torch.nn.functional import cross_entropy
 
 from .._runtime import checks, ranks
+from .._runtime.modes import in_eval_mode
 from .._runtime.outputs import class_logits, last_activation
 from .._runtime.replay import seeded
-from ._attacks import ascend, class_numbers, gradient_at, in_eval_mode, log_odds, scale_free_log_odds
+from ._attacks import ascend, class_numbers, gradient_at, log_odds, scale_free_log_odds
 from ._ball import Ball, Bounds, Fixed, PerChannel, Size, check_pixel_epsilon
 from ._module import GameModule
 from ._perturbations import MOST_ENTRIES, Perturbations, keys_of

@@ -1,10 +1,9 @@
 """Projected gradient descent (PGD), and what every attack on a classifier needs."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ._ball import Ball, Size
 
@@ -52,16 +51,3 @@ def ascend(objective: Objective, inputs: Tensor, ball: Ball, epsilon: Size, step
         step = ball.steepest(gradient_at(objective, attacked)) * (2.5 * epsilon / steps)
         attacked = ball.applied(inputs, ball.projected(ball.change_between(inputs, attacked) + step, epsilon))
     return attacked
-
-
-@contextlib.contextmanager
-def in_eval_mode(model: nn.Module) -> Iterator[None]:
-    """Afterwards each submodule has its own mode again."""
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        with contextlib.suppress(NotImplementedError):  # from a module of torch.export, whose mode is built in
-            model.eval()
-        yield
-    finally:
-        for module, training in modes:
-            module.training = training

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..training import TensorBoardLogger, _folder
-from ._goal import Goal
+from ._judge import Goal
 
 _DELAY = 2  # seconds before the bar appears
 

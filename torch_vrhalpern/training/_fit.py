@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._runtime import checks, ranks
+from .._runtime.modes import in_eval_mode
 from ..game import ConstrainedGame, GameModule
 from ..optim import _BaseOptimizer, _KeepsAverage
 from . import _folder
@@ -138,7 +139,8 @@ def fit(
 
 
 def _with_constraints(result: FitResult, game: ConstrainedGame, optimizers: list[Optimizer], loader: Any) -> FitResult:
-    reports, faults = game._verdict(loader)
+    with in_eval_mode(game):  # without dropout's noise, as the model will be used
+        reports, faults = game._verdict(loader)
     if faults and ranks.rank() == 0:
         groups = [group for optimizer in optimizers for group in optimizer.param_groups]
         rates = [

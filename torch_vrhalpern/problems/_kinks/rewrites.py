@@ -2,43 +2,42 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-if TYPE_CHECKING:
-    from .switches import Switches
+from .switches import Switches
 
 
-def _abs(switches: "Switches", input: Tensor) -> Tensor | None:
+def _abs(switches: Switches, input: Tensor) -> Tensor | None:
     return None if input.is_complex() else switches.fold(input.detach().abs(), input)
 
 
-def _sign(switches: "Switches", input: Tensor) -> Tensor:
+def _sign(switches: Switches, input: Tensor) -> Tensor:
     return 2 * switches.switch(input) - 1
 
 
-def _relu(switches: "Switches", input: Tensor, inplace: bool = False) -> Tensor:
+def _relu(switches: Switches, input: Tensor, inplace: bool = False) -> Tensor:
     return switches.ramp(input)
 
 
-def _leaky_relu(switches: "Switches", input: Tensor, negative_slope: float = 0.01, inplace: bool = False) -> Tensor:
+def _leaky_relu(switches: Switches, input: Tensor, negative_slope: float = 0.01, inplace: bool = False) -> Tensor:
     return negative_slope * input + (1 - negative_slope) * switches.ramp(input)
 
 
-def _maximum(switches: "Switches", input: Any, other: Any) -> Tensor:
+def _maximum(switches: Switches, input: Any, other: Any) -> Tensor:
     margin = input - other
     return switches.choice(margin > 0, margin, input, other)
 
 
-def _minimum(switches: "Switches", input: Any, other: Any) -> Tensor:
+def _minimum(switches: Switches, input: Any, other: Any) -> Tensor:
     margin = other - input
     return switches.choice(margin > 0, margin, input, other)
 
 
-def _clamp(switches: "Switches", input: Tensor, min: Any = None, max: Any = None) -> Tensor:
+def _clamp(switches: Switches, input: Tensor, min: Any = None, max: Any = None) -> Tensor:
     if min is not None and not (isinstance(min, float) and math.isinf(min)):
         input = _maximum(switches, input, min)
     if max is not None and not (isinstance(max, float) and math.isinf(max)):
@@ -46,11 +45,27 @@ def _clamp(switches: "Switches", input: Tensor, min: Any = None, max: Any = None
     return input
 
 
-def _clamp_max(switches: "Switches", input: Tensor, max: Any) -> Tensor:
+def _hardtanh(
+    switches: Switches, input: Tensor, min_val: float = -1.0, max_val: float = 1.0, inplace: bool = False
+) -> Tensor:
+    return _clamp(switches, input, min_val, max_val)
+
+
+def _softshrink(switches: Switches, input: Tensor, lambd: float = 0.5) -> Tensor:
+    return switches.ramp(input - lambd) - switches.ramp(-input - lambd)
+
+
+def _threshold(
+    switches: Switches, input: Tensor, threshold: float, value: float, inplace: bool = False
+) -> Tensor | None:
+    return _maximum(switches, input, value) if threshold == value else None
+
+
+def _clamp_max(switches: Switches, input: Tensor, max: Any) -> Tensor:
     return _clamp(switches, input, max=max)
 
 
-def _amax(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+def _amax(switches: Switches, input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
     dims = [dim] if isinstance(dim, int) else list(dim or range(input.dim()))
     shape = input.detach().amax(dims, keepdim).shape
     rows = input.movedim(dims, list(range(-len(dims), 0))).reshape(*shape, -1)
@@ -59,14 +74,14 @@ def _amax(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = 
     return _maximum(switches, rows[..., 0], rows[..., 1]) if rows.shape[-1] == 2 else rows[..., 0]
 
 
-def _amin(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+def _amin(switches: Switches, input: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
     return -_amax(switches, -input, dim, keepdim)
 
 
 def _extreme(plain: Callable[..., Any], of_pair: Callable[..., Tensor], along: Callable[..., Tensor]) -> Any:
     """torch.max and torch.min, in their three forms."""
 
-    def rewrite(switches: "Switches", input: Tensor, dim: Any = None, keepdim: bool = False, other: Any = None) -> Any:
+    def rewrite(switches: Switches, input: Tensor, dim: Any = None, keepdim: bool = False, other: Any = None) -> Any:
         if isinstance(dim, Tensor) or other is not None:
             return of_pair(switches, input, other if dim is None else dim)
         if dim is None:
@@ -78,7 +93,7 @@ def _extreme(plain: Callable[..., Any], of_pair: Callable[..., Tensor], along: C
 
 
 def _vector_norm(
-    switches: "Switches", x: Tensor, ord: Any = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None
+    switches: Switches, x: Tensor, ord: Any = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None
 ) -> Tensor | None:
     if ord not in (1, math.inf):
         return None
@@ -87,13 +102,13 @@ def _vector_norm(
 
 
 def _norm(
-    switches: "Switches", input: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, **_: Any
+    switches: Switches, input: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, **_: Any
 ) -> Tensor | None:
     return _vector_norm(switches, input, p, dim, keepdim)
 
 
 def _linalg_norm(
-    switches: "Switches", A: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False
+    switches: Switches, A: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False
 ) -> Tensor | None:
     return _vector_norm(switches, A, ord, dim, keepdim) if A.dim() == 1 or isinstance(dim, int) else None
 
@@ -104,13 +119,13 @@ def _reduced(losses: Tensor, reduction: str, older_options: dict[str, Any]) -> T
     return losses if reduction == "none" else getattr(losses, reduction)()
 
 
-def _l1_loss(switches: "Switches", input: Tensor, target: Tensor, reduction: str = "mean", **others: Any) -> Tensor:
+def _l1_loss(switches: Switches, input: Tensor, target: Tensor, reduction: str = "mean", **others: Any) -> Tensor:
     error = input - target
     return _reduced(switches.fold(error.detach().abs(), error), reduction, others)
 
 
 def _huber_loss(
-    switches: "Switches", input: Tensor, target: Tensor, reduction: str = "mean", delta: float = 1.0, **others: Any
+    switches: Switches, input: Tensor, target: Tensor, reduction: str = "mean", delta: float = 1.0, **others: Any
 ) -> Tensor:
     """It is smooth, but where the errors are far larger than `delta` it is as hard as the absolute error."""
     error = input - target
@@ -119,7 +134,7 @@ def _huber_loss(
 
 
 def _smooth_l1_loss(
-    switches: "Switches", input: Tensor, target: Tensor, reduction: str = "mean", beta: float = 1.0, **others: Any
+    switches: Switches, input: Tensor, target: Tensor, reduction: str = "mean", beta: float = 1.0, **others: Any
 ) -> Tensor:
     if beta == 0:
         return _l1_loss(switches, input, target, reduction, **others)
@@ -127,7 +142,7 @@ def _smooth_l1_loss(
 
 
 def _margin_ranking_loss(
-    switches: "Switches",
+    switches: Switches,
     input1: Tensor,
     input2: Tensor,
     target: Tensor,
@@ -139,13 +154,13 @@ def _margin_ranking_loss(
 
 
 def _hinge_embedding_loss(
-    switches: "Switches", input: Tensor, target: Tensor, margin: float = 1.0, reduction: str = "mean", **others: Any
+    switches: Switches, input: Tensor, target: Tensor, margin: float = 1.0, reduction: str = "mean", **others: Any
 ) -> Tensor:
     return _reduced((target != 1) * switches.ramp(margin - input) + (target != -1) * input, reduction, others)
 
 
 def _multi_margin_loss(
-    switches: "Switches",
+    switches: Switches,
     input: Tensor,
     target: Tensor,
     p: int = 1,
@@ -172,6 +187,9 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "relu": _relu,
     "leaky_relu": _leaky_relu,
     "clamp_max": _clamp_max,
+    "hardtanh": _hardtanh,
+    "softshrink": _softshrink,
+    "threshold": _threshold,
     "amax": _amax,
     "amin": _amin,
     "max": _extreme(torch.max, _maximum, _amax),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._goal import Goal
+from .._judge import EXACT, Goal, Status
 from .._monitor import Monitor
 from .boxed import Boxed
 from .jacobian import Array
@@ -13,7 +13,6 @@ from .operator import Operator, allowed, residual
 from .path import Path
 
 _MOST_STEPS = 200
-_EXACT = 1e-12  # a point that solves a problem whose terms differ by so little is as good as float64 allows
 _FAR = 1e10  # units
 
 
@@ -22,17 +21,14 @@ class Outcome(NamedTuple):
     gap: relative.
     loss: the mean absolute loss.
     runaway: the player that ran off, if there is no solution.
-    has_no_minimum: whether the loss vanishes without being attained.
-    is_rounding: whether rounding stopped it, so that no other method would get further.
     """
 
     point: Array
     residual: float
     gap: float
     loss: float
+    status: Status = Status.CONVERGED
     runaway: int | None = None
-    has_no_minimum: bool = False
-    is_rounding: bool = False
 
 
 def solve_by_newton(operator: Operator, start: Array, goal: Goal, monitor: Monitor) -> Outcome:
@@ -56,7 +52,7 @@ class _Run:
         while True:
             gap = self._relative_gap()
             is_last = self._has_stalled(gap) or path.steps >= _MOST_STEPS or self._operator.epochs >= goal.max_epochs
-            if is_last or gap <= goal.close or path.gap <= _EXACT * self._first_gap:
+            if is_last or gap <= goal.close or path.gap <= EXACT * self._first_gap:
                 self._certify(gap)
                 assert self._best is not None
                 if self._best.gap <= goal.close and goal.is_ample(self._best.residual, self._best.gap):
@@ -64,9 +60,9 @@ class _Run:
             else:
                 self._monitor.note(self._rough_residual, self._operator.epochs, gap)
             if (runaway := self._runaway()) is not None:
-                return self._give_up(runaway=runaway)
+                return self._give_up(Status.INFEASIBLE_OR_UNBOUNDED)._replace(runaway=runaway)
             if not is_last and self._vanishes():
-                return self._give_up(has_no_minimum=True)
+                return self._give_up(Status.NO_MINIMUM)
             self._last_gap = path.gap
             if is_last or not path.advance():
                 return self._give_up()
@@ -94,7 +90,7 @@ class _Run:
             points = [path.on_bounds(0.99), path.point]
         else:
             cleaned = path.on_bounds(0.25)
-            cleaned[(abs(cleaned) <= _EXACT * self._peaks) & (self._boxed.low <= 0) & (self._boxed.high >= 0)] = 0
+            cleaned[(abs(cleaned) <= EXACT * self._peaks) & (self._boxed.low <= 0) & (self._boxed.high >= 0)] = 0
             points = [cleaned, path.point]
         if np.array_equal(points[0], points[1]):
             points.pop()
@@ -102,7 +98,7 @@ class _Run:
             original = allowed(self._operator.pieces, self._boxed.original(point))
             found = self._boxed.original_at(original)
             error = self._backward_error(point, path.weighted(self._boxed.restate(point, found).value))
-            if error <= _EXACT and (gap <= self._goal.bound or path.gap <= _EXACT * self._first_gap):
+            if error <= EXACT and (gap <= self._goal.bound or path.gap <= EXACT * self._first_gap):
                 point_gap = min(gap, error**2)
             elif gap <= self._goal.close or point is points[-1]:
                 point_gap = gap
@@ -157,9 +153,11 @@ class _Run:
         self._escapes = self._escapes + 1 if escapes else 0
         return int(self._boxed.players[distances.argmax()]) if self._escapes >= 2 else None
 
-    def _give_up(self, runaway: int | None = None, has_no_minimum: bool = False) -> Outcome:
+    def _give_up(self, status: Status | None = None) -> Outcome:
         if self._best is None:
             self._certify(math.inf)
         assert self._best is not None
         is_rounding = self._best.gap <= self._goal.bound or self._path.unresolved > 0.1 * self._path.gap
-        return self._best._replace(runaway=runaway, has_no_minimum=has_no_minimum, is_rounding=is_rounding)
+        if status is None and self._operator.epochs >= self._goal.max_epochs:
+            status = Status.OUT_OF_BUDGET
+        return self._best._replace(status=status or (Status.ROUNDING if is_rounding else Status.STALLED))

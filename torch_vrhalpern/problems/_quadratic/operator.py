@@ -17,7 +17,8 @@ class QuadraticOperator:
     """The long entries are the bounded or curved ones of a player whose Hessian is diagonal.
 
     Attributes:
-        multiplications: in one factorisation.
+        is_cheap: whether a factorisation takes no longer than the rest of its step.
+        usual_epochs: of a whole solve.
     """
 
     def __init__(self, problem: QuadraticSaddle) -> None:
@@ -31,9 +32,10 @@ class QuadraticOperator:
         self._places = np.argsort(self._order)
         self.pieces = [piece._replace(entries=self._places[piece.entries]) for piece in pieces]
         self.dense_size, self.epochs = len(self._dense), 0.0
-        self.multiplications = self.dense_size**3 / 3 + len(self._long) * self.dense_size**2
+        multiplications = self.dense_size**3 / 3 + len(self._long) * self.dense_size**2
         reads = sum(matrix.numel() for matrix in (problem.A, problem.A, *hessians) if matrix is not None)
-        self.epochs_in_a_step = 8 + self.multiplications / (_PRODUCTS_PER_READ * reads)
+        self.epochs_in_a_step = 8 + multiplications / (_PRODUCTS_PER_READ * reads)
+        self.is_cheap, self.usual_epochs = multiplications <= 2e7, 15 * self.epochs_in_a_step
         self._offset = torch.cat([problem.p, problem.q]).numpy(force=True)[self._order]
         self._matrices: Jacobian | None = None
 

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from ...problems import QuadraticSaddle, ouyang_xu, policeman_and_burglar
-from ...problems._traces import Curve, Method, game_methods, program_methods, runs_compiled, trace
 from ...training import TensorBoardLogger, _folder
 from .._run import config_file
 from .._run.own_files import CONFIG, OwnFiles
 from .._run.plots import png
 from ._config import ReproduceConfig
+from ._traces import Curve, Method, game_methods, program_methods, runs_compiled, trace
 
 PAPER_EPOCHS = {"game_epochs": 5_000, "program_epochs": 1_000_000}
 _TITLES = {"matrix_game": "Matrix game", "quadratic_program": "Quadratic program"}

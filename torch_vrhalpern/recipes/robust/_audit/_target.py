@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ...._runtime.modes import in_eval_mode
 from ...._runtime.outputs import class_logits
 from ...._runtime.replay import Buffers
 from ...._runtime.vectors import without_autocast
-from ....game._attacks import in_eval_mode
 from ..._run.networks import copy_with
 
 PASSES = 8  # over which a random model's logits are averaged

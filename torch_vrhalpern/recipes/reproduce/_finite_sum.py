@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._runtime import checks
 from ...optim import _schedules
-from .._affine import QuadraticSaddle
+from ...problems._affine import QuadraticSaddle
 
 METHODS = ("Extragradient", "ExtraAnchoredGradient", "VRExtragradient", "VRHalpern", "InexactHalpern")
 

@@ -1,7 +1,8 @@
-"""Solving a GameModule: by Newton's method if it is small or has kinks, and otherwise by VRHalpernCurvature."""
+"""A GameModule as the methods need it: in float64, with a loader for its data."""
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,23 +11,51 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
-from .._runtime.replay import Replay
-from ..game import ConstrainedGame, GameModule, _batches, _source
-from ..game._evaluation import checked
-from ..game._supervised import SupervisedGame
-from ._by_curvature import solve_by_curvature
-from ._by_newton import NewtonAttempt
-from ._float64 import Widening, in_float64, overriding
-from ._goal import Goal
-from ._monitor import Monitor
-from ._result import SolveResult
-from ._sampling_plan import plan_sampling
-from ._stalls import NOT_MONOTONE
+from ..._runtime.replay import Replay
+from ...game import ConstrainedGame, GameModule, _batches, _source
+from ...game._evaluation import checked
+from ...game._supervised import SupervisedGame
+from .._judge import Status
+from .._result import SolveResult
+from .._sampling_plan import SamplingPlan, plan_sampling
+from .._search import Point, Search
+from .float64 import Widening, in_float64, overriding
 
 _NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of tensors, a dataset or a DataLoader."
 
 
-def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Monitor) -> SolveResult:
+@dataclasses.dataclass
+class Prepared:
+    """Attributes:
+    dtypes: to which the parameters will be rounded at the end.
+    """
+
+    module: GameModule
+    plan: SamplingPlan
+    dtypes: dict[Tensor, torch.dtype]
+
+    def solution(self) -> Point:
+        return {name: param.detach().clone() for name, param in self.module._trainable().items()}
+
+    def take(self, search: Search) -> None:
+        """Put the best point into the parameters, whose own dtype must be able to hold it."""
+        for name, param in self.module._trainable().items():
+            param.data = search.point.get(name, param.data)
+            if param.isfinite().all() and not param.to(self.dtypes[param]).isfinite().all():
+                search.status, search.residual = Status.OVERFLOW, math.inf
+
+    def with_constraints(self, result: SolveResult) -> SolveResult:
+        game = self.module
+        if not isinstance(game, ConstrainedGame):
+            return result
+        with Widening() if self.dtypes[game.multipliers] != game.multipliers.dtype else contextlib.nullcontext():
+            reports, faults = game._verdict(self.plan.loader, self.plan.full_batch_size)
+        message = " ".join([result.message, *faults])
+        return dataclasses.replace(result, constraints=reports, constraints_hold=not faults, message=message)
+
+
+@contextlib.contextmanager
+def prepared(game: GameModule, data: Any, seed: int) -> Iterator[Prepared]:
     if not game._trainable():
         raise ValueError("No player has a parameter of the game that requires a gradient. Register or unfreeze one.")
     if any(map(is_lazy, game.parameters())):
@@ -34,22 +63,7 @@ def solve_game(game: GameModule, data: Any, goal: Goal, seed: int, monitor: Moni
         game.losses(_batches.to_device(batch, next(game.parameters()).device))  # which gives them their shapes
     dtypes: dict[Tensor, torch.dtype] = {param: param.dtype for param in game.parameters()}
     with in_float64(game), _without_data(game) if data is None else contextlib.nullcontext():
-        plan = plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed)
-        newton = NewtonAttempt(game, plan, goal, monitor, dtypes)
-        result = newton.run()
-        if result is None:
-            result, cause = solve_by_curvature(game, plan, goal, seed, monitor, newton.epochs, newton.is_not_convex)
-            is_hopeless = newton.was_tried or result.epochs >= goal.max_epochs or NOT_MONOTONE in (cause or "")
-            if not result.converged and not is_hopeless:
-                newton.epochs = result.epochs
-                result = newton.run(as_last_resort=True) or result
-        if isinstance(game, ConstrainedGame):
-            with Widening() if dtypes[game.multipliers] != game.multipliers.dtype else contextlib.nullcontext():
-                reports, faults = game._verdict(plan.loader, plan.full_batch_size)
-            message = " ".join([result.message, *faults])
-            result = dataclasses.replace(result, constraints=reports, constraints_hold=not faults, message=message)
-    solution = {name: param.detach().clone() for name, param in game._trainable().items()}
-    return dataclasses.replace(result, solution=solution)
+        yield Prepared(game, plan_sampling(game, _loader(game, torch.zeros(1) if data is None else data), seed), dtypes)
 
 
 @contextlib.contextmanager

@@ -5,19 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime.closure import Closure
-from .._runtime.norms import norm
-from .._runtime.replay import Replay
-from .._runtime.vectors import pointing_at
-from ..game import GameModule
-from ..optim import VRHalpernCurvature
-from ._goal import Goal
+from ..._runtime.closure import Closure
+from ..._runtime.norms import norm
+from ..._runtime.replay import Replay
+from ..._runtime.vectors import pointing_at
+from ...game import GameModule
+from ...optim import VRHalpernCurvature
+from ...prox import NonNegative, SquaredL2
+from .._judge import EXACT, Goal
+from .._search import Point
 
 _NUDGE = 1e-3
-Point = dict[str, Tensor]
+_WORST_CONDITION = 1e16  # that float64 can show
 
 
-class Gauge:
+class GapEstimate:
     """Attributes:
     epochs: the full passes that it has made.
     """
@@ -46,9 +48,25 @@ class Gauge:
         relative = gap / scale if scale else math.inf if gap else 0.0
         if relative > goal.bound or terms < 1e-16 * loss:
             return relative
-        return max(relative, self._backward_error(point, measures.force, relative) ** 2)
+        errors = self._backward_errors(point, measures.force, relative)
+        hidden = [self._hidden(param, error, measures.force[param], scale) for param, error in errors.items()]
+        return max([relative, *hidden])
 
-    def _backward_error(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> float:
+    def _hidden(self, param: Tensor, error: float, force: Tensor, scale: float) -> float:
+        """How much of the gap the metric may miss in this parameter.
+
+        Along two nearly equal features the curvature is too slight for any metric to see, and a tiny gradient can stand
+        for a large gap. So without `tol`, an unbounded parameter must be exact, or a ridge must bound that gap.
+        """
+        resolvent = self._game._resolvents().get(param)
+        is_unbounded = resolvent is None or isinstance(resolvent, SquaredL2 | NonNegative)
+        if self._goal.tol is not None or not is_unbounded or error <= EXACT:
+            return error**2
+        ridge = resolvent.weight if isinstance(resolvent, SquaredL2) else 0.0
+        under_ridge = norm([force]) ** 2 / (2 * ridge * scale) if ridge and scale else math.inf
+        return max(error**2, min(under_ridge, error**2 * _WORST_CONDITION))
+
+    def _backward_errors(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> dict[Tensor, float]:
         """Each parameter's F + G over the terms that it is made of. This needs no metric, which may be out of date.
 
         The terms are seen by nudging each parameter by a share of itself, or of a millionth of its peak if it is 0.
@@ -62,8 +80,7 @@ class Gauge:
             self._terms = {name: norm([here[name]]) + norm([there[name] - here[name]]) / _NUDGE for name in here}
             self._terms_at = relative or -1.0
         sizes = {name: norm([force[param]]) for name, param in self._params.items() if param in force}
-        errors = [size / max(self._terms[name], size) for name, size in sizes.items() if size]
-        return max(errors, default=0.0)
+        return {self._params[name]: size / max(self._terms[name], size) for name, size in sizes.items() if size}
 
     def is_solved_by_zero(self, point: Point) -> bool:
         """No share of a loss can tell that. It is tried once, if the point has shrunk to a millionth of the start."""

@@ -5,39 +5,16 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from .._runtime.norms import distance, norm
+from ..._runtime.norms import distance, norm
+from .._judge import Status
 
-NOT_MONOTONE = (
-    "The game is not monotone: between two points, the operator changed against the move, as it does where a player's "
-    "loss is not convex in its own parameters."
-)
-NO_MINIMUM = (
-    "The loss has fallen below 1e-30 of its start and goes on falling, as it does on classes that a plane separates, "
-    "where there is no solution at finite weights. Add a ridge."
-)
-STUCK = (
-    "The residual stopped falling, as it does under noise, or at a kink in the loss that was not restated. "
-    "Call game.eval() to turn noise off, or write the kink with abs, relu, clamp, maximum or where."
-)
-_EITHER = "the constraints are infeasible, or a loss is unbounded. Loosen the constraints, or add a ridge"
 _LOOK_EVERY = 50  # exact residuals without a gain
 _LONGEST_WAIT = 10_000  # for a point that still moves, as on a linear program's plateau
 
 
-def ran_off(player: str, maximises: bool | None) -> str:
-    """Multipliers are the ones that maximise. `maximises` is None unless the game is zero-sum or has one player."""
-    if maximises is None:
-        fault = _EITHER
-    elif maximises:
-        fault = "the constraints are infeasible, if that player holds their multipliers. Loosen them"
-    else:
-        fault = "the loss is unbounded below. Add a constraint or a ridge"
-    return f"The player {player!r} ran off without end, so there is no solution: {fault}."
-
-
 class StallWatch:
     """Attributes:
-    cause: once it has stalled, what shows that the game is at fault, if anything does.
+    status: what it has seen. If that is DRIFTING, `runaway` names the player.
     """
 
     def __init__(self, players: dict[str, list[Tensor]]) -> None:
@@ -45,11 +22,16 @@ class StallWatch:
         self._level, self._gap_level, self._waited = math.inf, math.inf, 0
         self._last_seen = self._copy()
         self._first_norms: dict[str, float] = {}  # at the first look since a gain, when the units have shown
-        self.cause: str | None = None
+        self.status, self.runaway, self._seen = Status.STALLED, "", 0
+
+    @property
+    def has_long_gained_nothing(self) -> bool:
+        """Then a larger budget would not help."""
+        return self._waited >= max(4 * _LOOK_EVERY, self._seen / 2)
 
     def has_stalled(self, residual: float, gap: float, non_monotone: bool) -> bool:
         """Note an exact residual. A game that is not monotone may creep on for ever, so it must gain more."""
-        self._waited += 1
+        self._waited, self._seen = self._waited + 1, self._seen + 1
         if residual < (0.5 if non_monotone else 0.9) * self._level or gap < 0.1 * self._gap_level:
             self._level, self._gap_level = min(residual, self._level), min(gap, self._gap_level)
             self._waited, self._first_norms = 0, {}
@@ -59,7 +41,7 @@ class StallWatch:
         least_move = 1e-7 * norm(before)
         stands_still = self._waited >= 4 * _LOOK_EVERY and distance(before, self._last_seen) <= least_move
         self.look_for_cause(non_monotone)
-        return self.cause is not None or stands_still or self._waited >= _LONGEST_WAIT
+        return self.status is not Status.STALLED or stands_still or self._waited >= _LONGEST_WAIT
 
     def look_for_cause(self, non_monotone: bool) -> None:
         norms = self._norms()
@@ -67,12 +49,9 @@ class StallWatch:
         growth = {name: now / (self._first_norms[name] or 1.0) for name, now in norms.items()}
         name = max(growth, key=growth.__getitem__)
         if non_monotone:
-            self.cause = f"{NOT_MONOTONE} Check the signs of the losses, or train it with fit()."
+            self.status = Status.NOT_MONOTONE
         elif growth[name] > (1e4 if self._waited < 10 * _LOOK_EVERY else 10):
-            self.cause = (
-                f"The residual stopped falling while the player {name!r} ran off, so there seems to be no solution: "
-                f"{_EITHER}."
-            )
+            self.status, self.runaway = Status.DRIFTING, name
 
     def _norms(self) -> dict[str, float]:
         return {name: norm(_detached(params)) for name, params in self._players.items()}

@@ -1,43 +1,31 @@
-"""Solving a GameModule with VRHalpernCurvature, and judging its points in that optimizer's metric."""
+"""Solving a GameModule with VRHalpernCurvature."""
 
 import itertools
 import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
-from .._runtime.closure import Closure
-from .._runtime.replay import Replay
-from .._runtime.vectors import copy_into, pointing_at
-from ..game import GameModule, _batches, _source
-from ..optim import NonFiniteError, VRHalpernCurvature
-from ._gauge import Gauge
-from ._goal import Goal
-from ._monitor import Monitor
-from ._result import SolveResult
-from ._sampling_plan import SamplingPlan
-from ._stalls import NOT_MONOTONE, STUCK, StallWatch
+from ..._runtime.closure import Closure
+from ..._runtime.replay import Replay
+from ..._runtime.vectors import pointing_at
+from ...game import GameModule, _batches, _source
+from ...optim import NonFiniteError, VRHalpernCurvature
+from .._judge import Status
+from .._sampling_plan import SamplingPlan
+from .._search import Point, Search
+from .gap import GapEstimate
+from .stalls import StallWatch
 
 
-def solve_by_curvature(
-    game: GameModule,
-    plan: SamplingPlan,
-    goal: Goal,
-    seed: int,
-    monitor: Monitor,
-    earlier_epochs: float = 0.0,
-    is_not_convex: bool = False,
-) -> tuple[SolveResult, str | None]:
-    """Step until the goal, the budget or a stall, and leave the game at the best point.
-
-    Returns also what shows that the game is at fault, if anything does.
-    """
+def by_curvature(search: Search, game: GameModule, plan: SamplingPlan, seed: int) -> Status:
+    """Step from the game's parameters until the goal, the budget or a stall."""
+    goal, earlier_epochs = search.goal, search.epochs
     _shrink_a_far_start(game, plan)
     params, watch = game._trainable(), StallWatch(game._players())
     optimizer = plan.optimizer(game, seed, curvature_samples=_affordable_samples(game, plan, goal.max_epochs))
     full = game.full_closure(plan.loader, batch_size=plan.full_batch_size)
-    gauge, start, epochs = Gauge(game, optimizer, full, goal), _copy(params), earlier_epochs
+    estimate, start = GapEstimate(game, optimizer, full, goal), _copy(params)
     best, residual, gap = start, math.inf, math.inf
     for closure in _closures(game, plan, optimizer):
         point, steps = _copy(params), optimizer.steps
@@ -48,31 +36,29 @@ def solve_by_curvature(
                 raise
             watch.look_for_cause(optimizer.found_non_monotone)
             break
-        epochs = earlier_epochs + gauge.epochs + plan.evaluations(optimizer) / plan.num_samples
+        search.epochs = earlier_epochs + estimate.epochs + plan.evaluations(optimizer) / plan.num_samples
         if optimizer.residual is not None and optimizer.residual_is_exact and optimizer.residual_step == steps:
-            measured = optimizer.residual, gauge.relative_gap(point)
-            if gauge.is_solved_by_zero(point):
+            measured = optimizer.residual, estimate.relative_gap(point)
+            if estimate.is_solved_by_zero(point):
                 point, measured = {name: torch.zeros_like(value) for name, value in point.items()}, (0.0, 0.0)
-            monitor.note(measured[0], epochs, measured[1])
+            search.monitor.note(measured[0], search.epochs, measured[1])
             if goal.rank(*measured) < goal.rank(residual, gap):
                 best, (residual, gap) = point, measured
             if goal.is_ample(*measured) or watch.has_stalled(*measured, optimizer.found_non_monotone):
                 break
-        if epochs >= goal.max_epochs:
+        if search.epochs >= goal.max_epochs:
             break
 
-    _place(params, best)
-    if gap > goal.bound:
-        gap = math.inf  # the gauge has not checked so large a one, and the metric may make it far too low
-    cause = None if goal.is_met(residual, gap) else watch.cause
-    if is_not_convex and all(map(torch.equal, best.values(), start.values())):
-        cause = f"{NOT_MONOTONE} Check the signs of the losses, or start elsewhere."
-    is_stuck = gap > goal.bound and epochs < goal.max_epochs
-    converged = cause is None and goal.is_met(residual, gap)
-    message = goal.message(residual, gap, epochs, cause or (STUCK if is_stuck else None))
-    if converged and (optimizer.found_non_monotone or is_not_convex):
-        message += f" {NOT_MONOTONE} This point is stationary, and need not be the best."
-    return SolveResult(best, residual, converged, epochs, _method(plan), message, relative_gap=gap), cause
+    search.methods.append(_method(plan))
+    search.offer(best, residual, gap if gap <= goal.bound else math.inf)  # a larger one is not checked
+    search.runaway = watch.runaway
+    if search.is_not_monotone and all(map(torch.equal, best.values(), start.values())):
+        return Status.NOT_MONOTONE  # a stationary start may be a maximum
+    search.is_not_monotone |= optimizer.found_non_monotone
+    if goal.is_met(residual, gap):
+        return Status.CONVERGED
+    is_cut_short = search.epochs >= goal.max_epochs and not watch.has_long_gained_nothing
+    return Status.OUT_OF_BUDGET if is_cut_short else watch.status
 
 
 def _shrink_a_far_start(game: GameModule, plan: SamplingPlan) -> None:
@@ -116,12 +102,7 @@ def _closures(game: GameModule, plan: SamplingPlan, optimizer: VRHalpernCurvatur
     yield from itertools.repeat(None)
 
 
-@torch.no_grad()
-def _place(params: dict[str, Tensor], values: dict[str, Tensor]) -> None:
-    copy_into(list(params.values()), list(values.values()))
-
-
-def _copy(params: dict[str, Tensor]) -> dict[str, Tensor]:
+def _copy(params: Point) -> Point:
     return {name: param.detach().clone() for name, param in params.items()}
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
-from ._affine import QuadraticSaddle
-from ._compiled.engines import have_numba, start_engine
-from ._compiled.finite_sum import Method
+from ...problems._affine import QuadraticSaddle
+from ._engines import have_numba, start_engine
+from ._finite_sum import Method
 
 Curve = list[tuple[float, float]]
 

@@ -12,8 +12,8 @@ from numba import njit
 
 from ... import prox
 from ...optim import _schedules
-from .._affine import QuadraticSaddle
-from .finite_sum import paper_inner_count
+from ...problems._affine import QuadraticSaddle
+from ._finite_sum import paper_inner_count
 
 Array = Any
 # Reordering sums lets them vectorise. NaN and infinity keep their meaning, for unbounded boxes and divergence.

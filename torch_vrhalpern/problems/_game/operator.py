@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.graphs import has_custom_function
-from .._runtime.replay import RandomState
-from ..game import GameModule, _batches
-from ..game._evaluation import checked
-from ..game._jacobian import tracked
-from ..prox import Box
-from ._kinks.switches import Switches
-from ._newton.jacobian import Array, Jacobian
-from ._newton.operator import Evaluation, NotConvex, Piece, Unsuitable
-from ._newton.units import player_weights
+from ..._runtime.graphs import has_custom_function
+from ..._runtime.replay import RandomState
+from ...game import GameModule, _batches
+from ...game._evaluation import checked
+from ...game._jacobian import tracked
+from ...prox import Box
+from .._kinks.restating import Restating
+from .._newton.jacobian import Array, Jacobian
+from .._newton.operator import Evaluation, NotConvex, Piece, Unsuitable
+from .._newton.units import player_weights
 
 _AT_ONCE = 2**19  # outputs of the model, times the columns of the Jacobian that are computed together: a cache's worth
 
@@ -27,7 +27,7 @@ class _Part(NamedTuple):
 
     gradient: Tensor
     losses: list[float]
-    switches: Switches
+    switches: Restating
     probes: list[Tensor]
     samples: int
 
@@ -63,7 +63,7 @@ class GameOperator:
         self._counts = [0] * len(batches)  # of switches
         starts, teams = [np.zeros(0)], []
         for number, batch in enumerate(batches if with_kinks else []):
-            with Switches(None) as switches, torch.enable_grad():
+            with Restating(None) as switches, torch.enable_grad():
                 game.losses(_batches.copied(batch))
             self._counts[number] = switches.count
             starts += [_array(leaf).ravel() for leaf in switches.leaves]
@@ -102,7 +102,7 @@ class GameOperator:
         for batch, positions in zip(self._batches, torch.tensor(point[self.dense_size :]).split(self._counts)):
             with torch.enable_grad():
                 own = self._game.losses(_batches.copied(batch))
-                with Switches(positions):
+                with Restating(positions):
                     switched = self._game.losses(_batches.copied(batch))
             errors.append([float((own[name] - switched[name]).detach().abs().sum()) for name in own])
         return float(np.sum(errors, 0).max()) / self._num_samples
@@ -126,7 +126,7 @@ class GameOperator:
 
     @torch.enable_grad()
     def _part(self, batch: Any, positions: Any) -> _Part:
-        switches, given = Switches(positions), _batches.copied(batch)
+        switches, given = Restating(positions), _batches.copied(batch)
         if self._tracks_data:
             given = _batches.map_batch(tracked, given)
         with switches if self.switches else contextlib.nullcontext():
@@ -170,10 +170,10 @@ class GameOperator:
             signs * dense, signs * np.hstack(right), -np.hstack(below).T, np.concatenate(diagonal), self._teams
         )
         if jacobian.is_finite():
-            self._check_monotony(jacobian)
+            self._check_monotonicity(jacobian)
         return jacobian
 
-    def _check_monotony(self, jacobian: Jacobian) -> None:
+    def _check_monotonicity(self, jacobian: Jacobian) -> None:
         """Then a point where F + G vanishes is the solution, whatever the start. Each loss may have its own units.
 
         Rounding is judged by the most curvature that an entry has shown, since a saturated loss has nothing else.

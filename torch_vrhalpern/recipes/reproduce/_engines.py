@@ -15,8 +15,8 @@ from torch import Tensor
 from ... import optim
 from ... import prox as resolvents
 from ..._runtime.coin import uniform
-from .._affine import QuadraticSaddle
-from .finite_sum import METHODS, FiniteSum, Method, paper_inner_count
+from ...problems._affine import QuadraticSaddle
+from ._finite_sum import METHODS, FiniteSum, Method, paper_inner_count
 
 _DRAWS = 8192  # steps drawn at a time
 
@@ -91,7 +91,7 @@ class TorchEngine(Engine):
 
 class CompiledEngine(Engine):
     def __init__(self, terms: FiniteSum, start: Tensor) -> None:
-        from . import kernels
+        from . import _kernels as kernels
 
         super().__init__(terms, start)
         self._kernels, method = kernels, terms.method

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._runtime.vectors import pointing_at, precise_dtype
-from ..game import GameModule
+from ..._runtime.vectors import pointing_at, precise_dtype
+from ...game import GameModule
 
 _NARROW = torch.float32, torch.float16, torch.bfloat16
 _CASTS = {"float", "half", "bfloat16"}

@@ -9,19 +9,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from .._runtime.replay import Replay
-from ..game import GameModule, _batches, _source
-from ..prox import SquaredL2
-from ._float64 import widened
-from ._game_operator import GameOperator
-from ._goal import Goal
-from ._monitor import Monitor
-from ._newton.boxed import can_be_boxed
-from ._newton.operator import NotConvex, Unsuitable, allowed, residual
-from ._newton.solver import Outcome, solve_by_newton
-from ._result import SolveResult
-from ._sampling_plan import SamplingPlan
-from ._stalls import NO_MINIMUM, ran_off
+from ..._runtime.replay import Replay
+from ...game import _batches, _source
+from ...prox import SquaredL2
+from .._judge import Status, ran_off
+from .._newton.boxed import can_be_boxed
+from .._newton.operator import NotConvex, Unsuitable, allowed, residual
+from .._newton.solver import Outcome, solve_by_newton
+from .._search import Search
+from .float64 import widened
+from .operator import GameOperator
+from .preparing import Prepared
 
 _MOST_ENTRIES, _MOST_ENTRIES_WITH_KINKS = 1024, 4096
 _MOST_NUMBERS = 2**23  # in the data of a smooth game. Beyond that, steps on batches are faster.
@@ -30,40 +28,27 @@ _MOST_COUPLINGS = 2**26  # switches times entries. Several matrices of this size
 _FEWEST_STEPS = 20  # that the budget must allow
 
 
-class NewtonAttempt:
-    """Attributes:
-    epochs: spent so far.
-    is_not_convex: whether the game, as it is written, was seen not to be monotone.
-    """
+class NewtonOnGame:
+    def __init__(self, search: Search, game: Prepared) -> None:
+        self._search, self._prepared, self._game, self._plan = search, game, game.module, game.plan
+        self._params = list(game.module._trainable().values())
+        self._is_narrow = set(game.dtypes.values()) != {torch.float64}
+        self.was_tried = False
 
-    def __init__(
-        self, game: GameModule, plan: SamplingPlan, goal: Goal, monitor: Monitor, dtypes: dict[Tensor, torch.dtype]
-    ) -> None:
-        """`dtypes` are those to which the parameters will be rounded."""
-        self._game, self._plan, self._goal, self._monitor = game, plan, goal, monitor
-        self._params = list(game._trainable().values())
-        self._dtypes, self._is_narrow = dtypes, set(dtypes.values()) != {torch.float64}
-        self.epochs, self.was_tried, self.is_not_convex = 0.0, False, False
-
-    def run(self, as_last_resort: bool = False) -> SolveResult | None:
-        """Leaves the game at the result. Without one, the game is as it was.
-
-        A large smooth game is left to steps on batches, and is taken only `as_last_resort`.
-        """
+    def run(self, as_last_resort: bool = False) -> Status:
+        """It leaves the game as it was. A large smooth one is taken only `as_last_resort`."""
         start = [param.data for param in self._params]
-        result = None
         try:
             with Replay([self._game], self._params):
                 for operator in self._operators(as_last_resort):
-                    result = self._solve(operator, is_second=self.was_tried)
-                    self.epochs, self.was_tried = operator.epochs, True
-                    if result is not None:
-                        break
+                    status = self._solve(operator, is_second=self.was_tried)
+                    self._search.epochs, self.was_tried = operator.epochs, True
+                    if status.is_final:
+                        return status
                     self._restore(start)
-        except BaseException:
+        finally:
             self._restore(start)
-            raise
-        return result
+        return Status.UNSUITABLE
 
     def _restore(self, start: list[Tensor]) -> None:
         for param, value in zip(self._params, start):
@@ -84,7 +69,7 @@ class NewtonAttempt:
             return  # the data is drawn anew in each pass
         for with_kinks in (True, False) if takes_smooth else (True,):
             operator = GameOperator(game, batches, plan.num_samples, with_kinks)
-            operator.epochs = self.epochs
+            operator.epochs = self._search.epochs
             if operator.is_noisy:
                 return
             if operator.switches * size <= _MOST_COUPLINGS:
@@ -102,7 +87,7 @@ class NewtonAttempt:
         owned = [param for own in self._game._players().values() for param in own if param.requires_grad]
         is_plain = all(p.dtype == torch.float64 and p.device == self._params[0].device for p in self._params)
         fits = size <= _MOST_ENTRIES_WITH_KINKS and self._plan.numbers <= _MOST_IN_MEMORY
-        is_affordable = fits and _FEWEST_STEPS * (size + 1) <= self._goal.max_epochs
+        is_affordable = fits and _FEWEST_STEPS * (size + 1) <= self._search.goal.max_epochs
         is_registered = len(owned) == len(self._params)
         return is_plain and is_affordable and is_registered and can_be_boxed(self._game._resolvents().values())
 
@@ -112,7 +97,7 @@ class NewtonAttempt:
             batch = _batches.to_device(batch, self._params[0].device)
             yield _batches.map_batch(widened, batch) if self._is_narrow else batch
 
-    def _solve(self, operator: GameOperator, is_second: bool) -> SolveResult | None:
+    def _solve(self, operator: GameOperator, is_second: bool) -> Status:
         """Zero is the one start that has no units. A network shows that it is not convex only at its own.
 
         After the kinks have failed, zero comes last: torch gives some of them no slope there, convex or not.
@@ -121,47 +106,40 @@ class NewtonAttempt:
         starts = [origin, given] if given[: operator.dense_size].any() else [origin]
         for start in reversed(starts) if is_second else starts:
             try:
-                outcome = solve_by_newton(operator, start, self._goal, self._monitor)
+                outcome = solve_by_newton(operator, start, self._search.goal, self._search.monitor)
                 if start is origin and len(starts) > 1:
                     with np.errstate(all="ignore"):
                         operator.at(allowed(operator.pieces, given)).jacobian()
             except NotConvex:
-                self.is_not_convex = not operator.switches
-                return None
+                self._search.is_not_monotone = not operator.switches
+                break
             except Unsuitable:
                 continue
-            if (result := self._result(operator, outcome)) is not None:
-                return result
-        return None
+            if (status := self._offer(operator, outcome)).is_final:
+                return status
+        return Status.UNSUITABLE
 
-    def _result(self, operator: GameOperator, outcome: Outcome) -> SolveResult | None:
-        """None if another method may do better."""
-        goal, gap, cause = self._goal, outcome.gap, None
+    def _offer(self, operator: GameOperator, outcome: Outcome) -> Status:
+        """Unless another method may do better."""
+        search, gap, status = self._search, outcome.gap, outcome.status
         if operator.switches and (error := operator.switching_error(outcome.point)) > 1e-6 * outcome.loss:
             gap = max(gap, error / outcome.loss if outcome.loss else math.inf)
         if outcome.runaway is not None:
             names = list(self._game._players())
             has_sides = len(names) == 1 or not self._game._defines("losses")
-            cause = ran_off(names[outcome.runaway], outcome.runaway == 1 if has_sides else None)
-        elif outcome.has_no_minimum:
-            cause = NO_MINIMUM
-        elif (
-            gap > goal.bound and operator.epochs < goal.max_epochs and not (outcome.is_rounding and gap == outcome.gap)
-        ):
-            return None
+            search.runaway, status = names[outcome.runaway], ran_off(outcome.runaway == 1 if has_sides else None)
+        elif gap > max(outcome.gap, search.goal.bound) and status in (Status.CONVERGED, Status.ROUNDING):
+            status = Status.STALLED  # the switches did not give the game's own loss
+        if not status.is_final:
+            return status
         point, found = outcome.point, outcome.residual
-        if self._is_narrow:
-            point = operator.rounded(point, self._dtypes)
-            if np.isfinite(point).all():
-                found = residual(operator.pieces, point, operator.at(point).value)
-            else:
-                found, cause = math.inf, cause or "The solution is too large for the parameters' dtype. Use float64."
+        if self._is_narrow and np.isfinite(rounded := operator.rounded(point, self._prepared.dtypes)).all():
+            point, found = rounded, residual(operator.pieces, rounded, operator.at(rounded).value)
         operator.place(point)
-        method = "Newton's method"
-        if operator.switches:
-            method += f", against a player who chooses the slope at {operator.switches:,} kinks"
-        converged, message = cause is None and goal.is_met(found, gap), goal.message(found, gap, operator.epochs, cause)
-        return SolveResult({}, found, converged, operator.epochs, method, message, relative_gap=gap)
+        search.offer(self._prepared.solution(), found, gap)
+        against = f", against a player who chooses the slope at {operator.switches:,} kinks"
+        search.methods.append(f"Newton's method{against if operator.switches else ''}")
+        return status
 
 
 def _same(first: Any, second: Any) -> bool:

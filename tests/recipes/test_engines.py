@@ -14,9 +14,9 @@ from helpers import curves
 
 from torch_vrhalpern import MatrixGame, QuadraticSaddle, cli, prox
 from torch_vrhalpern.problems import ouyang_xu, policeman_and_burglar
-from torch_vrhalpern.problems._compiled import engines
-from torch_vrhalpern.problems._compiled.finite_sum import METHODS, FiniteSum, Method
-from torch_vrhalpern.problems._traces import game_methods, program_methods, trace
+from torch_vrhalpern.recipes.reproduce import _engines as engines
+from torch_vrhalpern.recipes.reproduce._finite_sum import METHODS, FiniteSum, Method
+from torch_vrhalpern.recipes.reproduce._traces import game_methods, program_methods, trace
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(5, 7)) / 3
@@ -126,6 +126,6 @@ def test_reproduce_writes_the_picture_the_table_and_the_curves():
 
 
 def test_without_a_folder_for_numbas_cache_the_loop_runs_uncached():
-    code = "from torch_vrhalpern.problems._compiled import kernels; assert kernels._compile(lambda x: x + 1)(1) == 2"
+    code = "from torch_vrhalpern.recipes.reproduce import _kernels; assert _kernels._compile(lambda x: -x)(1) == -1"
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}  # which serves no plain file
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)

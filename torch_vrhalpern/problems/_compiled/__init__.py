@@ -1,1 +1,0 @@
-"""The paper's methods on affine problems, in a compiled loop."""
