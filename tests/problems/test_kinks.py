@@ -46,7 +46,6 @@ OF_ERRORS = {
     "masked_fill": (lambda e: e.masked_fill(e < 0, 0) - 0.1 * e, pinball),
     "hardtanh": (lambda e: functional.hardtanh(e, 0, float("inf")) - 0.1 * e, pinball),
     "threshold": (lambda e: nn.Threshold(0, 0)(e) - 0.1 * e, pinball),
-    "softshrink": (lambda e: functional.softshrink(e, 5) ** 2, lambda e: cp.pos(cp.abs(e) - 5) ** 2),
     "a mask as a number": (lambda e: e * (0.9 - (e < 0).float()), pinball),
     "masks as factors": (lambda e: 0.9 * e * (e >= 0) - 0.1 * e * ~(e >= 0), pinball),
     "a stack": (lambda e: torch.stack([0.9 * e, -0.1 * e]).max(0).values, pinball),

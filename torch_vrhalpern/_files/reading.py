@@ -27,11 +27,10 @@ class Options:
     transparency: Literal["keep", "white"] | None = None
     frame: tuple[int, int] | None = None  # the height and width of a trained model's images
     progress: bool = False
-    # For stored runs: codes and ids such as 1.0 are numbers, and accents are not joined. Pictures are square and
-    # opaque, and dataset.json is not read.
-    as_in_format_2: bool = False
-    # For stored runs: $5M and durations over a day are text, times count in UTC, and only units make a second header.
-    basic_cells: bool = False
+    # These three keep the readings that stored runs were trained on.
+    basic_pictures: bool = False  # square, opaque and decoded at full size, and without the labels of dataset.json
+    raw_cells: bool = False  # codes with leading zeros and ids such as 1.0 are numbers, and accents are not joined
+    basic_cells: bool = False  # $5M and long durations are text, times are in UTC, and only units are a second header
     quotes_cells: bool = True  # in notes, which a run keeps
 
 

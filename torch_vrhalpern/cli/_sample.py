@@ -13,7 +13,7 @@ from .._files.units import PLAIN
 from .._runtime import checks
 from ..recipes._run import plots
 from ..recipes._saved.run import SavedRun
-from ..recipes._saved.sampling import class_wish, generator_of, inputs_for
+from ..recipes._saved.sampling import class_condition, generator_of, inputs_for
 from ..recipes.gan.pictures._generator import Generator
 from ..recipes.gan.pictures._sample_table import sample_table
 from ..recipes.gan.pictures._subject import picture_of
@@ -42,12 +42,12 @@ def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None
 
     checks.one_of("The file's ending", ending, ENDINGS)
     model = row_model_of(saved, not args.last)
-    where = class_wish(saved, args.label) | _wishes(args.where or [], model.schema.names)
+    where = class_condition(saved, args.label) | _conditions(args.where or [], model.schema.names)
     rows = draw_rows(model, args.count, args.seed, where)
     write_file(args.out, lambda file: write_rows(file, ending, model, rows, args.seed))
 
 
-def _wishes(entries: list[str], names: list[str]) -> dict[str, str]:
+def _conditions(entries: list[str], names: list[str]) -> dict[str, str]:
     """From COLUMN=VALUE, where both may hold an equals sign."""
     where: dict[str, str] = {}
     for entry in entries:

@@ -8,13 +8,13 @@ from typing import Any
 
 import torch.distributed as dist
 
+from .._files.data_settings import is_table
 from .._runtime import ranks
 from .._runtime.words import counted
 from ..recipes import GanConfig, train_gan, train_robust
 from ..recipes._run import config_file
 from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
 from ..recipes._run.own_files import CONFIG
-from ..recipes.gan._config import learns_columns
 from ..recipes.robust._audit._report import summary_of
 from . import _own, _scores
 from ._folders import closing_lines, default_folder
@@ -36,7 +36,7 @@ def _torchrun_group() -> Iterator[None]:
 def note_old_defaults(config: TrainingConfig) -> None:
     today = config._defaults(FORMAT_VERSION)
     older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) not in (today[key], None)]
-    if isinstance(config, GanConfig) and learns_columns(config.data, FORMAT_VERSION) and config.format < 3:
+    if isinstance(config, GanConfig) and is_table(config.data) and not config._learns_columns:
         older.insert(0, "a table as plain vectors")
     if older:
         print(

@@ -52,8 +52,8 @@ def estimate_lipschitz(game: GameModule, loader: DataLoader, *, batch_size: int 
 def estimate_sample_lipschitz(game: GameModule, loader: DataLoader, *, iterations: int = 20) -> Tensor:
     """The Lipschitz constant L_i of each sample's operator, shape (n,).
 
-    For convex losses the largest is a safe `lipschitz` for `VRHalpern`. As the weights of an `ImportanceSampler`
-    they give a Lipschitz constant in expectation of at most their mean.
+    For convex losses, pass the largest L_i to `VRHalpern` as `lipschitz`. As the weights of an `ImportanceSampler`,
+    the constants give a Lipschitz constant in expectation of at most their mean.
     """
     checks.count("iterations", iterations)
     shared = {name: p.detach() for name, p in game._trainable().items()}

@@ -33,11 +33,11 @@ def frame_for(shapes: Sequence[tuple[int, int]], options: Options) -> tuple[int,
 def may_keep_shape(options: Options) -> bool:
     if options.keep_shape is not None:
         return options.keep_shape
-    return options.image_size is None and not options.as_in_format_2
+    return options.image_size is None and not options.basic_pictures
 
 
 def keeps_transparency(share: float, options: Options) -> bool:
     """`share` of the images have some. A few stray ones among photographs are not worth a fourth channel."""
     if options.transparency is not None:
         return options.transparency == "keep"
-    return share > 1 - _MOST and not options.as_in_format_2
+    return share > 1 - _MOST and not options.basic_pictures

@@ -100,7 +100,7 @@ class _Stack:
             mend_planes(opened)
             is_animated, own_side = getattr(opened, "is_animated", False), min(opened.size)
             is_cut = opened.mode in ("RGB", "RGBA") and ";16" in str(getattr(opened, "tile", ""))
-            if not self._options.as_in_format_2:  # a large JPEG is decoded many times faster at a smaller size
+            if not self._options.basic_pictures:  # a large JPEG is decoded many times faster at a smaller size
                 opened.draft(None, (4 * max(self._frame),) * 2)
             image = upright(opened)
             if is_cut and 0 < np.asarray(image)[..., :3].max() < 16:

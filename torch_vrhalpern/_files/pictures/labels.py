@@ -110,7 +110,7 @@ def labels_in(source: Source, pictures: list[str], options: Options) -> Labels |
     if options.label not in (None, "none"):
         return _from_tables(source, _Names(pictures), str(options.label))
     files = _dataset_files(source)
-    if not files or options.label or options.layout in ("classes", "flat") or options.as_in_format_2:
+    if not files or options.label or options.layout in ("classes", "flat") or options.basic_pictures:
         return None
     labels = Labels(source, _Names(pictures))
     for file in files:
@@ -178,7 +178,7 @@ def hints(source: Source, pictures: list[str], options: Options) -> list[str]:
     if options.label is not None:
         return []
     notes, files = [], _table_files(source)
-    if options.as_in_format_2 and _dataset_files(source):
+    if options.basic_pictures and _dataset_files(source):
         notes.append("The classes in dataset.json were not used, as this config's format is older than 3.")
     names = _Names(pictures if files else [])
     for file in files:

@@ -20,14 +20,14 @@ class Cells:
     def __init__(self, sheet: Sheet, number: int, options: Options) -> None:
         self._sheet, self._number, self.name = sheet, number, sheet.names[number]
         self.texts, self.codes = sheet.distinct(number)
-        if not options.as_in_format_2:
+        if not options.raw_cells:
             self.texts = [cell if isinstance(cell, Exact) else tidied(cell) for cell in self.texts]
         self._is_missing = np.array(list(map(is_missing, self.texts)))[self.codes]
         given = self.codes[~self._is_missing]
         sample = [self.texts[code] for code in given[:: 1 + len(given) // 1000]]
         numbers = sum(is_number(cell) and not _DATE.fullmatch(cell) for cell in sample)
         has_zeros_in_front = all(map(str.isdecimal, sample)) and any(re.match(r"0\d", cell) for cell in self.texts)
-        self.are_numbers = 2 * numbers > len(sample) and (options.as_in_format_2 or not has_zeros_in_front)
+        self.are_numbers = 2 * numbers > len(sample) and (options.raw_cells or not has_zeros_in_front)
         self.are_empty = not sample
         self.are_dates = bool(sample) and all(map(_DATE.fullmatch, sample))
 

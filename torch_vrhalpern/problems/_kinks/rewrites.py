@@ -51,10 +51,6 @@ def _hardtanh(
     return _clamp(switches, input, min_val, max_val)
 
 
-def _softshrink(switches: Switches, input: Tensor, lambd: float = 0.5) -> Tensor:
-    return switches.ramp(input - lambd) - switches.ramp(-input - lambd)
-
-
 def _threshold(
     switches: Switches, input: Tensor, threshold: float, value: float, inplace: bool = False
 ) -> Tensor | None:
@@ -188,7 +184,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "leaky_relu": _leaky_relu,
     "clamp_max": _clamp_max,
     "hardtanh": _hardtanh,
-    "softshrink": _softshrink,
     "threshold": _threshold,
     "amax": _amax,
     "amin": _amin,

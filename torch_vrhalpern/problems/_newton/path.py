@@ -1,7 +1,8 @@
 """Mehrotra's predictor-corrector step, shortened or damped where the operator is far from linear.
 
-Each finite bound has a slack, sign (u - bound), and a price. F(u) is to equal the signed prices, while their products
-with the slacks fall to zero together. Without bounds this is Newton's method.
+Each finite bound has a slack, sign (u - bound), and a Lagrange multiplier. F(u) is to equal the signed
+multipliers, while their products with the slacks fall to zero together.
+Without bounds this is Newton's method.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _HALVINGS, _DAMPINGS = 4, 40
 class _Move(NamedTuple):
     point: Array
     slacks: Array
-    prices: Array
+    multipliers: Array
 
 
 class Path:
@@ -34,7 +35,7 @@ class Path:
     value, jacobian, loss: at `point`, all in the units of one loss.
     gap: an estimate of how far that loss is from the optimum.
     unresolved: the part of the gap that lies where rounding hides the curvature. It may stand for far more.
-    imbalance: F less the signed prices.
+    imbalance: F less the signed multipliers.
     damping: holds back steps, in the metric of `units`. While there is any, `gap` is too low.
     """
 
@@ -56,12 +57,12 @@ class Path:
 
         self.slacks = self._signs * (self.point[self.bounded] - self._bounds)
         terms = self.units.entries * (self.jacobian.sizes.times(self.units.entries) + abs(self.value))
-        self.prices = (terms[self.bounded].sum() or self.units.loss) / (len(self.slacks) * self.slacks)
+        self.multipliers = (terms[self.bounded].sum() or self.units.loss) / (len(self.slacks) * self.slacks)
         self._metric = self.units.loss / self.units.entries**2
         self._most_updates = 0 if len(self.jacobian.diagonal) else boxed.dense_size // _ENTRIES_PER_UPDATE
         self.damping, self._error, self.steps = 0.0, 0.0, 0
         self._prepare()
-        self._error = self.gap - self.slacks @ self.prices
+        self._error = self.gap - self.slacks @ self.multipliers
 
     def _measure_units(self, scale: float | None = None) -> None:
         found = self.boxed.at(self.point)
@@ -94,22 +95,22 @@ class Path:
 
     def _prepare(self) -> None:
         """Factorise at the point, and measure it."""
-        self._added = self._spread(self.prices / self.slacks)
+        self._added = self._spread(self.multipliers / self.slacks)
         if self.damping:
             self._added += self.damping * (self._metric + self.jacobian.curvature)
         self._equations = Equations(self.jacobian, self._added, self._metric)
         self.boxed.operator.epochs += self.boxed.operator.epochs_in_a_step
-        self.imbalance = self._equations.centred(self.value - self._spread(self._signs * self.prices))
+        self.imbalance = self._equations.centred(self.value - self._spread(self._signs * self.multipliers))
         self._prediction = self._toward(np.zeros_like(self.slacks), self._equations.solve)
         correction = self._equations.solve(self.imbalance) if len(self.slacks) else self._prediction.point
-        self.gap = float(self.slacks @ self.prices) + self._size(correction, self.imbalance)
+        self.gap = float(self.slacks @ self.multipliers) + self._size(correction, self.imbalance)
         self.unresolved = self._equations.held_back(correction)
 
     def advance(self) -> bool:
         """Returns False if no step is short enough for the linear model."""
-        total = self.slacks @ self.prices
+        total = self.slacks @ self.multipliers
         if self.gap > _JAMMED * total > 0:  # the bounds have closed in too soon, and are opened again
-            self.prices = self.prices * (self.gap / total / _JAMMED) ** 0.5
+            self.multipliers = self.multipliers * (self.gap / total / _JAMMED) ** 0.5
             self._prepare()
         for _ in range(_DAMPINGS):
             move, length = self._corrected()
@@ -129,14 +130,14 @@ class Path:
 
     def _corrected(self) -> tuple[_Move, float]:
         """Mehrotra's step and its length. Where that is short, as it is when his steps cycle, a plain one may serve."""
-        slacks, prices, ahead = self.slacks, self.prices, self._prediction
+        slacks, multipliers, ahead = self.slacks, self.multipliers, self._prediction
         if not len(slacks):
             return ahead, 1.0
-        length, total = self._reach(ahead, 1.0), slacks @ prices
-        predicted = (slacks + length * ahead.slacks) @ (prices + length * ahead.prices)
+        length, total = self._reach(ahead, 1.0), slacks @ multipliers
+        predicted = (slacks + length * ahead.slacks) @ (multipliers + length * ahead.multipliers)
         # Bounds that close in faster than the operator's nonlinear error falls may be the wrong ones.
         target = min(total, max((predicted / total) ** 3 * total, 0.1 * self._error))
-        move = self._toward(target / len(slacks) - ahead.slacks * ahead.prices * (1 if length > 0.1 else length))
+        move = self._toward(target / len(slacks) - ahead.slacks * ahead.multipliers * (1 if length > 0.1 else length))
         length = self._central_length(move, 1 - min(max(target / total, 1e-6), 5e-3))
         if length > _SHORT:
             return move, length
@@ -147,17 +148,17 @@ class Path:
         """A bound whose product falls far below the others' would block all later steps."""
         length = self._reach(move, share)
         for _ in range(20):
-            products = (self.slacks + length * move.slacks) * (self.prices + length * move.prices)
+            products = (self.slacks + length * move.slacks) * (self.multipliers + length * move.multipliers)
             if products.min() >= _CENTRAL * products.mean():
                 break
             length *= 0.9
         return length
 
     def _toward(self, products: Array, solve: Callable[[Array], Array] | None = None) -> _Move:
-        """The Newton step after which each slack times its price is its entry of `products`."""
+        """The Newton step after which each slack times its multiplier is its entry of `products`."""
         move = (solve or self._equations.solve_closely)(self._spread(self._signs * products / self.slacks) - self.value)
         for_slacks = self._signs * move[self.bounded]
-        return _Move(move, for_slacks, (products - self.prices * for_slacks) / self.slacks - self.prices)
+        return _Move(move, for_slacks, (products - self.multipliers * for_slacks) / self.slacks - self.multipliers)
 
     def _try(self, move: _Move, length: float, is_whole: bool) -> bool:
         """Deuflhard's test, which has no units: the model's error must call for a shorter step than the one taken."""
@@ -167,7 +168,7 @@ class Path:
         miss = self._weights * found.value - self.value - change
         error, size = self._size(self._equations.solve(miss), miss), self._size(step, change + self._added * step)
         is_rounding = (abs(miss) <= 1e-13 * self.terms(self.point, self.value)).all()
-        if not (error <= _MOST_ERROR * size + self.slacks @ self.prices * length or is_rounding):
+        if not (error <= _MOST_ERROR * size + self.slacks @ self.multipliers * length or is_rounding):
             return False
         is_linear = error <= _LINEAR * size or is_rounding
         may_update = self._updates < self._most_updates
@@ -175,7 +176,7 @@ class Path:
         if not np.isfinite(found.losses).all() or (jacobian is not None and not jacobian.is_finite()):
             return False
         self.point, self._error, self.steps = point, error, self.steps + 1
-        self.slacks, self.prices = self.slacks + length * move.slacks, self.prices + length * move.prices
+        self.slacks, self.multipliers = self.slacks + length * move.slacks, self.multipliers + length * move.multipliers
         if is_whole:
             self.damping = self.damping / 10 if self.damping > 1e-6 else 0.0
         if jacobian is not None and len(jacobian.diagonal):
@@ -218,4 +219,4 @@ class Path:
         """The longest step, up to 1, that uses at most this `share` of any slack or price."""
         if not len(self.slacks):
             return 1.0
-        return share / max(share, -(move.slacks / self.slacks).min(), -(move.prices / self.prices).min())
+        return share / max(share, -(move.slacks / self.slacks).min(), -(move.multipliers / self.multipliers).min())

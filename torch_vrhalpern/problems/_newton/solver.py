@@ -71,7 +71,7 @@ class _Run:
     def _relative_gap(self) -> float:
         """Over the loss, or over its terms in the parameters if a constant makes it larger than those.
 
-        Near a bound the gap is blind to a price that is wrong, so the imbalance there counts as well.
+        Near a bound the gap is blind to a multiplier that is wrong, so the imbalance there counts as well.
         """
         path = self._path
         if path.gap == 0 and not path.imbalance.any():
@@ -80,7 +80,7 @@ class _Run:
             return math.inf
         terms = path.terms(path.point, path.value)
         scale = self._goal.scale(path.loss, float(abs(path.point) @ terms), min(self._first_loss, self._first_gap))
-        imbalance = (abs(path.imbalance[path.bounded]) / (terms[path.bounded] + path.prices)).max(initial=0)
+        imbalance = (abs(path.imbalance[path.bounded]) / (terms[path.bounded] + path.multipliers)).max(initial=0)
         return max((path.gap + 1e4 * path.unresolved) / scale if scale else math.inf, float(imbalance) ** 2)
 
     def _certify(self, gap: float) -> None:

@@ -8,9 +8,8 @@ from typing import Any, Literal, TypeVar
 
 from ..._files.data_settings import DataSettings
 from ..._runtime import checks
-
-FORMAT_VERSION = 4
-_FORMATS = (1, 2, 3, 4)  # they differ in defaults, and in how a table is taken
+from . import older_formats
+from .older_formats import BEHAVIOURS, FORMAT_VERSION, Behaviour
 
 OptimizerName = Literal[
     "vrhalpern-soap", "vrhalpern-adam", "adam", "alternating-adam", "extra-adam", "optimistic-adam", "sgd"
@@ -62,7 +61,7 @@ class Versioned:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.format not in _FORMATS:
+        if self.format not in BEHAVIOURS:
             raise ValueError(
                 f"This config has format {self.format}; this release reads formats up to {FORMAT_VERSION}. "
                 "Upgrade torch-vrhalpern."
@@ -132,11 +131,12 @@ class TrainingConfig(DataSettings, Versioned):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         """Dotted key -> default, for the settings whose default depends on the format. They are declared as None."""
-        return {
-            "optimizer.name": "vrhalpern-adam" if format == 1 else "vrhalpern-soap",
-            "optimizer.relative": True if format >= 4 else None,  # None leaves it to the recipe of that format
-            "precision": "auto" if format >= 4 else "float32",
-        }
+        today = {"optimizer.name": "vrhalpern-soap", "optimizer.relative": True, "precision": "auto"}
+        return today | older_formats.training_defaults(format)
+
+    @property
+    def _behaviour(self) -> Behaviour:
+        return BEHAVIOURS[self.format]
 
     @property
     def _fades(self) -> bool:

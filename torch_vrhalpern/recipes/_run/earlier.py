@@ -6,8 +6,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..._files.data import Data
 from ..._files.data_settings import DATA_SETTINGS, DATASET
 from ...training import CheckpointError, _checkpoint
@@ -15,12 +13,12 @@ from ...training._run_state import on_first_rank
 from . import config_file
 from .config import AnyTraining, TrainingConfig
 from .loading import NAMES
+from .older_formats import with_its_classes
 from .own_files import CONFIG, DATA
 
 _LENGTH = {"evaluations", "epochs", "tol", "minutes", "fade", "sized_for"}
 _SCORING = {"test_attack_steps", "audit_samples"}
 _MAY_CHANGE = _LENGTH | _SCORING | {"format", "checkpoint_every", "device", "data_dir", "workers"}
-_AS_TEXT = "The classes are sorted as text, as they were when this run began."
 
 
 class Earlier:
@@ -64,10 +62,9 @@ class Earlier:
             )
 
     def in_its_terms(self, data: Data) -> Data:
-        is_from_0_1 = self.exists and (self.record is None or _AS_TEXT in self.record["notes"])
         if data.source == DATASET and self.record is not None and self.record["fingerprint"] == data.fingerprint:
             return data.with_units(tuple(self.record["units"]))  # which random transforms may have shifted
-        return with_classes_as_text(data) if is_from_0_1 else data
+        return with_its_classes(data, self.record) if self.exists else data
 
     def check(self, config: TrainingConfig, record: dict[str, Any]) -> None:
         """Refuse other data or other settings."""
@@ -100,14 +97,3 @@ def found_again(config: AnyTraining, record: dict[str, Any] | None) -> AnyTraini
     ):
         return config
     return dataclasses.replace(config, data=record["path"])
-
-
-def with_classes_as_text(data: Data) -> Data:
-    """Release 0.1 put the class 10 before the class 2, if they were names."""
-    names = sorted(data.class_names)
-    if not data.has_named_labels or names == data.class_names:
-        return data
-    codes = torch.tensor([names.index(name) for name in data.class_names])
-    labels, test_labels = (None if each is None else codes[each] for each in (data.labels, data.test_labels))
-    notes = [*data.notes, _AS_TEXT]
-    return dataclasses.replace(data, labels=labels, test_labels=test_labels, class_names=names, notes=notes)

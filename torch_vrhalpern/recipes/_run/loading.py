@@ -71,8 +71,7 @@ def data_for(config: Any, progress: bool = False, columns: list[Column] | None =
 
 def options_of(config: Any, progress: bool = False) -> Options:
     given = {name: getattr(config, name) for name in DATA_SETTINGS}
-    older = {"as_in_format_2": config.format < 3, "basic_cells": config.format < 4}
-    return Options(image_size=config.image_size, progress=progress, **older, **given)
+    return Options(image_size=config.image_size, progress=progress, **config._behaviour.reading, **given)
 
 
 def check_exists(source: str) -> None:

@@ -17,8 +17,12 @@ _BASELINES = {
 
 
 def has_default_rule(config: TrainingConfig) -> bool:
-    """Whether the optimizer is VRHalpernSOAP as it comes. Before format 4, each recipe had tuned it for itself."""
-    return config.optimizer.name == "vrhalpern-soap" and config.format >= 4 and bool(config.optimizer.relative)
+    """Whether the optimizer is VRHalpernSOAP as it comes."""
+    return (
+        config.optimizer.name == "vrhalpern-soap"
+        and config._behaviour.soap_is_untuned
+        and bool(config.optimizer.relative)
+    )
 
 
 def build_optimizers(

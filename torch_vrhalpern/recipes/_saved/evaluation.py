@@ -16,8 +16,9 @@ from ..._files.samples import Samples, shuffled
 from ..._files.text.strings import listed
 from ..._files.units import PLAIN, from_units, in_units, in_words
 from ..._runtime import checks
-from .._run.earlier import found_again, with_classes_as_text
+from .._run.earlier import found_again
 from .._run.loading import data_for
+from .._run.older_formats import with_its_classes
 from ..gan.pictures._copying import nearness_of
 from ..gan.pictures._generator import Generator
 from ..gan.pictures._pretrained import Features, PretrainedScorer
@@ -65,7 +66,7 @@ def check_columns(data: Data, columns: Sequence[Column]) -> None:
 def loaded_to_score(saved: SavedRun, data: Data, is_own: bool) -> Data:
     """The same, for files that have been read. If they are the run's own, they are split as they were."""
     check_columns(data, saved.columns)
-    data = _in_models_terms(with_classes_as_text(data) if saved.record is None else data, saved)
+    data = _in_models_terms(with_its_classes(data, None) if saved.record is None else data, saved)
     if not isinstance(saved.config, RobustConfig):
         return data
     if is_own or data.labels is None or data.test_labels is not None:

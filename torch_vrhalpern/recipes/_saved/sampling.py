@@ -80,7 +80,7 @@ def class_number(saved: SavedRun, label: str | int | None, can_choose: bool) -> 
     return names.index(str(label))
 
 
-def class_wish(saved: SavedRun, label: str | int | None) -> dict[str, str]:
+def class_condition(saved: SavedRun, label: str | int | None) -> dict[str, str]:
     """A table's class, as a value of its column."""
     number = class_number(saved, label, bool(saved.class_names))
     if number is None:
@@ -115,7 +115,7 @@ def sample(
         checks.count("count", count)
         checks.at_most("count", count, _MOST_ENTRIES // model.sample_shape[0])
         return model.vectors(
-            [torch.from_numpy(each) for each in draw_rows(model, count, seed, class_wish(saved, label))]
+            [torch.from_numpy(each) for each in draw_rows(model, count, seed, class_condition(saved, label))]
         )
     generator = generator_of(saved, network, averaged)
     return torch.cat(list(generator.pieces(inputs_for(generator, saved, count, seed, label))))

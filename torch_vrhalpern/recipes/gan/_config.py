@@ -5,7 +5,9 @@ from typing import Any, Literal
 
 from ..._files.data_settings import SMALL_NAMES, is_table
 from ..._runtime import checks
+from .._run import older_formats
 from .._run.config import TrainingConfig
+from .._run.older_formats import BEHAVIOURS
 
 
 @dataclass
@@ -94,17 +96,19 @@ class GanConfig(TrainingConfig):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         """None waits for the data."""
-        was_open = self.model is None or self.model == getattr(self, "_filled", {}).get("model")
         model = self.model
-        if was_open:
-            model = "mlp" if format < 3 or self.data in SMALL_NAMES or is_table(self.data) else None
-        own = dict.fromkeys(_MLP) if model is None else _defaults_of(model, format)
-        if self.batch_norm:
-            own = own | _WITH_BATCH_NORM
-        if learns_columns(self.data, format):
-            own = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None}
-        protect = format >= 4 if learns_columns(self.data, format) else None
-        return super()._defaults(format) | own | {"model": model, "protect": protect}
+        if model is None or model == getattr(self, "_filled", {}).get("model"):
+            model = "mlp" if self.data in SMALL_NAMES or is_table(self.data) else older_formats.gan_model(format)
+        if BEHAVIOURS[format].learns_columns and is_table(self.data):
+            own = _TABLE | older_formats.table_defaults(format)
+        else:
+            by_model = {None: dict.fromkeys(_MLP), "mlp": _MLP, "dcgan": _DCGAN | older_formats.dcgan_defaults(format)}
+            own = by_model[model] | (_WITH_BATCH_NORM if self.batch_norm else {}) | {"protect": None}
+        return super()._defaults(format) | own | {"model": model}
+
+    @property
+    def _learns_columns(self) -> bool:
+        return self._behaviour.learns_columns and is_table(self.data)
 
     def _plain_defaults(self) -> dict[str, Any]:
         """For the user's own networks: no augmentation, penalty or whitening that was not asked for."""
@@ -127,19 +131,5 @@ _MLP = {
     "whiten": None,
 }
 _WITH_BATCH_NORM = {"batch_size": 64, "loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
-
-
-def _defaults_of(model: str, format: int) -> dict[str, Any]:
-    if model == "mlp" or format == 1:
-        return _MLP
-    if format == 2:
-        return _MLP | _WITH_BATCH_NORM
-    dcgan = _MLP | {"r1_r2": 0.05, "augment": None}
-    if format == 3:
-        return dcgan | {"evaluations": 150_000, "batch_size": 16, "whiten": 0.4}
-    return dcgan | {"evaluations": 200_000, "batch_size": 32, "dense_layer": True}
-
-
-def learns_columns(data: str, format: int) -> bool:
-    """Before format 3, a table is learned as plain vectors."""
-    return format >= 3 and is_table(data)
+_DCGAN = _MLP | {"evaluations": 200_000, "batch_size": 32, "dense_layer": True, "r1_r2": 0.05, "augment": None}
+_TABLE = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None, "protect": True}

@@ -45,7 +45,8 @@ class Gan(GameModule):
         self.config, self.generator, self.critic, self.r1_r2 = config, generator, critic, r1_r2
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in generator.parameters())
         # Where the players take turns at one point each, the critic's fake samples serve the generator too.
-        self._shares_fakes = config.format >= 4 and config.optimizer.name in ("vrhalpern-soap", "alternating-adam")
+        takes_turns = config.optimizer.name in ("vrhalpern-soap", "alternating-adam")
+        self._shares_fakes = config._behaviour.shares_fakes and takes_turns
         self._waiting_fake: Tensor | None = None
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:

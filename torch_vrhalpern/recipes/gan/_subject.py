@@ -72,7 +72,7 @@ class Subject(Protocol):
 
     def quicker_precision(self, game: Any) -> str: ...
 
-    def glance(self, game: Any, scored: bool) -> tuple[Tensor, dict[str, float]]:
+    def preview(self, game: Any, scored: bool) -> tuple[Tensor, dict[str, float]]:
         """A picture of samples and perhaps their scores, cheaply enough to be had often."""
 
     def closing_seconds(self, game: Any) -> float:

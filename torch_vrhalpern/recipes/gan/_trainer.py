@@ -16,7 +16,7 @@ from .._run.networks import check_resumable
 from .._run.optimizers import build_optimizers
 from .._run.plan import Plan, Request, usable_device
 from .._run.reports import Reports
-from ._config import GanConfig, learns_columns
+from ._config import GanConfig
 from ._subject import Subject
 
 
@@ -48,7 +48,7 @@ def train_gan(
     config = request.config_for(config, data)
     check_resumable({"generator": generator, "critic": critic}, request.earlier.metadata, request.folder)
     # Each kind is imported when it is needed, as they load different libraries.
-    if generator is None and critic is None and learns_columns(config.data, config.format):
+    if generator is None and critic is None and config._learns_columns:
         from ..tables._subject import Tables
 
         return train(Tables.read(config, request.earlier), request)
@@ -87,13 +87,13 @@ def train(subject: Subject, request: Request) -> dict[str, Any]:
 
     def report(state: FitResult) -> None:
         assert state.logger is not None
-        picture, scores = subject.glance(game, scored=True)
+        picture, scores = subject.preview(game, scored=True)
         show(picture, state)
         for name, value in scores.items():
             state.logger.scalar(f"score/{name}", value, state.steps)
 
     def preview(state: FitResult) -> None:
-        show(subject.glance(game, scored=False)[0], state)
+        show(subject.preview(game, scored=False)[0], state)
         path = folder.path / "samples.png"
         console.say(request, f"The first samples are in {path}, which is renewed as the run goes on.")
 

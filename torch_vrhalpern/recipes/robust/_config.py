@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from ..._files.data_settings import SMALL_NAMES, is_table
 from ..._runtime import checks
+from .._run import older_formats
 from .._run.config import TrainingConfig
 
 _FOR_A_NETWORK, _FOR_THE_SOLVER = 200_000, 10**8  # evaluations
@@ -123,27 +124,27 @@ class RobustConfig(TrainingConfig):
 
     def _defaults(self, format: int) -> dict[str, Any]:
         """Those that are None are chosen once the data has been read."""
-        is_new = format >= 4
-        may_be_pictures = is_new and self.data not in SMALL_NAMES and not is_table(self.data)
-        epsilon = None if may_be_pictures and self.model != "worst-group" else default_epsilon(self.norm)
-        attack = "halpern" if is_new and self._is_open("attack_steps") and self.loss != "trades" else "pgd"
-        chosen = attack if self._is_open("attack") else self.attack
-        return super()._defaults(format) | {
+        may_be_pictures = self.data not in SMALL_NAMES and not is_table(self.data)
+        is_linear, epsilon = self.model == "worst-group", default_epsilon(self.norm)
+        attack = "halpern" if self._is_open("attack_steps") and self.loss != "trades" else "pgd"
+        steps = {"pgd": 3, "halpern": None if may_be_pictures else 1}
+        today = {
             "model": None if may_be_pictures else "mlp",
-            "epsilon": 0.0 if self._has_groups and self.model != "worst-group" else epsilon,
-            "solver": "inexact-halpern" if format == 1 and self.model == "worst-group" else "curvature",
-            "dense_layer": is_new or (format > 1 and self.model == "cnn"),
-            "average": format > 1,
-            "ridge": None if is_new else 0.03,
-            "relative_epsilon": format >= 3 and is_table(self.data) and self._is_open("epsilon"),
+            "epsilon": epsilon if is_linear else 0.0 if self._has_groups else None if may_be_pictures else epsilon,
+            "solver": "curvature",
+            "dense_layer": True,
+            "average": True,
+            "ridge": None,
+            "relative_epsilon": is_table(self.data) and self._is_open("epsilon"),
             "attack": attack,
-            "attack_steps": 3 if chosen == "pgd" else None if may_be_pictures and chosen == "halpern" else 1,
-            "ramp": 100 if is_new else 0,
+            "attack_steps": steps.get(attack if self._is_open("attack") else str(self.attack), 1),
+            "ramp": 100,
             "shift": None if may_be_pictures else 0,
             "flip": None if may_be_pictures else False,
-            "watch": is_new,
-            "attack_categories": not is_new,
+            "watch": True,
+            "attack_categories": False,
         }
+        return super()._defaults(format) | today | older_formats.robust_defaults(format, self, epsilon)
 
 
 def default_epsilon(norm: str) -> float:

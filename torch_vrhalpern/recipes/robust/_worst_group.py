@@ -39,7 +39,7 @@ def _centre_and_spread(config: RobustConfig, data: Data) -> tuple[Tensor, Tensor
     One-hot inputs are not scaled up, or the ridge would hardly hold the weight of a rare category.
     """
     mean, variance = (each.flatten() for each in data.train.moments())
-    if data.columns and config.format >= 4:
+    if data.columns and not config._behaviour.scales_categories:
         variance = variance.masked_fill(categories_of(data.train.shape, data.columns), 1.0)
     return mean, (variance * len(variance) if data.columns else variance.sum()).sqrt()
 

@@ -10,7 +10,7 @@ FEWEST_ROWS = 10
 _ENOUGH_PEOPLE = 100  # for the scores
 
 
-def held_out(people: np.ndarray, share: float | None) -> np.ndarray:
+def held_out_people(people: np.ndarray, share: float | None) -> np.ndarray:
     """All rows of a person are on one side, so that the held-out rows are those of strangers."""
     rows, count = len(people), int(people.max()) + 1
     if share is not None:
@@ -24,8 +24,8 @@ def held_out(people: np.ndarray, share: float | None) -> np.ndarray:
     return is_held[people]
 
 
-def held_out_in_format_3(columns: Sequence[Kind], values: Sequence[np.ndarray], share: float | None) -> np.ndarray:
-    """By rows, and one row of each category stays in training."""
+def held_out_rows(columns: Sequence[Kind], values: Sequence[np.ndarray], share: float | None) -> np.ndarray:
+    """For older configs. One row of each category stays in training."""
     rows = len(values[0])
     if share is None:
         count = 0 if rows < 400 else min(10_000, max(100, rows // 10))

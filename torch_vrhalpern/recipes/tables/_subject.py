@@ -42,7 +42,7 @@ from ._table import Rows, prepare
 
 PENALTY = 0.2
 _MOST_EVALUATIONS = 1_200_000
-_CLOSING_IN_GLANCES = 20
+_CLOSING_IN_PREVIEWS = 20
 _log = logging.getLogger("torch_vrhalpern")
 
 
@@ -76,7 +76,7 @@ class Tables:
         rows, people = len(table.training.people), len(np.unique(table.training.people))
         self.config = dataclasses.replace(
             config,
-            evaluations=config.evaluations or default_evaluations(people if config.format >= 4 else rows),
+            evaluations=config.evaluations or default_evaluations(people if config._behaviour.counts_people else rows),
             r1_r2=PENALTY if config.r1_r2 is None else config.r1_r2,
         )
         self.record = table.record()
@@ -111,7 +111,7 @@ class Tables:
         """Of the first columns."""
         return columns_figure(self.table.schema.columns, self._scorer.compared[:count], self._scorer.real, synthetic)
 
-    def glance(self, game: RowGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
+    def preview(self, game: RowGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
         model = game.trained(list(game.average), roughly=True)
         with torch.no_grad():  # without redrawing, which early in a run may take long
             synthetic = [values.numpy() for values in model.draw(next(model.noise(seed=0))).values]
@@ -119,7 +119,7 @@ class Tables:
         return plots.as_tensor(self._picture(synthetic, 4)), scores
 
     def closing_seconds(self, game: RowGan) -> float:
-        return _CLOSING_IN_GLANCES * seconds_for(lambda: self.glance(game, scored=True))
+        return _CLOSING_IN_PREVIEWS * seconds_for(lambda: self.preview(game, scored=True))
 
     def scores(self, game: RowGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         scorer, schema = self._scorer, self.table.schema

@@ -128,10 +128,10 @@ def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
     if len(ids) < _split.FEWEST_ROWS:
         sheet.problems.append(f"it has {len(ids)} rows, which would only be copied. Give {_split.FEWEST_ROWS} or more.")
     fingerprint, people = _fingerprint(columns, values), people_in(ids)
-    if config.format >= 4:
-        is_held = _split.held_out(people, config.holdout)
+    if config._behaviour.counts_people:
+        is_held = _split.held_out_people(people, config.holdout)
     else:
-        is_held = _split.held_out_in_format_3(columns, values, config.holdout)
+        is_held = _split.held_out_rows(columns, values, config.holdout)
 
     # A personal column that the user has made a category would be all rare if its people were counted.
     counted = [np.arange(len(ids)) if n in asked and each.entity else people for n, each in enumerate(meanings)]

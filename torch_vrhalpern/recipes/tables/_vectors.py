@@ -66,7 +66,7 @@ def _inputs(sheet: Sheet, options: Options, taken: list[int]) -> list[int]:
         if number in taken:
             continue
         cells = Cells(sheet, number, options)
-        if only_names_the_rows(name, number == 0, cells.texts, len(cells.codes), not options.as_in_format_2):
+        if only_names_the_rows(name, number == 0, cells.texts, len(cells.codes), not options.raw_cells):
             sheet.notes.append(
                 f"Skipped the column {name or 'without a name'!r}, which only numbers or names the rows."
             )

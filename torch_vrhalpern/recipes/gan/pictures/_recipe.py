@@ -1,4 +1,4 @@
-"""Every choice of the recipe for pictures and vectors, made once. Only this file knows what older formats chose."""
+"""Every choice of the recipe for pictures and vectors, made once."""
 
 import dataclasses
 import math
@@ -33,7 +33,7 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
     is_large = data.is_images and min(data.train.shape[1:]) >= _DCGAN_FROM
     model = config.model or ("dcgan" if is_large else "mlp")
     settings: dict[str, Any] = {"model": model} | (config._plain_defaults() if has_own else {})
-    if model == "dcgan" and config.format >= 4 and not has_own:
+    if model == "dcgan" and config._behaviour.finds_drawings and not has_own:
         is_drawing = has_flat_ground(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
         settings["batch_norm"] = is_drawing and not config.whiten if config.batch_norm is None else config.batch_norm
         if settings["batch_norm"]:
@@ -71,10 +71,11 @@ class Recipe:
     def of(cls, config: GanConfig, shape: Sequence[int], has_own: bool = False) -> "Recipe":
         networks: Literal["mlp", "dcgan", "with-batch-norm"] = "mlp"
         if config.model == "dcgan":
-            networks = "with-batch-norm" if config.batch_norm or config.format < 3 else "dcgan"
+            networks = "with-batch-norm" if config.batch_norm or config._behaviour.dcgan_has_batch_norm else "dcgan"
         r1_r2 = config.r1_r2
         if r1_r2 is None:  # with batch_norm it grows with the pixels: an enlarged image has a smaller slope
-            r1_r2 = 0.5 * max(1, math.prod(shape[1:]) / 28**2) * (10 if shape[0] > 1 and config.format < 4 else 1)
+            r1_r2 = 0.5 * max(1, math.prod(shape[1:]) / 28**2)
+            r1_r2 *= config._behaviour.colour_penalty if shape[0] > 1 else 1
         return cls(
             networks,
             latent=config.latent or min(64 if networks == "dcgan" else 32, math.prod(shape)),

@@ -87,13 +87,13 @@ class Pictures:
     def _glanced(self) -> int:
         return max(500, min(self._scorer.count, _ELEMENTS_IN_A_REPORT // math.prod(self._data.train.shape)))
 
-    def glance(self, game: PictureGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
+    def preview(self, game: PictureGan, scored: bool) -> tuple[Tensor, dict[str, float]]:
         scores = self._scorer(game.sample_pieces(self._glanced(), weights=list(game.average))) if scored else {}
         return self._picture(game), scores
 
     def closing_seconds(self, game: PictureGan) -> float:
         glances = 2 * self._scorer.count / self._glanced() + _GLANCES_FOR_THE_REST
-        return glances * seconds_for(lambda: self.glance(game, scored=True))
+        return glances * seconds_for(lambda: self.preview(game, scored=True))
 
     def scores(self, game: PictureGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         score, average = self._scorer, list(game.average)

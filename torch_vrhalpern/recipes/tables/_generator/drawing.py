@@ -33,12 +33,12 @@ def draw_rows(model: RowModel, count: int, seed: int = 0, where: Mapping[Any, An
     checks.count("count", count)
     checks.count("seed", seed, least=0)
     checks.at_most("count", count, MOST_CELLS // len(model.schema.columns))
-    wish, generator = _Wish(model, where or {}), torch.Generator().manual_seed(seed + 1)
+    conditions, generator = _Conditions(model, where or {}), torch.Generator().manual_seed(seed + 1)
     rows, size = torch.empty(len(model.schema.columns), count, dtype=torch.float64), 0
     for number, noise in enumerate(model.noise(seed)):
-        values, weights = wish.weighed(noise)
+        values, weights = conditions.weighed(noise)
         if number == 0 and weights.mean() < _USUAL:
-            return list(_rare_rows(model, wish, count, seed, generator).numpy())
+            return list(_rare_rows(model, conditions, count, seed, generator).numpy())
         kept = values[:, torch.rand(PIECE, generator=generator) < weights][:, : count - size]
         rows[:, size : size + kept.shape[1]] = kept
         size += kept.shape[1]
@@ -47,27 +47,27 @@ def draw_rows(model: RowModel, count: int, seed: int = 0, where: Mapping[Any, An
     return list(rows.numpy())
 
 
-def _rare_rows(model: RowModel, wish: "_Wish", count: int, seed: int, generator: torch.Generator) -> Tensor:
+def _rare_rows(model: RowModel, conditions: "_Conditions", count: int, seed: int, generator: torch.Generator) -> Tensor:
     """Noise that fits is multiplied, and Metropolis moves then spread the copies over all noise that fits."""
     found, weights = torch.empty(0, model.latent_size), torch.empty(0, dtype=torch.float64)
     for _, noise in zip(range(_SEARCH), model.noise(seed)):
-        found, weights = torch.cat([found, noise]), torch.cat([weights, wish.weighed(noise)[1]])
+        found, weights = torch.cat([found, noise]), torch.cat([weights, conditions.weighed(noise)[1]])
         matters = weights > 1e-4 * weights.max()
         found, weights = found[matters], weights[matters]
         if len(weights) and weights.sum() >= 200 * weights.max():
             break
     if len(weights) == 0:
-        raise ValueError(wish.refusal(_SEARCH * PIECE))
+        raise ValueError(conditions.refusal(_SEARCH * PIECE))
     pieces: list[Tensor] = []
     size = min(PIECE, max(256, count))
     while sum(piece.shape[1] for piece in pieces) < count:
         noise = found[torch.multinomial(weights, size, replacement=True, generator=generator)]
-        values, current = wish.weighed(noise)
+        values, current = conditions.weighed(noise)
         for move in range(_MOVES):
             # Each entry is turned toward fresh noise or left alone, which keeps it standard normal.
             angles = (torch.rand(noise.shape, generator=generator) < 0.3) * math.pi / 2 ** (1 + move % 4)
             proposal = noise * angles.cos() + torch.randn(noise.shape, generator=generator) * angles.sin()
-            new_values, new = wish.weighed(proposal)
+            new_values, new = conditions.weighed(proposal)
             is_taken = torch.rand(size, generator=generator) * current < new
             noise[is_taken], current[is_taken] = proposal[is_taken], new[is_taken]
             values[:, is_taken] = new_values[:, is_taken]
@@ -77,7 +77,7 @@ def _rare_rows(model: RowModel, wish: "_Wish", count: int, seed: int, generator:
     return torch.cat(pieces, 1)[:, :count]
 
 
-class _Wish:
+class _Conditions:
     """A class that was asked for is forced, and the row counts by the chance that it had of that class."""
 
     def __init__(self, model: RowModel, where: Mapping[Any, Any]) -> None:
