@@ -116,9 +116,11 @@ def test_bad_input(use, message):
 @pytest.mark.parametrize(("bound", "holds"), [(-5.0, False), (5.0, True)])
 def test_fit_says_whether_the_constraints_hold(bound, holds, caplog):
     x, y, _ = two_class_data()
-    game = vh.ConstrainedGame(linear_model(x), logistic_loss, inequalities={"low": lambda s, _: s[:, 0] - bound})
+    model = torch.nn.Sequential(torch.nn.Dropout(0.5), linear_model(x))
+    game = vh.ConstrainedGame(model, logistic_loss, inequalities={"low": lambda s, _: s[:, 0] - bound})
     result = vh.fit(game, vh.VRHalpernAdam(game.param_groups()), DataLoader(TensorDataset(x, y), 50), 2, progress=False)
-    mean = game.model(x).mean().item() - bound
+    assert model.training
+    mean = model.eval()(x).mean().item() - bound
     assert result.constraints_hold is holds and result.constraints["low"].mean == pytest.approx(mean)
     assert (f"'low' does not hold: its mean is {mean:.3g}" in caplog.text) is not holds
 

@@ -1,4 +1,4 @@
-"""Snapshots of what a closure changes besides gradients: random generators and module buffers."""
+"""Snapshots of what a closure changes besides gradients: random number generators and module buffers."""
 
 import random
 import threading
@@ -170,7 +170,7 @@ class Buffers:
 
 
 class Replay:
-    """Generators and buffers as they are now. As a context manager, it restores them on exit."""
+    """The random number generators and buffers as they are now. As a context manager, it restores them on exit."""
 
     def __init__(self, modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> None:
         self.random = RandomState({t.device for t in tensors if not t.is_cpu})

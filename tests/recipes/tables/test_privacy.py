@@ -244,6 +244,14 @@ def test_chance_matches_raise_no_alarm(rows, levels):
         assert scores["exact_copies"] > 0.3 and not privacy["leaks"] and "--" not in privacy["verdict"]
 
 
+def test_new_people_raise_no_alarm_where_people_recur():
+    def new_people(table):
+        return [RNG.choice(values, 2000) + 0.25 * (n in (3, 6)) for n, values in enumerate(table.learned)]
+
+    scores, _, privacy = measured(visits(400, 4000), new_people)
+    assert scores["nearness"] == pytest.approx(0.5, abs=0.07) and not privacy["leaks"]
+
+
 def test_consecutive_dates_are_no_leak():
     frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=400), "rain": RNG.random(400) < 0.3})
     assert TableGAN(500, hidden=4, progress=False).fit(frame).report()["privacy"].startswith("No leak was found")

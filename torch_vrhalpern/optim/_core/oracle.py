@@ -162,7 +162,7 @@ class Oracle(Reader):
         return {"loss": self.loss.detach() if isinstance(self.loss, Tensor) else self.loss}
 
     def rewind(self) -> None:
-        """Put generators and buffers back to where the step began."""
+        """Put the random number generators and the buffers back to where the step began."""
         if self.replay is not None:
             self.replay.restore()
 

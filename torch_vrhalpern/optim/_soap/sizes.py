@@ -12,8 +12,8 @@ from ..._runtime.vectors import Vector, without_autocast
 
 MATRIX_PACE = 20.0  # a step of lr moves each entry of a weight matrix by so many times lr of the matrix's size
 _OTHER_PACE = 4.0  # and likewise for biases and gains
-_FAINT = 0.02  # a smaller constant, as in LayerScale, or matrix beside its neighbours, stands in for zero
-_FAINT_VECTOR = 1e-3  # and so does a vector with a smaller root mean square
+_TINY = 0.02  # a smaller constant, as in LayerScale, or matrix beside its neighbours, stands in for zero
+_TINY_VECTOR = 1e-3  # and so does a vector with a smaller root mean square
 _ZERO_VECTOR, _ZERO_MATRIX = 0.1, 0.5  # the sizes that they get; the second is a share of its neighbours'
 _GROWTH = 4.0  # a size is at least the present root mean square over this
 _GROWS_UNTIL, _GROWS_EVERY = 1000, 10  # steps; without an end, noise alone would feed the growth for ever
@@ -51,15 +51,15 @@ def measured(param: Tensor, neighbours: Vector) -> dict[str, float]:
     size = root_mean_square(param)
     is_constant = not param.numel() or bool((param == param.flatten()[0]).all())
     if not is_matrix(param):
-        is_zero = size < (_FAINT if is_constant else _FAINT_VECTOR)
+        is_zero = size < (_TINY if is_constant else _TINY_VECTOR)
         return {"size": _ZERO_VECTOR if is_zero else size, "pace": _OTHER_PACE}
-    if is_constant and size >= _FAINT:  # gains
+    if is_constant and size >= _TINY:  # gains
         return {"size": size, "pace": _OTHER_PACE}
-    if is_constant or size < _FAINT * torchs_size(param):
+    if is_constant or size < _TINY * torchs_size(param):
         scales = [root_mean_square(each) / torchs_size(each) for each in neighbours if _has_values(each)]
-        faint = _FAINT * min(1.0, statistics.median_high(scales or [1.0]))
-        if is_constant or size < faint * torchs_size(param):
-            usual = statistics.median_low([scale for scale in scales if scale > faint] or [1.0])
+        tiny = _TINY * min(1.0, statistics.median_high(scales or [1.0]))
+        if is_constant or size < tiny * torchs_size(param):
+            usual = statistics.median_low([scale for scale in scales if scale > tiny] or [1.0])
             size = _ZERO_MATRIX * usual * torchs_size(param)
     return {"size": size, "pace": MATRIX_PACE}
 

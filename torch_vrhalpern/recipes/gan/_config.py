@@ -95,8 +95,8 @@ class GanConfig(TrainingConfig):
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        """None waits for the data."""
-        model = self.model
+        """Those that are None are chosen once the data has been read."""
+        model: str | None = self.model
         if model is None or model == getattr(self, "_filled", {}).get("model"):
             model = "mlp" if self.data in SMALL_NAMES or is_table(self.data) else older_formats.gan_model(format)
         if BEHAVIOURS[format].learns_columns and is_table(self.data):

@@ -55,6 +55,8 @@ def train_gan(
     from .pictures._own import own_networks
     from .pictures._subject import Pictures
 
+    if config.protect:
+        console.say(request, "Your networks learn this table as plain vectors, so the people in it are not protected.")
     config, given = own_networks(config, generator, critic, noise)
     return train(
         Pictures(config, request.read(config, data, needs=["label"] if config.conditional else []), given), request

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-_FLOOR = 4e-3  # of the mean power. Fainter waves are mostly noise, and are not raised further.
+_FLOOR = 4e-3  # of the mean power. Weaker frequencies are mostly noise, and are not amplified further.
 _SPREAD = 0.5  # the root mean square of whitened images
 
 

@@ -81,7 +81,7 @@ def _curve(rule: Function, columns: Sequence[Kind], values: Sequence[np.ndarray]
     target, (source,), digits = rule.target, rule.sources, columns[rule.target].digits
     rows = pd.DataFrame({"x": values[source], "y": values[target], "person": people}).dropna().drop_duplicates()
     points = rows.sort_values("x")[["x", "y"]].to_numpy()
-    if line := _line_through(*points.T, digits):
+    if line := _line_through(points[:, 0], points[:, 1], digits):
         ends, slopes, intercepts = np.zeros(1), np.array(line[:1]), np.array(line[1:])
     else:
         means = block_means(points)
@@ -91,8 +91,8 @@ def _curve(rule: Function, columns: Sequence[Kind], values: Sequence[np.ndarray]
             return None
         ends, slopes = x[1:].copy(), np.diff(y) / np.diff(x)
         intercepts = y[1:] - slopes * ends
-    ends, slopes, intercepts = map(torch.from_numpy, (ends, slopes, intercepts))
-    return Curve(target, [source], ends, slopes, intercepts, digits, rule.at_gap)
+    tensor = torch.from_numpy
+    return Curve(target, [source], tensor(ends), tensor(slopes), tensor(intercepts), digits, rule.at_gap)
 
 
 def _line_through(x: np.ndarray, y: np.ndarray, digits: int | None) -> list[float] | None:

@@ -37,7 +37,10 @@ def binned(column: Kind, real: np.ndarray, synthetic: np.ndarray, most: int, by_
         labels, codes = ["filled"], np.zeros(len(both), int)
     elif column.is_ordered:
         edges = levels if len(levels) <= most else _edges(given, levels, most, by_rank)
-        labels, codes = column.shown(edges), (np.searchsorted(edges, both, "right") - 1).clip(min=0)
+        labels, codes = (
+            column.shown(edges),
+            (np.searchsorted(edges, both.clip(max=levels[-1]), "right") - 1).clip(min=0),
+        )
     else:
         usual = levels[np.argsort(-counts, kind="stable")[: min(most, 12)]]
         labels, matches = column.shown(usual), both[:, None] == usual

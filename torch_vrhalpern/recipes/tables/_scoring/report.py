@@ -27,6 +27,7 @@ _MEANINGS = {
     "guessing.",
     "near_copies": "The share of rows as near to a training row as the closest 5% of those are to each other.",
 }
+_OF_PRIVACY = ("exact_copies", "identifying_copies", "membership", "nearness", "near_copies")
 _OF_FIDELITY = ("detector", "column_error", "utility")
 _CURVES = {
     "score/detector": "Detector AUC, with fewer trees than above",
@@ -53,7 +54,7 @@ def report_html(
         record=record,
         source=re.split(r"[/\\]", record["source"])[-1],
         privacy=scores["privacy"],
-        risks=list(_scores(scorer, scores, [name for name in _MEANINGS if name not in _OF_FIDELITY])),
+        risks=list(_scores(scorer, scores, _OF_PRIVACY)),
         scores=list(_scores(scorer, scores, _OF_FIDELITY)),
         columns=list(_columns(schema, record, scorer.real, synthetic)),
         pairs=list(_pairs(schema, scorer, synthetic)),

@@ -31,6 +31,10 @@ def _some(real: Real, most: int) -> Real:
     return real.at(np.random.default_rng(0).permutation(len(real.people))[:most])
 
 
+def _one_row_each(real: Real) -> Rows:
+    return real.at(~pd.Series(real.people).duplicated().to_numpy()).rows
+
+
 def column_error(column: Kind, first: np.ndarray, second: np.ndarray) -> float:
     """The Kolmogorov-Smirnov distance, with gaps after all values, or for categories the total variation."""
     levels, codes = np.unique(np.concatenate([first, second]), return_inverse=True)
@@ -149,10 +153,12 @@ class Scorer:
         points, training = embed([values[:4000] for values in rows]), embed(self._training)
         scores = {}
         if self._held_out is not None:
-            size = min(len(training), len(self._held_out[0]))
+            # One row of each person, or the side with more people would be nearer.
+            own, others = (_one_row_each(real) for real in self._samples if real is not None)
+            size = min(len(own[0]), len(others[0]))
             # Few held-out rows are compared with several samples of the training rows in turn, to lessen the noise.
-            parts = [part for part in training.split(size) if len(part) == size][:5]
-            to_held_out = nearest(points, embed(self._held_out)[:size])
+            parts = [part for part in embed(own).split(size) if len(part) == size][:5]
+            to_held_out = nearest(points, embed(others)[:size])
             nearer = [(to_held_out - nearest(points, part)).sign().mean() for part in parts]
             scores["nearness"] = float(1 + torch.stack(nearer).mean()) / 2
         scores["exact_copies"] = float(np.isin(hashes_of(rows), hashes_of(self._all_training)).mean())
@@ -164,7 +170,7 @@ class Scorer:
         scores, floor, (training, held_out) = self(synthetic), self.floor(), self._samples
         if training is None:
             text = "Privacy was not measured, as the training rows are not at hand."
-            privacy = {"leaks": None, "verdict": text, "identifying_columns": []}
+            privacy: dict[str, Any] = {"leaks": None, "verdict": text, "identifying_columns": []}
             return {"averaged": scores, "floor": floor, "privacy": privacy}
         measures = risk.Risk(self._schema, training, held_out)
         copies, membership = measures.copies(synthetic), measures.membership(synthetic)
