@@ -1,6 +1,7 @@
 """What a release has saved keeps opening. Run this file to write fixtures for a new format; never rewrite old ones."""
 
 import json
+import math
 import pickle
 import shutil
 import sys
@@ -293,6 +294,7 @@ def write_dcgan_fixture(folder):
 def write_table_fixture(folder):
     folder.mkdir()
     frame = orders(60).drop(columns=HOSTILE)
+    frame["email"], frame["level"] = [f"p{n // 2}@shop.test" for n in range(60)], frame.price.map(math.log)
     frame.assign(cost=(frame.price * frame.age).round(2)).to_csv(folder / "table.csv", index=False)
     TableGAN(200, hidden=2).fit(pd.read_csv(folder / "table.csv", dtype={"postcode": str})).save(folder)
     cli.main(["sample", str(folder), "--count", "50", "--out", str(folder / "samples.csv")])

@@ -186,6 +186,11 @@ def test_a_surveys_further_headers_are_skipped(extra):
     assert subject_of("t.csv", format=3).record["samples"] == 60 + extra
 
 
+def test_a_row_with_a_single_unit_is_skipped():
+    rows = [["", "", "kg"], *(["ab"[n % 2], "xyz"[n % 3], n * 1.5] for n in range(30))]
+    assert subject_of(write_csv("t.csv", ["j", "k", "mass"], rows)).record["samples"] == 30
+
+
 def test_parquet_with_large_unsigned_keys_and_an_index_that_is_a_column_too():
     keys = pa.array([2**63 + 7 * n if n % 10 else None for n in range(120)], pa.uint64())
     pq.write_table(pa.table({"key": keys, "x": AMOUNTS}), "keys.parquet")

@@ -41,7 +41,7 @@ PLAIN = {name: lambda whole, name=name: pd.Series(whole).astype(name) for name i
     "datetime64[ns]": lambda whole: times(whole).astype("datetime64[ns]"),
     "in UTC": lambda whole: times(whole).dt.tz_localize("UTC"),
     "in a zone": lambda whole: times(24 * whole).dt.tz_localize("America/Chicago"),
-    "in dateutil's zone": lambda whole: times(24 * whole).dt.tz_localize("dateutil/Europe/Berlin"),
+    "in dateutil's zone": lambda whole: times(24 * whole).dt.tz_localize("dateutil/America/Chicago"),
     "at an offset": lambda whole: times(whole).dt.tz_localize(datetime.timezone(datetime.timedelta(hours=-3.5))),
     "dates": lambda whole: times(24 * whole).dt.date,
     "clocks": lambda whole: pd.Series([datetime.time(each % 24, each // 2) for each in whole]),

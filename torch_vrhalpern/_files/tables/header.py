@@ -119,7 +119,7 @@ def _further_headers(body: list[list[str]], options: Options) -> int:
     if options.basic_cells:
         return int(_holds_units(body))
     count = 0
-    while count < 2 and (_holds_units(body[count:]) or _holds_no_answer(body[count:])):
+    while count < 2 and (_holds_units(body[count:], may_be_one=True) or _holds_no_answer(body[count:])):
         count += 1
     return count
 
@@ -131,11 +131,12 @@ def _holds_no_answer(body: list[list[str]]) -> bool:
     return len(unlike) >= max(3, 0.8 * len(choices))
 
 
-def _holds_units(body: list[list[str]]) -> bool:
+def _holds_units(body: list[list[str]], may_be_one: bool = False) -> bool:
     """Whether the first row has words, and no number, above the columns of numbers."""
     above = [cells[0] for cells in zip(*body) if 2 * sum(map(is_number, cells[1:])) > len(cells)]
     words = [cell for cell in above if not is_missing(cell) and not any(cell in row for row in body[1:])]
-    return len(words) > 1 and not any(map(is_number, above))
+    is_alone = may_be_one and len(words) == 1 and len(body[0]) > 2 and sum(map(bool, body[0])) == 1
+    return (len(words) > 1 or is_alone) and not any(map(is_number, above))
 
 
 def _spaced(stream: Stream, rows: Iterable[int]) -> set[int]:

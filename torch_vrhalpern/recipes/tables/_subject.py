@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -73,7 +74,7 @@ class Tables:
             if stored.names == table.schema.names:  # the weights belong to that coding, whatever is found today
                 table.schema = stored
         table.schema = ranks.from_first(table.schema)
-        rows, people = len(table.training.people), len(np.unique(table.training.people))
+        rows, people = len(table.training.people), len(pd.unique(table.training.people))
         self.config = dataclasses.replace(
             config,
             evaluations=config.evaluations or default_evaluations(people if config._behaviour.counts_people else rows),

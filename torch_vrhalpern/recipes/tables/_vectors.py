@@ -89,14 +89,14 @@ def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: li
         if gaps.any():
             values[gaps] = median = np.median(values[~gaps])
             notes.append(f"Filled {gaps.sum():,} gaps in {cells.name!r} with its median, {median:g}.")
-        return Column(cells.name), values[:, None]
+        return known or Column(cells.name), values[:, None]
     categories = _categories(cells, notes) if known is None else known.categories or []
     codes = {category: code for code, category in enumerate(categories)}
     for cell in cells.texts:
         if cell not in codes:
             raise cells.error(cell, f"holds {cell[:40]!r}, and the model knows {listed(categories)}. Delete that row.")
     block = np.eye(len(categories), dtype=np.float32)[[codes[cell] for cell in cells.texts]][cells.codes]
-    return Column(cells.name, categories), block
+    return known or Column(cells.name, categories), block
 
 
 def _categories(cells: Cells, notes: list[str]) -> list[str]:

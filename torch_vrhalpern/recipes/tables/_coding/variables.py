@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...._files.tables.numbers import digits_of, rounded
 from .._columns.kinds import Part
-from .._privacy.people import FEWEST_HOLDERS, block_means, holders, is_extreme, is_rare
+from .._privacy.people import FEWEST_HOLDERS, block_means, count_of, holders, is_extreme, is_rare
 from .arithmetic import count_below, to_digits
 
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
@@ -136,7 +136,7 @@ def variable_of(
         is_level = np.isnan(levels) | _are_spikes(counts) | (levels >= part.exact_from)
     if part.is_ordered and people is not None:
         is_level &= np.isnan(levels) | (holders(places, people) >= FEWEST_HOLDERS)
-        others = len(np.unique(people[~is_level[places]]))  # too few to be blurred count as the nearest level
+        others = count_of(people[~is_level[places]])  # too few to be blurred count as the nearest level
         if 0 < others < FEWEST_HOLDERS * (2 if (is_level & ~np.isnan(levels)).any() else 1):
             return variable_of(part._replace(values=_nearest(values, levels[is_level])), earlier, profiles, people)
     is_own, links, pairs = ~is_level[places], [], []

@@ -1,6 +1,6 @@
 """Counting the people who hold a value, and finding the range that hides the most extreme of them.
 
-`people` has a number for each row, which is the same for the rows of one person.
+`people` has a number from 0 for each row, which is the same for the rows of one person.
 """
 
 import numpy as np
@@ -14,6 +14,10 @@ def people_in(ids: np.ndarray) -> np.ndarray:
     codes = pd.factorize(ids)[0]
     codes[codes < 0] = codes.max() + 1 + np.arange((codes < 0).sum())
     return codes
+
+
+def count_of(people: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(people)))
 
 
 def holders(codes: np.ndarray, people: np.ndarray) -> np.ndarray:
@@ -33,12 +37,14 @@ def is_extreme(values: np.ndarray, people: np.ndarray) -> np.ndarray:
 
     A value that is not rare may be reached. Of under 20 people, a quarter are hidden on each side.
     """
-    by_person = pd.Series(values).groupby(people)
-    count = min(FEWEST_HOLDERS, max(1, by_person.ngroups // 4))
-    low, high = np.sort(by_person.min())[count - 1], np.sort(by_person.max())[-count]
+    count, size = min(FEWEST_HOLDERS, max(1, count_of(people) // 4)), people.max() + 1
+    lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
+    np.minimum.at(lowest, people, values)
+    np.maximum.at(highest, people, values)
+    low, high = np.partition(lowest, count - 1)[count - 1], np.partition(highest, -count)[-count]
     is_beyond, is_hidden = (values < low) | (values > high), np.zeros(len(values), bool)
     for bound in low, high:
-        if len(np.unique(people[values == bound])) < FEWEST_HOLDERS:
+        if count_of(people[values == bound]) < FEWEST_HOLDERS:
             is_hidden |= values == bound
     return is_beyond if (is_beyond | is_hidden).all() else is_beyond | is_hidden
 

@@ -13,7 +13,7 @@ from ...._files.text.cells import is_missing
 from ...._files.text.strings import listed, tidied
 from .._columns.embedding import Embedding
 from .._columns.kinds import Category, Kind, Number, column_of
-from .people import FEWEST_HOLDERS, is_extreme, is_rare
+from .people import FEWEST_HOLDERS, count_of, is_extreme, is_rare
 
 OTHER = "(other)"
 _MOST_REPLACED = 0.2  # of a column's rows. With more rare values, the common ones would be inflated too much.
@@ -168,7 +168,7 @@ def _keep_only(column: Kind, common: np.ndarray) -> None:
 
 def _forget_rare_gap_word(column: Kind, values: np.ndarray, people: np.ndarray) -> None:
     """A stray word among numbers may say anything."""
-    if not is_missing(column.form.gap) and len(np.unique(people[np.isnan(values)])) < FEWEST_HOLDERS:
+    if not is_missing(column.form.gap) and count_of(people[np.isnan(values)]) < FEWEST_HOLDERS:
         column.form.gap = ""
 
 
@@ -176,7 +176,7 @@ def _narrow(column: Kind, values: np.ndarray, people: np.ndarray) -> bool:
     """Each end lies halfway between the last value that is reached and the first that is not."""
     is_given = ~np.isnan(values)
     before, values, people = (column.low, column.high), values[is_given], people[is_given]
-    if len(np.unique(people)) < FEWEST_HOLDERS:
+    if count_of(people) < FEWEST_HOLDERS:
         column.low = column.high = 0.0  # the column is learned as empty
         return True
     is_hidden = is_extreme(values, people)
