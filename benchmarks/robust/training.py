@@ -102,7 +102,7 @@ ATTACKERS = {
 
 def attackers(trials):
     tasks = [
-        {"data": "mnist-5000", "epsilon": 0.3, "evaluations": 40_000, "count": 500},
+        {"data": "mnist-5000", "epsilon": 0.3, "shift": 2, "evaluations": 40_000, "count": 500},
         CIFAR | {"first": 10_000, "evaluations": 50_000},
     ]
     rows, one_step = [], {"fade": True, "watch": False, "attack": "halpern", "attack_steps": 1}

@@ -195,6 +195,12 @@ def test_the_user_overrules_what_was_found():
     assert frame_from(untrained(frame, format=3)).ssn.isin(frame.ssn).all()
 
 
+def test_names_that_are_the_label_stay_its_classes():
+    frame = pd.DataFrame({"author": np.resize(PERSONAL["names"][0], 400), "x": RNG.normal(size=400)})
+    record = subject_of(frame, label="author").record
+    assert sorted(record["class_names"]) == sorted(set(frame.author)) and "it is copied" in record["notes"][0]
+
+
 def test_protection_is_not_promised_where_there_is_none():
     with pytest.raises(ValueError, match="protect is for a table"):
         train_gan(GanConfig(data="ring", protect=True), "run")

@@ -58,6 +58,8 @@ def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -
             raise
         table = None
     training = table.training if table is not None and table.fingerprint == saved.record["fingerprint"] else None
+    if table is not None and training is not None:
+        model.schema.person = table.schema.person  # which older runs did not look for
     if source is not None:
         own_settings: dict[str, Any] = dict.fromkeys(DATA_SETTINGS) | settings
         other = dataclasses.replace(config, data=source, **own_settings)

@@ -72,7 +72,7 @@ class Tables:
         if saved and "table" in saved and saved["data"]["fingerprint"] == table.fingerprint:
             stored = Schema.from_state(saved["table"])
             if stored.names == table.schema.names:  # the weights belong to that coding, whatever is found today
-                table.schema = stored
+                table.schema = dataclasses.replace(stored, person=table.schema.person)
         table.schema = ranks.from_first(table.schema)
         rows, people = len(table.training.people), len(pd.unique(table.training.people))
         self.config = dataclasses.replace(

@@ -117,6 +117,10 @@ def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
     names = [field.name for field in fields]
     exposed = named_columns("--unprotected", config.unprotected, names, sheet.problems)
     is_protected = [bool(config.protect) and number not in exposed for number in range(len(fields))]
+    for number in label, group:
+        if number is not None and number not in asked and (own := classify([fields[number]], {}, [False])[0]).entity:
+            asked[number] = own.kind
+            sheet.notes.append(f"The column {names[number]!r} seems personal. As it holds the classes, it is copied.")
     meanings = classify(fields, asked, is_protected)
     person = person_column(fields, meanings, asked)
     ids = _hashed_ids(fields[person]) if person is not None else np.arange(len(fields[0].values))

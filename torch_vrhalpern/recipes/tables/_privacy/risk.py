@@ -204,7 +204,10 @@ def verdict(
         remedy = "Train with fewer --evaluations, or on more people." if schema.is_protected else "Pass --protect true."
         text = f"Not safe to hand over. The synthetic rows copy the data: {'; '.join(signs)}. {remedy}"
     else:
-        text = "No leak was found: the synthetic rows match real people no more often than chance does"
+        text = "No leak was found: "
+        if not schema.is_protected:
+            text = "Not protected: personal, rare and extreme values may be copied. Beyond that, "
+        text += "the synthetic rows match real people no more often than chance does"
         if membership is None:
             text += ". Too few people were held out for a membership test, so this says little."
         else:
@@ -214,6 +217,4 @@ def verdict(
                 text += " With so few people that test is weak, and any generator shows a little of who was among them."
         if has_few_rows:
             text += " Few different rows are possible, so most rows equal some real one by chance."
-        if not schema.is_protected:
-            text += " The protections are off, so rare and extreme values are copied."
     return {"leaks": bool(signs), "verdict": text, "identifying_columns": names}
