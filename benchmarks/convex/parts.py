@@ -47,8 +47,8 @@ def scalar_metric():
     """Each player's metric is its largest eigenvalue. That is estimated on few samples, to cost little."""
     build = curvature_step.Builder.build
 
-    def scalar(builder, damping, old, balance):
-        metric, blocks = build(builder, damping, None, balance), []
+    def scalar(builder, damping, old, operator):
+        metric, blocks = build(builder, damping, None, operator), []
         for block in metric.blocks:
             top = torch.linalg.matrix_norm(block.scale[:, None] * block.basis * block.eigenvalues.sqrt(), 2)
             ones = torch.ones_like(block.scale)

@@ -36,16 +36,36 @@ def test_a_game_reaches_cvxpys_optimum_and_says_so(loss, seed, resolvent, form, 
     assert known.error(game) < 1e-4 and game.weights.dtype == result.solution["weights"].dtype == dtype
 
 
-@seeded(6)
-@given(SEEDS, st.sampled_from(["square", "logistic"]), st.sampled_from(["none", "ridge"]), UNITS, DTYPES)
-def test_so_does_the_method_for_large_games(seed, loss, resolvent, units, dtype):
+@pytest.mark.parametrize("form", ["one player", "worst group", "constrained"])
+@seeded(3)
+@given(SEEDS, st.sampled_from(["square", "logistic"]), st.sampled_from(list(RESOLVENTS)), UNITS, DTYPES)
+def test_so_does_the_method_for_large_games(form, seed, loss, resolvent, units, dtype):
     torch.manual_seed(seed)
-    known = Known(seed, loss, resolvent, FORMS[3 * (seed % 2)])
+    known = Known(seed, loss, resolvent, form)
     game, data = known.game_and_data(units, dtype)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
         result = vh.solve(game, data)
     assert result.converged and "Curvature" in result.method and known.error(game) < 1e-4
+
+
+@pytest.mark.parametrize("units", [Units(1e10, 1e-5, 1e10, 1e4), Units(1e-8, 1e6, 1e-9, 1e-7)])
+def test_it_needs_no_free_player_in_any_units(units, monkeypatch):
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 0)
+    known = Known(16, "square", "box", "worst group")
+    game, data = known.game_and_data(units)
+    assert vh.solve(game, data, max_epochs=1000).converged and known.error(game) < 1e-6
+
+
+@pytest.mark.parametrize("newton_up_to", [0, 4096])
+def test_losses_on_unequal_scales_are_solved_or_named(newton_up_to, monkeypatch):
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", newton_up_to)
+    known = Known(7, "logistic", "none", "two players")
+    game, data = known.game_and_data(Units(opponent=1e4))
+    result = vh.solve(game, data)
+    assert known.error(game) < 1e-6 if newton_up_to else "very different scales" in result.message
+    assert result.converged == bool(newton_up_to)
 
 
 def test_a_large_game_whose_players_are_all_constrained_goes_to_newtons_method(monkeypatch):
@@ -65,10 +85,11 @@ def test_newtons_method_takes_over_a_large_game_that_has_stalled(monkeypatch):
     assert result.converged and "Newton" in result.method and known.error(game) < 1e-4
 
 
+@pytest.mark.parametrize("tol", [None, 1e-6])
 @pytest.mark.parametrize("method", ["Newton's method", "VRHalpernCurvature"])
-@seeded(8)
+@seeded(4)
 @given(SEEDS, st.sampled_from([1e-9, 1e-7, 1e-4, 1.0]), UNIT, st.booleans())
-def test_nearly_equal_features_give_the_optimum_of_lstsq_or_no_success(method, seed, difference, unit, is_centred):
+def test_nearly_equal_features_give_the_optimum_of_lstsq_or_no_success(method, tol, seed, difference, unit, is_centred):
     rng = np.random.default_rng(seed)
     z = np.c_[rng.normal(size=(60, 5)), np.ones(60)]
     x, y = z.copy(), z @ rng.normal(size=6) + rng.normal(size=60)
@@ -80,11 +101,23 @@ def test_nearly_equal_features_give_the_optimum_of_lstsq_or_no_success(method, s
     data = torch.tensor(unit * x), torch.tensor(y), torch.zeros(60).long()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(by_newton, "_MOST_ENTRIES_WITH_KINKS", 4096 * (method == "Newton's method"))
-        result = vh.solve(game, data, max_epochs=600)
+        result = vh.solve(game, data, max_epochs=600, tol=tol)
     best = np.mean((x @ np.linalg.lstsq(x, y, rcond=None)[0] - y) ** 2)
     loss = float(((game.model(data[0])[:, 0] - data[1]) ** 2).mean().detach())
-    assert "no solution" not in result.message and (result.converged or difference < 1e-5)
+    assert "no solution" not in result.message and (result.converged or difference < 1e-5 or tol)
     assert not result.converged or loss == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-5])
+@pytest.mark.parametrize("resolvent", [None, lambda x, _: x.clamp(-1e12, 1e12)], ids=["free", "a user's wide box"])
+def test_a_slight_curvature_in_a_large_quadratic_gives_no_false_success(resolvent, tol):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(450, 450)))[0]
+    curvatures, slopes = np.r_[1e-13, np.ones(449)], np.r_[1e-6, np.full(449, 0.1)]
+    terms = {"P": rotation * curvatures @ rotation.T, "p": rotation @ slopes, "prox_x": resolvent}
+    result = vh.solve(vh.QuadraticSaddle(np.zeros((1, 450)), Q=[[1.0]], **terms), tol=tol, max_epochs=4000)
+    reached = rotation.T @ result.solution["x"].numpy()
+    loss, best = curvatures @ reached**2 / 2 + slopes @ reached, -(slopes**2 / curvatures).sum() / 2
+    assert not result.converged or loss == pytest.approx(best, rel=1e-3)
 
 
 @seeded(12)

@@ -4,10 +4,16 @@ import enum
 import math
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
+from .._runtime.vectors import Prox
+from ..prox import SquaredL2
+
 EXACT = 1e-12  # a point that solves a problem whose terms differ by this share is as good as float64 allows
 _BOUND = 1e-8  # on the relative gap
 _USUAL_RESIDUAL = 1e-6
-
+_WORST_CONDITION = 1e16  # the largest condition number that float64 can show
 
 NOT_MONOTONE = (
     "The game is not monotone: between two points, the operator changed against the move, as it does where a player's "
@@ -16,7 +22,7 @@ NOT_MONOTONE = (
 
 
 class Status(enum.Enum):
-    """Why a method has stopped. After the last three, the next method is tried."""
+    """Why a method has stopped. After the last four, the next method is tried."""
 
     CONVERGED = enum.auto()
     OUT_OF_BUDGET = enum.auto()
@@ -28,12 +34,13 @@ class Status(enum.Enum):
     NOT_MONOTONE = enum.auto()
     OVERFLOW = enum.auto()
     DRIFTING = enum.auto()  # without a gain, which suggests that there is no solution and does not prove it
+    UNBALANCED = enum.auto()  # not monotone, but it may be once each player's loss is rescaled
     STALLED = enum.auto()
     UNSUITABLE = enum.auto()  # for this method
 
     @property
     def is_final(self) -> bool:
-        return self not in (Status.DRIFTING, Status.STALLED, Status.UNSUITABLE)
+        return self not in (Status.DRIFTING, Status.UNBALANCED, Status.STALLED, Status.UNSUITABLE)
 
 
 _RAN_OFF = "The player {player!r} ran off without end, so there is no solution: "
@@ -49,6 +56,8 @@ _FAULTS = {  # which overrule a small gap
     Status.NOT_MONOTONE: NOT_MONOTONE + " Check the signs of the losses, start elsewhere, or train it with fit().",
 }
 _OBSTACLES = {
+    Status.UNBALANCED: "The game is not monotone as it is given: either a loss is not convex in its player's "
+    "parameters, or the players' losses are on very different scales. Check their signs, and scale them alike.",
     Status.DRIFTING: "The residual stopped falling while the player {player!r} ran off. That happens if the "
     "constraints are infeasible or a loss is unbounded, but also if the players' units are very unequal. Check those, "
     "or add a ridge.",
@@ -63,6 +72,36 @@ def ran_off(maximises: bool | None) -> Status:
     if maximises is None:
         return Status.INFEASIBLE_OR_UNBOUNDED
     return Status.INFEASIBLE if maximises else Status.UNBOUNDED
+
+
+def largest_gap(
+    error: float, force: float, value: Tensor, resolvent: Prox | None, scale: float, curvature: float = 0.0
+) -> float:
+    """How large the relative gap in one parameter can be, whatever the curvature that a method has seen.
+
+    Along two nearly equal features the curvature is too slight for a first-order method to see, and a tiny gradient
+    can stand for a large gap. So a parameter must be exact, unless a ridge or a bounded set limits that gap.
+
+    Args:
+        error: the backward error, which is `force` over the size of the terms that it is made of.
+        force: the norm of the gradient plus the subgradient.
+        scale: the size of the loss.
+        curvature: a known lower bound on the Hessian's eigenvalues, which counts as a ridge.
+    """
+    if error <= EXACT or _is_confined(value, resolvent):
+        return error**2
+    ridge = curvature + (resolvent.weight if isinstance(resolvent, SquaredL2) else 0.0)
+    under_ridge = force**2 / (2 * ridge * scale) if ridge and scale else math.inf
+    return max(error**2, min(under_ridge, error**2 * _WORST_CONDITION))
+
+
+def _is_confined(value: Tensor, resolvent: Prox | None) -> bool:
+    """Whether the resolvent keeps the parameter within a thousand times its size."""
+    if resolvent is None or not value.any():
+        return False
+    size = float(value.abs().max())
+    far = 1e6 * size * torch.randn(value.shape, generator=torch.Generator().manual_seed(0)).to(value)
+    return all(float(resolvent(end, 1e-300).abs().max()) <= 1e3 * size for end in (-far, far))
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,6 @@ class Rebuilds:
     first_path: float = 0.0  # the sum of its squared moves in this metric
     other_paths: float = 0.0
     count: int = 0
-    balance: float = 1.0  # the other players' units over the first one's, where they are far apart
 
     def due(self, steps: int, evaluations: int) -> bool:
         return (
@@ -182,4 +181,6 @@ class Controls:
     @classmethod
     def decode(cls, stored: dict[str, Any]) -> "Controls":
         kinds = {"step": StepSize, "refreshes": Refreshes, "restarts": Restarts, "rebuilds": Rebuilds}
+        # Release 0.3 also stored a balance between the players, which the metric's scale holds too.
+        stored = stored | {"rebuilds": {key: value for key, value in stored["rebuilds"].items() if key != "balance"}}
         return cls(**{name: kinds[name](**value) if name in kinds else value for name, value in stored.items()})

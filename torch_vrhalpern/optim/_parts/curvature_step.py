@@ -186,8 +186,8 @@ class CurvatureStep:
             jacobian = Jacobian(self._oracle, flat, self._point, samples or rebuilds.samples, seed)
             builder = Builder(flat, jacobian, shape, seed)
             if self.metric is None and builder.first_needs_damping:
-                rebuilds.damping, rebuilds.balance = 1.0, builder.balance(estimate.value)
-            self.metric, self._has_new_metric = builder.build(rebuilds.damping, self.metric, rebuilds.balance), True
+                rebuilds.damping = 1.0
+            self.metric, self._has_new_metric = builder.build(rebuilds.damping, self.metric, estimate.value), True
         rebuilds.cost, rebuilds.first_player, rebuilds.count = jacobian.work, builder.order[0], rebuilds.count + 1
         rebuilds.at_step, rebuilds.at_evaluations = progress.steps, progress.sample_evaluations
         rebuilds.at_residual, rebuilds.has_leader = progress.residual, builder.has_leader

@@ -58,7 +58,10 @@ def by_curvature(search: Search, game: GameModule, plan: SamplingPlan, seed: int
     if goal.is_met(residual, gap):
         return Status.CONVERGED
     is_cut_short = search.epochs >= goal.max_epochs and not watch.has_long_gained_nothing
-    return Status.OUT_OF_BUDGET if is_cut_short else watch.status
+    if is_cut_short:
+        return Status.OUT_OF_BUDGET
+    has_own_scales = game._defines("losses") and len(game._players()) > 1
+    return Status.UNBALANCED if watch.status is Status.NOT_MONOTONE and has_own_scales else watch.status
 
 
 def _shrink_a_far_start(game: GameModule, plan: SamplingPlan) -> None:

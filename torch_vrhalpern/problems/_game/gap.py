@@ -11,12 +11,10 @@ from ..._runtime.replay import Replay
 from ..._runtime.vectors import pointing_at
 from ...game import GameModule
 from ...optim import VRHalpernCurvature
-from ...prox import NonNegative, SquaredL2
-from .._judge import EXACT, Goal
+from .._judge import Goal, largest_gap
 from .._search import Point
 
 _NUDGE = 1e-3
-_WORST_CONDITION = 1e16  # that float64 can show
 
 
 class GapEstimate:
@@ -31,10 +29,16 @@ class GapEstimate:
         self._first_size: float | None = norm([param.detach() for param in self._params.values()])
         self._terms: dict[str, float] = {}
         self._terms_at = math.inf
+        # A multiplier's residual is its constraint's violation, so a `tol` says how exact it must be.
+        multipliers = [] if game._defines("losses") else list(game._players().values())[-1]
+        self._judged_by_tol = set(multipliers) if goal.tol is not None and len(game._players()) > 1 else set()
         self._peaks = {name: param.detach().abs() for name, param in self._params.items()}
 
     def relative_gap(self, point: Point) -> float:
-        """Call it after the step that measured `point`. It is Newton's decrement, as far as the metric knows it."""
+        """Newton's decrement in the optimizer's metric. If that is small, it is checked without the metric.
+
+        Call it after the step that measured `point`.
+        """
         measures, goal = self._optimizer._measures, self._goal
         self._peaks = {name: peak.maximum(point[name].abs()) for name, peak in self._peaks.items()}
         if measures is None or not math.isfinite(measures.squared_point):
@@ -48,25 +52,17 @@ class GapEstimate:
         relative = gap / scale if scale else math.inf if gap else 0.0
         if relative > goal.bound or terms < 1e-16 * loss:
             return relative
-        errors = self._backward_errors(point, measures.force, relative)
-        hidden = [self._hidden(param, error, measures.force[param], scale) for param, error in errors.items()]
-        return max([relative, *hidden])
+        resolvents, gaps = self._game._resolvents(), [relative]
+        for name, error in self._backward_errors(point, measures.force, relative).items():
+            param = self._params[name]
+            if param in self._judged_by_tol:
+                gaps.append(error**2)
+            else:
+                force = norm([measures.force[param]])
+                gaps.append(largest_gap(error, force, point[name], resolvents.get(param), scale))
+        return max(gaps)
 
-    def _hidden(self, param: Tensor, error: float, force: Tensor, scale: float) -> float:
-        """How much of the gap the metric may miss in this parameter.
-
-        Along two nearly equal features the curvature is too slight for any metric to see, and a tiny gradient can stand
-        for a large gap. So without `tol`, an unbounded parameter must be exact, or a ridge must bound that gap.
-        """
-        resolvent = self._game._resolvents().get(param)
-        is_unbounded = resolvent is None or isinstance(resolvent, SquaredL2 | NonNegative)
-        if self._goal.tol is not None or not is_unbounded or error <= EXACT:
-            return error**2
-        ridge = resolvent.weight if isinstance(resolvent, SquaredL2) else 0.0
-        under_ridge = norm([force]) ** 2 / (2 * ridge * scale) if ridge and scale else math.inf
-        return max(error**2, min(under_ridge, error**2 * _WORST_CONDITION))
-
-    def _backward_errors(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> dict[Tensor, float]:
+    def _backward_errors(self, point: Point, force: dict[Tensor, Tensor], relative: float) -> dict[str, float]:
         """Each parameter's F + G over the terms that it is made of. This needs no metric, which may be out of date.
 
         The terms are seen by nudging each parameter by a share of itself, or of a millionth of its peak if it is 0.
@@ -80,7 +76,7 @@ class GapEstimate:
             self._terms = {name: norm([here[name]]) + norm([there[name] - here[name]]) / _NUDGE for name in here}
             self._terms_at = relative or -1.0
         sizes = {name: norm([force[param]]) for name, param in self._params.items() if param in force}
-        return {self._params[name]: size / max(self._terms[name], size) for name, size in sizes.items() if size}
+        return {name: size / max(self._terms[name], size) for name, size in sizes.items() if size}
 
     def is_solved_by_zero(self, point: Point) -> bool:
         """No share of a loss can tell that. It is tried once, if the point has shrunk to a millionth of the start."""

@@ -65,17 +65,18 @@ def _root_curvature(hessian: Tensor, units: Tensor) -> float:
     return math.sqrt(float((hessian.diagonal() * units**2).max()))
 
 
-def backward_error(
-    problem: QuadraticSaddle, players: Sequence[Tensor], subgradients: Sequence[Tensor], units: Sequence[Tensor]
-) -> float:
-    """By what share the terms of either player's gradient would have to change for this point to be the solution.
+def backward_errors(
+    problem: QuadraticSaddle, players: Sequence[Tensor], forces: Sequence[Tensor], units: Sequence[Tensor]
+) -> list[float]:
+    """By what share the terms of each player's gradient would have to change for this point to be the solution.
 
-    One player's terms vanish if the other's solution is zero, so they count as a millionth of the other's at least.
+    The `forces` are gradient plus subgradient. One player's terms vanish if the other's solution is zero, so they
+    count as a millionth of the other's at least.
     """
     (x, y), coupling, errors, sizes = (part.abs() for part in players), problem.A.abs(), [], []
     terms = [y @ coupling + problem.p.abs(), coupling @ x + problem.q.abs()]
-    for side, (value, hessian, point) in enumerate(zip(problem.operator(*players), (problem.P, problem.Q), (x, y))):
-        size = terms[side] + subgradients[side].abs() + (0 if hessian is None else hessian.abs() @ point)
-        errors.append(float(((value + subgradients[side]) * units[side]).norm()))
+    for side, (hessian, point) in enumerate(zip((problem.P, problem.Q), (x, y))):
+        size = terms[side] + (0 if hessian is None else hessian.abs() @ point)
+        errors.append(float((forces[side] * units[side]).norm()))
         sizes.append(float((size * units[side]).norm()))
-    return max(error / max(size, 1e-6 * max(sizes)) if error else 0.0 for error, size in zip(errors, sizes))
+    return [error / max(size, error, 1e-6 * max(sizes)) if error else 0.0 for error, size in zip(errors, sizes)]

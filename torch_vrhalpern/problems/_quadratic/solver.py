@@ -13,7 +13,7 @@ from ..._runtime.vectors import Prox, is_separable
 from ...game import GameModule
 from .._affine import QuadraticSaddle
 from .._game.by_curvature import by_curvature
-from .._judge import Status, ran_off
+from .._judge import Status, largest_gap, ran_off
 from .._newton.boxed import can_be_boxed
 from .._newton.operator import Unsuitable
 from .._newton.solver import solve_by_newton
@@ -78,6 +78,29 @@ def _halpern(problem: QuadraticSaddle, start: Tensor, steps: Tensor) -> Iterator
             anchor = point
 
 
+def _relative_gap(
+    problem: QuadraticSaddle,
+    players: Sequence[Tensor],
+    subgradients: Sequence[Tensor],
+    units: Sequence[Tensor],
+    tol: float | None,
+) -> float:
+    """Under a `tol`, y is judged by its residual, which for a multiplier is the constraint's violation."""
+    forces = list(map(torch.add, problem.operator(*players), subgradients))
+    errors = scaling.backward_errors(problem, players, forces, units)
+    scale = float(players[0].abs() @ problem.p.abs() + players[1].abs() @ problem.q.abs())
+    largest = []
+    for side, (resolvent, hessian) in enumerate([(problem.prox_x, problem.P), (problem.prox_y, problem.Q)]):
+        force, curvature = float(forces[side].norm()), _least_curvature(hessian)
+        largest.append(largest_gap(errors[side], force, players[side], resolvent, scale, curvature))
+    return max(largest) if tol is None else max(largest[0], errors[1] ** 2)
+
+
+def _least_curvature(hessian: Tensor | None) -> float:
+    """Gershgorin's lower bound on the eigenvalues."""
+    return 0.0 if hessian is None else max(0.0, float((2 * hessian.diagonal() - hessian.abs().sum(1)).min()))
+
+
 def by_halpern(search: Search, problem: QuadraticSaddle, until_epochs: float) -> Status:
     units = scaling.equilibrate(problem, uniform=(not is_separable(problem.prox_x), not is_separable(problem.prox_y)))
     steps, columns = _step_sizes(problem, units), [len(problem.p)]
@@ -89,7 +112,7 @@ def by_halpern(search: Search, problem: QuadraticSaddle, until_epochs: float) ->
         if is_last or number % _CHECK_EVERY == 0:
             players, subgradients = point.tensor_split(columns), ((moved - point) / steps).tensor_split(columns)
             search.epochs += 2
-            _offer(search, problem, players, scaling.backward_error(problem, players, subgradients, units) ** 2)
+            _offer(search, problem, players, _relative_gap(problem, players, subgradients, units, search.goal.tol))
             if is_last or search.ending() or search.gap <= _SPENT:
                 break
     return search.ending() or (Status.ROUNDING if search.gap <= _SPENT else Status.STALLED)

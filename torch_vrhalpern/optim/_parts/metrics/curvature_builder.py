@@ -43,6 +43,7 @@ class Builder:
         self._flat, self._jacobian, self._shape = flat, jacobian, shape
         self._generator = torch.Generator().manual_seed(seed)
         self._done: dict[int, PlayerMetric] = {}
+        self._floor: Tensor | None = None  # under the first player's diagonal, if that player needs damping
         probes = [self._probe(player) for player in flat.players] if len(flat.players) > 1 else []
         reaches = [[bool(probe[player.span].any()) for player in flat.players] for probe in probes] or [[True]]
         # Free players go first, as the formula gets their replies right; and of those, the ones with a Hessian.
@@ -52,18 +53,11 @@ class Builder:
         self.has_leader = not probes or not (later_are_coupled or flat.players[self.order[0]].is_constrained)
         self.first_needs_damping = not self.has_leader or (bool(probes) and any(drawbacks[self.order[0]]))
 
-    def balance(self, operator: Tensor) -> float:
-        """The first player's gradient over the others', if that is beyond what damping would soon make up for."""
-        span = self._flat.players[self.order[0]].span
-        own, others = (
-            float(operator[span].norm()),
-            float(torch.cat([operator[: span.start], operator[span.stop :]]).norm()),
-        )
-        return own / others if own and others and not 1e-3 < own / others < 1e3 else 1.0
-
-    def build(self, damping: float, old: Metric | None, balance: float = 1.0) -> Metric:
+    def build(self, damping: float, old: Metric | None, operator: Tensor) -> Metric:
         """`damping` times the scale is added to the first player's metric. The `old` one is a starting point."""
-        self._balance = balance
+        if self.first_needs_damping:
+            first = self.order[0]
+            self._floor = self._by_coupling(first, operator) if old is None else old.blocks[first].scale ** 2
         for number in self.order:
             player, previous = self._flat.players[number], None if old is None else old.blocks[number]
             is_dense = self._shape.width(player.size) == player.size
@@ -74,6 +68,19 @@ class Builder:
             self._done[number] = PlayerMetric(scale, basis.contiguous(), eigenvalues)
         return Metric(self._flat.players, [self._done[number] for number in sorted(self._done)])
 
+    def _by_coupling(self, number: int, operator: Tensor) -> Tensor:
+        """A curvature for each entry of the player, from how far it must move to answer the others' gradient.
+
+        Like a Hessian's diagonal, it follows any change in the units of the loss or of the entries.
+        """
+        span, noise = self._flat.players[number].span, self._noise(self._flat.size, _PROBES)
+        noise[span] = 0
+        coupling = self._jacobian.times(noise)[span].square().mean(1).sqrt()
+        others = torch.cat([operator[: span.start], operator[span.stop :]]).norm()
+        gains = operator[span].abs() * others / coupling  # in the loss, over that distance
+        gains = gains[gains.isfinite() & (gains > 0)]
+        return gains.median() * len(gains) ** 0.5 * (coupling / others) ** 2 if len(gains) else coupling
+
     def _probe(self, player: Player) -> Tensor:
         return self._jacobian.times_own(player, self._noise(player.size, 1))
 
@@ -82,15 +89,10 @@ class Builder:
         matrix = products[player.span]
         if self._done:
             matrix = matrix + products.t() @ self._replies(products)
-        # An entry without curvature is measured by its coupling to the other players.
         diagonal = matrix.diagonal().abs()
-        coupling = torch.linalg.vector_norm(
-            torch.cat([products[: player.span.start], products[player.span.stop :]]), dim=0
-        )
-        if self.first_needs_damping and not self._done:
-            coupling = coupling * self._balance
-            diagonal = diagonal.maximum(coupling)
-        diagonal = diagonal.where(diagonal > 0, coupling)
+        if self._done or self._floor is None:  # an entry without curvature is measured by its coupling to the others
+            coupling = torch.cat([products[: player.span.start], products[player.span.stop :]]).norm(dim=0)
+            diagonal = diagonal.where(diagonal > 0, coupling)
         scale = self._usable(player, diagonal, previous)
         scaled = matrix / scale / scale[:, None]
         eigenvalues, basis = torch.linalg.eigh((scaled + scaled.t()) / 2)
@@ -148,6 +150,8 @@ class Builder:
 
     def _usable(self, player: Player, diagonal: Tensor, previous: PlayerMetric | None = None) -> Tensor:
         """The scale for this diagonal: positive, slow to fall, and one number wherever a resolvent needs that."""
+        if not self._done and self._floor is not None:
+            diagonal = diagonal.maximum(self._floor)
         if previous is not None:
             diagonal = diagonal.maximum(previous.scale**2 / 10)
         known = diagonal > 0
