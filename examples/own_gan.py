@@ -18,7 +18,7 @@ def gan():
 
 
 if __name__ == "__main__":
-    images = torch.tensor(load_digits().images).float()[:, None] / 8 - 1  # a Dataset serves as well
+    images = torch.tensor(load_digits().images).float()[:, None] / 8 - 1  # a Dataset works too
     optimizers = {"ours": OptimizerConfig(), "adam": OptimizerConfig("alternating-adam", lr=2e-3, beta1=0.5)}
     for name, optimizer in optimizers.items():
         torch.manual_seed(0)

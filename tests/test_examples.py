@@ -4,7 +4,7 @@ import re
 import runpy
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, scoring_quickly
 
 # What each prints, and a condition on the numbers in it.
 CLAIMS = {
@@ -51,7 +51,8 @@ THEIR_WARNINGS = pytest.mark.filterwarnings("ignore")
     ],
 )
 def test_example(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    with scoring_quickly():
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     (pattern, holds), output = CLAIMS[name], capsys.readouterr().out
     found = re.search(pattern, output)
     assert found and holds(*map(float, found.groups())), output[-300:]

@@ -1,6 +1,6 @@
 """What a step costs apart from its closures, beside torch's Adam, interleaved in one run.
 
-python -m benchmarks.cost.step [steps] [calls] [compiled] [scaling] [fit]
+python -m benchmarks.cost.step [steps] [early] [calls] [compiled] [scaling] [fit]
 """
 
 import gc
@@ -62,14 +62,14 @@ def shapes():
 class Subject:
     """An optimizer whose closures are free: they hand over stored random gradients. SOAP steps without a closure."""
 
-    def __init__(self, build, shapes, gradients):
+    def __init__(self, build, shapes, gradients, is_late=True):
         self.params = [torch.nn.Parameter(torch.randn(shape)) for shape in shapes]
         self.optimizer, self.gradients, self.loss = build(self.params), itertools.cycle(gradients), torch.zeros(())
         self.closures = [self.closure] * (2 if getattr(self.optimizer, "needs_full_pass", False) else 1)
         if isinstance(self.optimizer, vh.VRHalpernSOAP):
             self.closures = []
         self.step()
-        if "progress" in self.optimizer.param_groups[0]:
+        if is_late and "progress" in self.optimizer.param_groups[0]:
             # Skip the start of a run, with its many refreshes, corrections and renewals, and let the memory settle.
             self.optimizer.param_groups[0]["progress"]["steps"] = 1024
             for state in self.optimizer.state.values():
@@ -136,6 +136,21 @@ def steps():
     publish(
         "step-cost", table([*header, "Buffers: stored, peak"], [[*row, memory[name]] for name, row in rows.items()])
     )
+
+
+def early():
+    """A run's first 400 steps, which have more refreshes, corrections and renewals of the bases."""
+    sizes, rows = shapes()["MLP"], []
+    gradients = [[torch.randn(shape) for shape in sizes] for _ in range(3)]
+    for name, build in (SOAP | MAIN).items():
+        ratios = []
+        for _ in range(5):
+            gc.collect()
+            adam, ours = (Subject(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
+            ratios.append(ours.seconds(400) / adam.seconds(400))
+            del adam, ours
+        rows.append([f"`{name}`", spread(ratios, ".2f")])
+    publish("step-early", table(["The first 400 steps, MLP", "Step time over Adam's"], rows))
 
 
 class Calls(TorchDispatchMode):
@@ -259,5 +274,5 @@ def fit():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ["steps", "calls", "compiled", "scaling", "fit"]:
+    for part in sys.argv[1:] or ["steps", "early", "calls", "compiled", "scaling", "fit"]:
         globals()[part]()

@@ -98,7 +98,7 @@ def test_gaps_are_named_and_then_dropped_or_filled():
     assert read(text, label="kind", missing="drop").inputs[:, 0].tolist() == [31, 45.5, 27, 33]
     filled = read(text, label="kind", missing="fill")
     assert filled.inputs[:, 0].tolist() == [31, 45.5, 27, 32, 33] and filled.inputs[4, 1:].tolist() == [1, 0, 0]
-    assert "Filled 1 gaps in 'age'" in str(filled) and "Skipped 1 rows" in str(filled)
+    assert "Filled 1 missing values in 'age'" in str(filled) and "Skipped 1 rows" in str(filled)
 
 
 MANY = "x,note,day,y\n" + "".join(f"{n}.5,text {n},2024-01-{n + 1:02},{n % 2}\n" for n in range(25))

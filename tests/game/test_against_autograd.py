@@ -79,7 +79,7 @@ def test_shared_graphs_tied_and_frozen_weights_and_checkpointing(seed):
     assert_operator(game, batch, by_autograd(game, batch))
 
 
-@pytest.mark.parametrize(("seed", "backend"), [(0, "inductor"), (5, "inductor"), (6, "aot_eager"), (9, "aot_eager")])
+@pytest.mark.parametrize(("seed", "backend"), [(0, "inductor"), (5, "aot_eager"), (6, "aot_eager"), (9, "aot_eager")])
 def test_compiled_blocks_that_have_had_an_ordinary_backward_pass(seed, backend):
     game, batch = Generated(seed), {"x": torch.randn(6, 4, dtype=torch.float64)}
     game.reentrant = [None] * len(game.blocks)

@@ -113,7 +113,7 @@ def test_a_failure_in_any_evaluation_changes_nothing(name, fault):
         pytest.skip("it takes one such value for an overshoot; test_curvature.py has both cases")
     act, error, message = FAULTS[fault]
     reference, counts = Loop(name, stateful_network()), []
-    for _ in range(7):
+    for _ in range(3 if "Curvature" in name else 7):  # each of its metrics takes a call for every parameter
         reference.step()
         counts.append(reference.optimizer.batch_evaluations + reference.optimizer.full_evaluations)
     loop = Loop(name, stateful_network())

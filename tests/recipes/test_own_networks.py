@@ -309,10 +309,10 @@ def test_a_network_trains_for_its_worst_group_beside_a_plain_one():
     model = robust_run(
         "run", 16_000, settings={"model": "worst-group"}, model=nn.Linear(2, 1), data=data, test_data=test
     )
-    scores, guesses = written("run"), model(test[0])[:, 0] > 0
+    scores, predictions = written("run"), model(test[0])[:, 0] > 0
     assert scores["worst_group_accuracy"] > 0.68 > 0.62 > scores["plain_worst_group_accuracy"]
     small = scores["groups"]["1"]
-    assert small["ours"]["true_positive_rate"] == pytest.approx(float(guesses[test[1] & test[2]].float().mean()))
+    assert small["ours"]["true_positive_rate"] == pytest.approx(float(predictions[test[1] & test[2]].float().mean()))
     assert small["majority"]["positive_rate"] in (0, 1) and small["samples"] == test[2].sum()
 
 

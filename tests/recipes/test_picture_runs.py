@@ -66,11 +66,11 @@ def test_the_penalty_of_some_batches_is_on_average_that_of_all():
 
 
 @pytest.mark.parametrize("has_flat_ground", [False, True])
-def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_ground(has_flat_ground):
+def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_ground(has_flat_background):
     game, images = PictureGan(GanConfig(model="dcgan", hidden=4), (1, 4, 4)), torch.rand(50, 1, 4, 4)
-    game.standardiser(Samples(images * (images > 0.5) if has_flat_ground else images))
+    game.standardiser(Samples(images * (images > 0.5) if has_flat_background else images))
     torch.nn.init.constant_(game.generator[-2].bias, -10)
-    assert (game.spectrum(game._fake(images, None)).min() > -1.001) == has_flat_ground
+    assert (game.spectrum(game._fake(images, None)).min() > -1.001) == has_flat_background
 
 
 @pytest.mark.parametrize("flip", [False, True])

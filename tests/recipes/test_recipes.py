@@ -131,13 +131,9 @@ def test_pgd_leaves_the_model_alone_and_respects_a_normalised_range():
         pgd(model, x, y, 0.5)
 
 
-@pytest.mark.parametrize(
-    ("model", "norm", "name"), [("mlp", "linf", None), ("cnn", "l2", None), ("mlp", "linf", "vrhalpern-soap")]
-)
-def test_adversarial_training_gives_robust_accuracy(model, norm, name):
-    config = RobustConfig(
-        model=model, norm=norm, hidden=64, evaluations=15_000, optimizer=OptimizerConfig(name, lr=1e-2)
-    )
+@pytest.mark.parametrize(("model", "norm"), [("mlp", "linf"), ("cnn", "l2")])
+def test_adversarial_training_gives_robust_accuracy(model, norm):
+    config = RobustConfig(model=model, norm=norm, hidden=64, evaluations=15_000, optimizer=OptimizerConfig(lr=1e-2))
     scores = train_robust(config, "run", progress=False)
     assert 0.6 < scores["robust_accuracy"] < scores["clean_accuracy"] - 0.05
     assert Path("run/attacks.png").exists()

@@ -115,7 +115,7 @@ def test_overfitting_raises_the_pull_and_the_best_model_is_kept(checks):
 
 
 def test_few_pictures_start_with_a_pull_toward_zero_and_a_users_network_does_not():
-    x, y = torch.rand(600, 1, 16, 16), torch.arange(600) % 2
+    x, y = torch.rand(700, 1, 16, 16), torch.arange(700) % 2
     decays = []
     for model in None, nn.Sequential(nn.Flatten(), nn.Linear(256, 2)):
         config = RobustConfig(evaluations=64, hidden=4, audit_samples=2, test_attack_steps=1)

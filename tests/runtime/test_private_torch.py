@@ -41,10 +41,10 @@ def test_only_one_file_uses_private_names_of_other_packages():
     assert users == ["private_torch.py"]
 
 
-def test_the_twisters_memory_is_its_key_and_position():
+def test_numpys_rng_position_is_its_key_and_position():
     np.random.rand(7)
     _, key, position, *_ = np.random.get_state()
-    assert private_torch.twisters_memory() == key.tobytes() + np.int32(position).tobytes()
+    assert private_torch.numpy_rng_position() == key.tobytes() + np.int32(position).tobytes()
 
 
 def test_every_batch_norm_derives_from_one_class():
@@ -60,7 +60,7 @@ def test_the_attributes_that_hold_an_optimizers_hooks():
             getattr(optimizer, name)(print)
     holders = {name for name, value in vars(optimizer).items() if isinstance(value, dict) and print in value.values()}
     assert holders and holders == set(filter(private_torch.holds_optimizer_hooks, vars(optimizer)))
-    assert holders <= vars(copy.deepcopy(optimizer)).keys()  # torch makes them anew for a copy
+    assert holders <= vars(copy.deepcopy(optimizer)).keys()  # torch makes them afresh for a copy
 
 
 def test_a_second_backward_pass_raises_the_gradients_version():
@@ -71,9 +71,9 @@ def test_a_second_backward_pass_raises_the_gradients_version():
     assert param.grad is gradient and private_torch.version(gradient) > before
 
 
-def test_later_nodes_have_a_later_birth():
+def test_later_nodes_have_a_higher_sequence_number():
     first, second = (nn.Parameter(torch.ones(())).exp().grad_fn for _ in range(2))
-    assert private_torch.birth(first) < private_torch.birth(second)
+    assert private_torch.sequence_number(first) < private_torch.sequence_number(second)
 
 
 def test_grad_scaler_announces_itself_once_before_each_step():

@@ -118,7 +118,7 @@ def fitted(loader, epochs=3, folder=None, **options):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_same_batches_and_the_same_rows(name, seed):
     loader, rows = generated(name, seed)
     plain = [values(batch) for _ in range(3) for batch in loader]

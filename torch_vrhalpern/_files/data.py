@@ -74,7 +74,7 @@ class Data:
 
     @property
     def classes(self) -> int:
-        """How many there are: 0 without labels."""
+        """The number of classes, which is 0 without labels."""
         found = (int(each.max()) + 1 for each in (self.labels, self.test_labels) if each is not None)
         return max([len(self.class_names), *found])
 
@@ -89,13 +89,13 @@ class Data:
         return len(self.train if self.batches is None else self.batches.rows)
 
     def with_units(self, units: Any) -> "Data":
-        """For data that was given in Python."""
+        """A copy with these values for black and white. It is for data that was given in Python."""
         batches = self.batches and dataclasses.replace(self.batches, units=units)
         test = self.test and self.test.with_units(units)
         return dataclasses.replace(self, train=self.train.with_units(units), test=test, units=units, batches=batches)
 
     def without(self, rows: list[int]) -> "Data":
-        """With these training samples left out."""
+        """A copy without these training samples."""
         if self.batches is not None:
             return dataclasses.replace(
                 self, batches=dataclasses.replace(self.batches, rows=Rows(self.batches.rows, rows))
@@ -108,7 +108,10 @@ class Data:
     def loader(
         self, columns: int, prepare: Callable[[Tensor], Tensor] = unchanged, workers: int = 0, **options: Any
     ) -> DataLoader:
-        """Of the training samples, each batch with so many of the columns labels and groups."""
+        """A loader of the training samples.
+
+        Each batch has the inputs, then as many of labels and groups as are asked for.
+        """
         if self.batches is None:
             return self.train.loader(*self._columns(columns), prepare=prepare, **options)
         counts = [("label", self.classes), ("group", len(self.group_names))]
@@ -123,7 +126,7 @@ class Data:
         return [self.labels, self.groups][:count]
 
     def record(self) -> dict[str, Any]:
-        """As plain values, for a run to keep."""
+        """A description of the data in plain values, which a run stores."""
         pieces = (in_units(piece, self.units) for piece in self.train.pieces())
         extremes = torch.tensor([[float(piece.min()), float(piece.max())] for piece in pieces])
         return {

@@ -15,23 +15,23 @@ class DataSettings:
     """What decides between the readings of a data set.
 
     Args:
-        label: This column of a table, or key of a .npz file, holds the classes. For pictures it is a column of a table
-            of file names that lies beside them. With none, labels are not used.
-        group: This column or key holds each sample's group. A classifier then trains for its worst group. The
-            worst-group model takes the classes as the groups by default.
-        ignore: These columns of a table are left out. Separate them with commas.
-        missing: For a table with gaps, drop skips those rows, and fill takes the column's median. Without it, a GAN
-            learns the gaps.
-        header: This says whether a table's first row holds the columns' names. By default that is detected.
-        sheet: This chooses the sheet of a workbook, or the table in a zip file, if there are several.
-        decimal: This is a table's decimal mark, point or comma, if the file leaves it open.
-        dates: A table's dates such as 01/02/2024 are day-first or month-first, if the file leaves it open.
-        layout: The top folders of a tree of pictures are classes or splits. With flat, there are no labels.
-        subset: This chooses the data set in a folder of IDX files that holds several.
-        keep_shape: Images keep the shape that is usual among them, and image_size is their shorter side. By default
-            they do if nearly all have one shape and image_size is not given. Otherwise they are cropped to a square.
-        transparency: With keep it is a fourth channel, and with white the images are laid on white. By default it is
-            kept if over a tenth of them have any.
+        label: The column of a table, or key of a .npz file, that holds the classes. For pictures, it is a column of a
+            table of file names beside them. Give none to ignore labels.
+        group: The column or key that holds each sample's group. A classifier then trains for its worst group. By
+            default the worst-group model takes the classes as the groups.
+        ignore: The columns of a table to leave out, separated by commas.
+        missing: What to do with a table's missing values. Either drop those rows, or fill in the column's median.
+            Without this setting, a GAN learns where values are missing.
+        header: Whether a table's first row holds the column names. By default that is detected.
+        sheet: The sheet of a workbook, or the table in a zip file, if there are several.
+        decimal: A table's decimal mark, point or comma, if the file is ambiguous.
+        dates: Whether a table's dates such as 01/02/2024 are day-first or month-first, if the file is ambiguous.
+        layout: What the top folders of a tree of pictures are, classes or splits. With flat, there are no labels.
+        subset: The data set to use from a folder of IDX files that holds several.
+        keep_shape: Keep the images' usual aspect ratio, with image_size as the shorter side, and do not crop them to a
+            square. On by default if nearly all have one shape and image_size is not given.
+        transparency: Either keep, as a fourth channel, or white, which composites the images over white. By default it
+            is kept if over a tenth of the images have any.
     """
 
     label: str | None = None

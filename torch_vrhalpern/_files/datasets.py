@@ -161,7 +161,7 @@ def _wrapped(given: Any) -> Iterator[Any]:
 
 
 def _scale_of(images: Tensor, given: Any, notes: list[str]) -> tuple[float, Units]:
-    """What the images are divided by, and their units after that."""
+    """What the images are divided by, and their black and white after that."""
     if images.dtype == torch.uint8:
         notes.append("The images are bytes, so the networks get them divided by 255.")
         return 255, PLAIN
@@ -181,7 +181,7 @@ def _scale_of(images: Tensor, given: Any, notes: list[str]) -> tuple[float, Unit
 
 
 def _normalisations(given: Any, channels: int) -> Iterator[Units]:
-    """From torchvision's Normalize among a dataset's transforms."""
+    """The means and standard deviations of torchvision's Normalize among a dataset's transforms."""
     for dataset in _wrapped(given):
         transform = getattr(dataset, "transform", None)
         for step in getattr(transform, "transforms", [transform]):

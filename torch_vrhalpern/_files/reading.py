@@ -49,12 +49,14 @@ class Column(NamedTuple):
 
 @dataclass
 class Reading:
-    """Attributes:
-    splits: the training samples, and any for testing.
-    notes: what was assumed or skipped.
-    is_pictures: whether the values are grey levels, and so have no units of their own.
-    is_framed: whether the images have their final size and channels already.
-    class_names: if the labels are numbers that stand for them.
+    """What a reader found.
+
+    Attributes:
+        splits: the training samples, and any for testing.
+        notes: what was assumed or skipped.
+        is_pictures: whether the values are grey levels, and so have no units of their own.
+        is_framed: whether the images have their final size and channels already.
+        class_names: if the labels are numbers that stand for them.
     """
 
     splits: list[Split]

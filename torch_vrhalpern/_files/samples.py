@@ -59,7 +59,7 @@ class Samples:
         return mean, squares / max(1, len(self) - 1)
 
     def loader(self, *columns: Tensor, prepare: Callable[[Tensor], Tensor] | None = None, **options: Any) -> DataLoader:
-        """Of batches [inputs, *columns]. The options are those of a DataLoader."""
+        """A loader of batches [inputs, *columns]. The options are those of a DataLoader."""
         return DataLoader(_Batches(self, columns, prepare or unchanged), collate_fn=unchanged, **options)
 
 

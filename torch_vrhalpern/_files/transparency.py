@@ -21,7 +21,7 @@ def straight(images: Tensor) -> Tensor:
 
 
 def over(images: Tensor, ground: float | Tensor) -> Tensor:
-    """As they look on a ground of this brightness."""
+    """The images composited over a background of this brightness."""
     if images.shape[-3] != 4:
         return images
     colours, opacity = images.split([3, 1], -3)

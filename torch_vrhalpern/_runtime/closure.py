@@ -27,7 +27,7 @@ class Closure:
         losses: the mean loss of each player in the latest evaluation.
         vote: a flag that rides on the all-reduce; afterwards it is set if it was set on any rank.
         products: multiplies by the transposed Jacobian J^T of the mean operator over this rank's samples.
-        subsample: for a full closure, from a number of samples and a seed to an unbiased closure on about so many.
+        subsample: for a full closure, from a number of samples and a seed to an unbiased closure on about this many.
     """
 
     def __init__(

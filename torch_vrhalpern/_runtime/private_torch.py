@@ -27,13 +27,16 @@ def version(tensor: Tensor) -> int:
     return tensor._version
 
 
-def birth(node: Any) -> int:
+def sequence_number(node: Any) -> int:
     """A count that rises with each node of autograd's graph. It shows that a graph is older than a closure's call."""
     return node._sequence_nr()
 
 
-def twisters_memory() -> bytes | None:
-    """The key and position of NumPy's global generator, if it is the usual one. It shows a draw cheaply."""
+def numpy_rng_position() -> bytes | None:
+    """The key and position of NumPy's global Mersenne Twister, if that is in use.
+
+    It shows cheaply whether it has been drawn from.
+    """
     generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
     if type(generator) is not np.random.MT19937:
         return None

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .plain import plain
-from .private_torch import buffer_slots, twisters_memory
+from .private_torch import buffer_slots, numpy_rng_position
 
 
 class _NumpyState:
@@ -23,7 +23,7 @@ class _NumpyState:
     _state: Any = None
 
     def _is_unchanged(self) -> bool:
-        before, self._memory = self._memory, twisters_memory()
+        before, self._memory = self._memory, numpy_rng_position()
         # A spare Gaussian is kept elsewhere, and using it up leaves no trace in that memory.
         return before is not None and before == self._memory and not self._state[3]
 
@@ -63,7 +63,7 @@ class RandomState:
         random.setstate(self.python)
 
     def differs_from(self, other: "RandomState") -> bool:
-        """For two states of the same devices."""
+        """Whether any generator has advanced. Both states must be of the same devices."""
         tensors = zip([self.torch, *self.devices.values()], [other.torch, *other.devices.values()])
         same_numpy = self.numpy is other.numpy or plain(self.numpy) == plain(other.numpy)
         return not (all(torch.equal(*pair) for pair in tensors) and same_numpy and self.python == other.python)
@@ -146,7 +146,7 @@ class _ModuleBuffers:
 
 
 def _is_expanded(buffer: Tensor) -> bool:
-    """Then its entries share memory, and torch lets nobody write into it."""
+    """Whether its entries share memory, in which case torch refuses to write into it."""
     return buffer.layout == torch.strided and any(s == 0 and n > 1 for s, n in zip(buffer.stride(), buffer.shape))
 
 

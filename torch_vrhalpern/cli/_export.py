@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
         noise = f"normal noise of shape (N, {', '.join(map(str, about['noise_shape']))})"
         print(f"Wrote {args.out}. It takes {noise}{classes}, and returns {samples}.")
     if saved.is_table:
-        print("Each is a row, with text one-hot, times in seconds since 1970, NaN for a gap, and no ids or free text.")
+        print("Each is a row, with text one-hot, times in seconds since 1970, NaN if missing, and no ids or free text.")
     print(f"The classes' names and the units are inside it, as {METADATA}.")
     if ending == ".pt2":
         print(f"Open it with torch {torch.__version__} or later; older releases may not read it.")

@@ -8,11 +8,11 @@ from typing import Any
 from .. import __version__
 
 DEFAULT_SAMPLES = Path("samples.png")
-_RUN = "This is the run's folder, or a checkpoint in it."
+_RUN = "The run's folder, or a checkpoint in it."
 _NETWORK = {
     "gan": "Train your own networks: FILE.py:FUNCTION returns the generator, the critic and the noise's shape.",
     "robust": "Train your own network: FILE.py:FUNCTION returns it. Or name a pretrained one: timm/resnet18.a1_in1k.",
-    "again": "A run of your own network needs it again, as it was given for training.",
+    "again": "For a run of your own network, the same NAME as in training.",
 }
 
 
@@ -100,10 +100,10 @@ def _sample(commands: Any) -> None:
         "samples.png, or for a table samples.csv.",
     )
     _add_network(parser, "again")
-    add("--count", type=int, default=100, help="Draw so many samples. The default is 100.")
+    add("--count", type=int, default=100, help="The number of samples. The default is 100.")
     add("--class", dest="label", metavar="NAME", help="Draw only this class. The GAN must be conditional.")
     add("--where", action="append", metavar="COLUMN=VALUE", help="Draw only such rows of a table. It may be repeated.")
-    add("--seed", type=int, default=0, help="Seed the noise with this number. The default is 0.")
+    add("--seed", type=int, default=0, help="The seed for the noise. The default is 0.")
     add("--last", action="store_true", help="Use the last weights, and not their average.")
     add("--overwrite", action="store_true", help="Replace files that exist.")
 
@@ -129,11 +129,11 @@ def _evaluate(commands: Any) -> None:
     add("--device", default="cpu", help="Run the model on this torch device. The default is cpu.")
     add("--epsilon", type=_number, nargs="+", action="extend", help="Attack a classifier at each of these sizes.")
     add("--norm", choices=("linf", "l2"), help="Measure the attack's size in this norm, and not in the run's.")
-    add("--steps", type=int, help="Give each gradient attack so many steps.")
+    add("--steps", type=int, help="The steps of each gradient attack.")
     add("--autoattack", action="store_true", help="Run AutoAttack too, which is stronger and far slower.")
-    add("--count", type=int, help="Score a classifier on only so many test samples, or take FID on so many (10,000).")
+    add("--count", type=int, help="The number of test samples for a classifier, or of samples for FID (10,000).")
     add("--features", metavar="NETWORK", help="Add FID and KID in this network, such as timm/resnet18.a1_in1k.")
-    add("--feature_size", "--feature-size", type=int, help="Give that network images of this side, and not its own.")
+    add("--feature_size", "--feature-size", type=int, help="Resize images to this side for that network.")
     add("--json", action="store_true", help="Print the scores as JSON.")
 
 
@@ -142,20 +142,20 @@ def _audit(commands: Any) -> None:
     add = parser.add_argument
     add(
         "model",
-        help="This is a run's folder, a .pt2 file, a timm name, or FILE.py:FUNCTION that returns a module. torch may "
+        help="A run's folder, a .pt2 file, a timm name, or FILE.py:FUNCTION that returns a module. torch may "
         "unpickle a .pt2 file, which can run code: open only those that you trust.",
     )
     _add_network(parser, "again")
     add("--data", help="Attack this data's test split, or all of it. FILE.py:FUNCTION may return a Dataset.")
     add("--epsilon", type=_number, help="The attack's size, for pixels from 0 to 1. By default it is the usual one.")
     add("--norm", choices=("linf", "l2"), help="Measure that size in this norm. By default it is the run's, or linf.")
-    add("--mean", type=_number, nargs="+", help="The model takes inputs with this mean subtracted, for each channel.")
-    add("--std", type=_number, nargs="+", help="They are then divided by this standard deviation.")
-    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="Valid inputs other than pixels lie here.")
-    add("--fixed", metavar="COLUMNS", help="These columns cannot change. Separate their names or numbers with commas.")
+    add("--mean", type=_number, nargs="+", help="The mean of the model's input normalisation, for each channel.")
+    add("--std", type=_number, nargs="+", help="The standard deviation of that normalisation.")
+    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="The valid range of non-image inputs.")
+    add("--fixed", metavar="COLUMNS", help="The columns that cannot change, as names or numbers with commas between.")
     add("--image_size", "--image-size", type=int, help="Crop pictures to a square, and resize them to this side.")
     add("--count", type=int, default=1000, help="Attack at most so many samples. The default is 1000.")
-    add("--steps", type=int, default=20, help="Give each gradient attack so many steps. The default is 20.")
+    add("--steps", type=int, default=20, help="The steps of each gradient attack. The default is 20.")
     add("--autoattack", action="store_true", help="Run AutoAttack on the survivors too, which is far slower.")
     add("--device", default="cpu", help="Run the model on this torch device. The default is cpu.")
     add("--seed", type=int, default=0, help="The seed for the choice of samples and for the attacks. The default is 0.")
@@ -176,13 +176,13 @@ def _export(commands: Any) -> None:
 def _solve(commands: Any) -> None:
     limit = "The limit is 25,000,000 entries, and 256 MiB for CSV. The exit status is 3 if it is not solved."
     add = _command(commands, "solve", "Solve a zero-sum game that is given as a table.", epilog=limit).add_argument
-    add("file", type=Path, help="This .csv, .xlsx, .npy or Gambit .nfg file holds the payoffs.")
+    add("file", type=Path, help="The payoffs, as a .csv, .xlsx, .npy or Gambit .nfg file.")
     add("--tol", type=float, help="Ask for this duality gap and residual, in the payoffs' units.")
     add("--max-epochs", type=float, help="Stop after so many products with the matrix. The default is 1e6.")
-    add("--minimiser", choices=("columns", "rows"), default="columns", help="This player pays. The default is columns.")
+    add("--minimiser", choices=("columns", "rows"), default="columns", help="Who minimises. The default is columns.")
     labels = ("auto", "none", "rows", "columns", "both")
-    add("--labels", choices=labels, default="auto", help="These sides have labels. By default that is detected.")
-    add("--decimal", choices=("point", "comma"), help="This is the decimal mark, if the file leaves it open.")
+    add("--labels", choices=labels, default="auto", help="Which sides have labels. By default that is detected.")
+    add("--decimal", choices=("point", "comma"), help="The decimal mark, if the file is ambiguous.")
     add("--sheet", help="Read this sheet of a workbook that has several.")
     add("--pairs", action="store_true", help="Each cell holds both players' payoffs.")
     add("--json", action="store_true", help="Print the whole solution as JSON.")

@@ -51,15 +51,17 @@ class AdversarialGame(GameModule):
         norm: "linf" or "l2".
         attack: "halpern"; "n-fgsm" (de Jorge et al.), which takes one step from noise of twice epsilon and does not
             project; or "pgd" (Madry et al.).
-        steps: of the attack: by default 3 for pgd, and else 1. You may raise `game.steps` during a run.
-        pull: toward the noise. With 1 the attacker has no memory.
-        ramp: epsilon rises from 0 over so many training batches, which keeps a hard task from ending at chance.
+        steps: the attack's steps: by default 3 for pgd, and otherwise 1. You may raise `game.steps` during a run.
+        pull: the weight of the fresh noise. With 1 the attacker has no memory.
+        ramp: epsilon rises from 0 over this many training batches, which keeps a hard task from ending at chance.
         loss: "cross-entropy" of the attacked inputs, or "trades" (Zhang et al.): that of the clean ones, plus
             `trades_weight` times the divergence between the two answers.
         awp: attack each weight matrix too, by this share of its norm (Wu et al.).
-        shift, flip: move each picture by up to so many pixels, and mirror half of them. Its perturbation moves with it.
-        mean, std: by which the inputs have been normalised: one number, or one for each channel.
-        bounds: the lowest and highest valid input before that. By default they are 0 and 1 for pictures, and else none.
+        shift, flip: move each picture by up to this many pixels, and mirror half of them. Its perturbation moves with
+            it.
+        mean, std: the normalisation that the inputs already have: one number, or one for each channel.
+        bounds: the lowest and highest valid input before that. By default they are 0 and 1 for pictures, and otherwise
+            none.
         fixed: the numbers of columns that cannot change, or a boolean tensor in the shape of one sample.
     """
 
@@ -241,7 +243,10 @@ class AdversarialGame(GameModule):
         return batch[0].detach(), class_numbers(batch[1], len(batch[0]))
 
     def _ball_for(self, inputs: Tensor) -> Ball:
-        """It is made for the first batch of its kind, which is checked."""
+        """The ball of allowed perturbations.
+
+        It is built, and the inputs are checked, on the first batch of each shape.
+        """
         key = inputs.shape[1:], inputs.device
         if key not in self._balls:
             ball = Ball.of(inputs.shape[1:], *self._threat).to(inputs.device)

@@ -12,7 +12,7 @@ Objective = Callable[[Tensor], Tensor]
 
 
 def class_numbers(labels: Tensor, count: int) -> Tensor:
-    """Of shape (N,), also from the floats of shape (N, 1) that a binary loss takes."""
+    """Labels as integers of shape (N,). The floats of shape (N, 1) that a binary loss takes are accepted too."""
     if labels.numel() != count:
         raise ValueError(
             f"The labels have shape {tuple(labels.shape)}. Give one class number for each of {count} samples."
@@ -27,7 +27,10 @@ def margins(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def log_odds(logits: Tensor, labels: Tensor) -> Tensor:
-    """Of a wrong class. Its gradient points as the cross-entropy's does, and stays where the model is sure."""
+    """The log odds of a wrong class.
+
+    Its gradient has the cross-entropy's direction, but does not vanish for a confident model.
+    """
     wrong = logits.scatter(1, labels[:, None], -torch.inf)
     return wrong.logsumexp(1) - logits.gather(1, labels[:, None])[:, 0]
 

@@ -33,7 +33,7 @@ def check_pixel_epsilon(epsilon: float, norm: str) -> None:
 
 
 class Ball(nn.Module):
-    """A change counts in epsilon's units, such as pixels from 0 to 1. Inputs are as the model takes them.
+    """The allowed perturbations, in epsilon's units, such as pixels from 0 to 1. Inputs are in the model's units.
 
     Attributes:
         unit: how far each input moves for a change of 1. It is 0 for those that are fixed.
@@ -74,7 +74,7 @@ class Ball(nn.Module):
         return Ball(self.norm, self.unit, (self.low, self.high)).to(device)
 
     def holds(self, inputs: Tensor, leeway: float = _LEEWAY) -> bool:
-        """Whether these lie in the valid range, give or take a share of it. This waits for the device."""
+        """Whether the inputs lie in the valid range, up to a tolerance. This synchronises with the device."""
         slack = (leeway * (self.high - self.low)).nan_to_num(posinf=0.0)
         return not bool(((inputs < self.low - slack) | (inputs > self.high + slack)).any())
 
@@ -88,7 +88,7 @@ class Ball(nn.Module):
         return change * (epsilon / lengths(change)).clamp(max=1)
 
     def steepest(self, gradient: Tensor) -> Tensor:
-        """The change of size 1 that follows a gradient with respect to the inputs best."""
+        """The perturbation of norm 1 that increases the loss most, given its gradient with respect to the inputs."""
         gradient = gradient.nan_to_num() * self.unit
         return gradient.sign() if self.norm == "linf" else gradient / lengths(gradient)
 
@@ -100,7 +100,7 @@ class Ball(nn.Module):
         return (attacked - inputs) / self.unit.where(self.unit != 0, 1.0)
 
     def sizes(self, change: Tensor) -> Tensor:
-        """Each sample's, in the ball's norm."""
+        """The norm of each sample's perturbation."""
         return change.flatten(1).abs().amax(1) if self.norm == "linf" else lengths(change).flatten()
 
 

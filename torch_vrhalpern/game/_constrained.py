@@ -16,10 +16,12 @@ Constraints = Mapping[str, Callable[..., Tensor]]
 
 
 class ConstraintReport(NamedTuple):
-    """Attributes:
-    mean: of the constraint's function.
-    violation: how far that is from what is allowed, or 0.
-    multiplier: how fast the best loss would fall if the mean were allowed to be higher.
+    """How well one constraint holds.
+
+    Attributes:
+        mean: of the constraint's function.
+        violation: how far that is from what is allowed, or 0.
+        multiplier: how fast the best loss would fall if the mean were allowed to be higher.
     """
 
     mean: float

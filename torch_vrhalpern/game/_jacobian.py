@@ -48,7 +48,7 @@ def transposed_products(
 
 
 def tracked(column: Any) -> Any:
-    """torch joins the products of a data matrix with many vectors into one only if the matrix is in the graph."""
+    """Put a data matrix into the autograd graph. Only then does torch batch its products with many vectors."""
     if isinstance(column, Tensor) and column.is_floating_point() and column.dim() > 1:
         return column.detach().requires_grad_()
     return column

@@ -163,7 +163,7 @@ class GameModule(nn.Module):
         return players
 
     def _resolvents(self) -> dict[Tensor, Callable[[Tensor, Any], Tensor]]:
-        """By parameter."""
+        """Each parameter's resolvent."""
         players, given = self._players(), self.resolvents()
         found = {param: given[name] for name in players if name in given for param in players[name]}
         if given.keys() <= players.keys():

@@ -17,7 +17,7 @@ def keys_of(inputs: Tensor, labels: Tensor) -> Tensor:
 
 
 class Perturbations(nn.Module):
-    """Those of the first `capacity` samples that it meets, as bytes in the host's memory.
+    """Stores the perturbations of the first `capacity` samples seen, as bytes in host memory.
 
     The latest batch's wait in buffers, and are stored when the next is looked up. So an evaluation whose buffers are
     put back, such as a pass that only measures the residual, leaves no trace here.

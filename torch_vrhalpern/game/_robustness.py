@@ -40,7 +40,7 @@ class RobustnessCheck(NamedTuple):
 
     @property
     def gap(self) -> float:
-        """The generalisation gap. That of the losses varies far less between sets of samples than the accuracies'."""
+        """The generalisation gap in robust loss, which is far less noisy than the gap in accuracy."""
         return self.robust_loss - self.training_robust_loss
 
     def is_overfitted(self) -> bool:

@@ -45,9 +45,11 @@ def empty_loader() -> ValueError:
 
 
 class Source:
-    """Attributes:
-    sampler: yields the training batches, as lists of indices (or single ones, if the dataset holds batches).
-    read: fetches lists of indices.
+    """How to draw and read a DataLoader's samples.
+
+    Attributes:
+        sampler: yields the training batches, as lists of indices (or single ones, if the dataset holds batches).
+        read: fetches lists of indices.
     """
 
     def __init__(self, loader: DataLoader) -> None:
@@ -99,7 +101,7 @@ class Source:
         return (self.indices[span] for span in self.spans(len(self.indices), batch_size, first, stride))
 
     def spans(self, total: int, batch_size: int | None, first: int, stride: int) -> Iterator[slice]:
-        """How `chunks` cuts so many samples."""
+        """How `chunks` cuts this many samples."""
         size = 1 if self.holds_batches else batch_size or self.batch_size
         # BatchNorm cannot normalise one sample, so a lone last one joins the batch before it.
         end = total - 1 if size > 1 and total > 1 and total % size == 1 else total
@@ -110,15 +112,15 @@ class Source:
         """About `count` samples, by importance if the loader draws so, and weights that make their mean unbiased."""
         total = len(self.indices)
         if isinstance(self.sampler, ImportanceSampler):
-            chances = (count * self.sampler.probabilities).clamp(max=1)
+            probabilities = (count * self.sampler.probabilities).clamp(max=1)
         else:
-            chances = torch.full((total,), count / total, dtype=torch.float64)
-        # Evenly spaced marks on the shuffled chances pick each sample with its own chance, and none twice.
+            probabilities = torch.full((total,), count / total, dtype=torch.float64)
+        # Systematic sampling: each sample is picked with its own probability, and none twice.
         generator = np.random.default_rng(seed)
         order = torch.from_numpy(generator.permutation(total))
-        marks = (chances[order].cumsum(0) + generator.random()).floor()
+        marks = (probabilities[order].cumsum(0) + generator.random()).floor()
         chosen = order[marks.diff(prepend=marks.new_zeros(1)) > 0].sort().values
-        return [self.indices[position] for position in chosen.tolist()], len(chosen) / (total * chances[chosen])
+        return [self.indices[position] for position in chosen.tolist()], len(chosen) / (total * probabilities[chosen])
 
 
 def full_source(loader: Any) -> Source:

@@ -14,7 +14,7 @@ from .._runtime.replay import Replay
 from ..sampling import FreshSampler, ImportanceSampler
 
 Indices = Sequence[int]
-_QUIET_EPOCHS, _MOST_EPOCHS = 12, 60  # a sampler's rows count as known after so many epochs without a new one
+_QUIET_EPOCHS, _MOST_EPOCHS = 12, 60  # a sampler's rows count as known after this many epochs without a new one
 
 
 class UnknownRows(ValueError):

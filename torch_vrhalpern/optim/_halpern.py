@@ -37,8 +37,8 @@ class VRHalpern(BaseOptimizer):
         refresh_probability: a constant in place of p_k from k = 2 on. An extension without a proof.
         prox: the resolvent of G.
         weight_decay: adds `weight_decay * u` to F.
-        modules: whose buffers to guard.
-        seed: of the coin. Drawn from torch's generator if absent.
+        modules: the modules whose buffers, such as BatchNorm's statistics, must advance only once in a step.
+        seed: the seed for the choice of refreshes. By default it is drawn from torch's generator.
     """
 
     needs_full_pass = True

@@ -43,8 +43,8 @@ class VRHalpernAdam(KeepsAverage):
         prox: taken in the preconditioner's metric. Unless it has `separable = True`, v is one number per tensor.
         variance_reduction: True makes corrections, and so calls the closure twice in some steps: it must not change
             what it reads. False makes none, and needs no closure. By default only a `GameModule`'s closure gets them.
-        correction_every: a correction, which evaluates the batch twice, is made on each of the first so many steps
-            and then once in so many. It is skipped while the memory is 0, or has adapted to more than 0.5.
+        correction_every: N. A correction, which evaluates the batch twice, is made in each of the first N steps and
+            then in every Nth. It is skipped while the memory is 0, or has adapted to more than 0.5.
         adapt_memory: False holds the memory at `betas[0]`, as does a scheduler that cycles the momentum.
         average: keep the anchor in the parameters, and evaluate the closure at u, which is then in the optimizer's
             state. By default this is on when the optimizer holds both sides of a game: groups of several players, or
@@ -52,7 +52,7 @@ class VRHalpernAdam(KeepsAverage):
             parameters, or if you edit them between steps.
         alternate: with a GameModule's closure, update the players in turn, each against the others' newest point.
         compile: run the update through `torch.compile`.
-        modules: whose buffers to guard.
+        modules: the modules whose buffers, such as BatchNorm's statistics, must advance only once in a step.
         switches: Adam's `foreach`, `fused` and the like, which change no result and are ignored.
     """
 
@@ -98,7 +98,7 @@ class VRHalpernAdam(KeepsAverage):
     def _needs_closure(self) -> bool:
         return self.variance_reduction or self.average
 
-    def _way_without_closure(self) -> str:
+    def _advice_without_closure(self) -> str:
         options = ["variance_reduction=False"] * self.variance_reduction + ["average=False"] * self.average
         if self.average:
             return f"pass {' and '.join(options)}, and read the average inside `with optimizer.averaged():`"
@@ -143,7 +143,8 @@ class VRHalpernAdam(KeepsAverage):
         state = super()._new_state(param, group)
         if self.average:
             state["iterate"] = wide_copy(param)
-        half_precision = param.dtype != wide_dtype(param)  # which can show a slow average, but not hold it
+        # Low-precision parameters can display a slowly moving average, but cannot accumulate it.
+        half_precision = param.dtype != wide_dtype(param)
         if half_precision or not self.average:
             state["anchor"] = wide_copy(param)
         return state

@@ -41,12 +41,12 @@ class VRHalpernCurvature(BaseOptimizer):
         lr: multiplies the step that the method finds. Leave it at 1.
         num_samples: n.
         batch_size: b. Defaults to ceil(sqrt(n)). At most n / b pairs come between two refreshes.
-        dense_up_to: a player with at most so many entries has a dense metric.
-        rank: a larger player has a diagonal scale and so many directions, each of which takes one vector of memory.
+        dense_up_to: a player with at most this many entries has a dense metric.
+        rank: a larger player has a diagonal scale and this many directions, each of which takes one vector of memory.
         curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096, or ten for
             each column of a dense metric, and doubles if the metric proves poor.
         anchor: False turns the pull off.
-        seed: of the subsamples.
+        seed: the seed for the subsamples.
 
     The other arguments are those of `VRHalpern`.
     """
@@ -118,15 +118,15 @@ class VRHalpernCurvature(BaseOptimizer):
         return commit
 
     def _anchor_in(self, state: dict[str, Any]) -> None:
-        """It finds edits by itself."""
+        """None, since `_continued` detects edits of the parameters."""
 
     @property
     def _controls(self) -> dict[str, Any]:
-        """They start anew if the user has deleted the group that held them."""
+        """The stored controls, or new ones if the user has deleted the group that held them."""
         return self.param_groups[0].get("controls") or Controls().encode()
 
     def _most_pairs(self) -> int:
-        """None if a pair costs half a full pass."""
+        """The most pairs between two refreshes. It is 0 if a pair would cost half as much as a full pass."""
         batches = self.num_samples // self.batch_size
         return batches if batches >= 4 else 0
 
@@ -154,7 +154,7 @@ class VRHalpernCurvature(BaseOptimizer):
         return self._controls["restarts"]["least_cosine"] < -0.01
 
     def _random_moves(self, count: int, seed: int) -> list[dict[Tensor, Tensor]]:
-        """Moves of the parameters that are alike in all directions of the metric, or none if there is no metric."""
+        """Random moves of the parameters, isotropic in the metric. The list is empty if there is no metric yet."""
         flat, generator = Flat(Space(self, self._trainable)), torch.Generator().manual_seed(seed)
         if self._controls["size"] != flat.size:
             return []
@@ -163,7 +163,7 @@ class VRHalpernCurvature(BaseOptimizer):
         return [dict(zip(flat.space.params, move)) for move in moves]
 
     def _trainable(self, group: Group) -> Vector:
-        """A group with lr = 0 stands outside the metric."""
+        """Parameters in a group with lr = 0 are left out of the metric."""
         return super()._trainable(group) if float(group["lr"]) or self._is_paused() else []
 
     def _is_paused(self) -> bool:

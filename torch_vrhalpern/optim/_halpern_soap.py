@@ -44,29 +44,30 @@ class VRHalpernSOAP(KeepsAverage):
 
     Args:
         params: parameters or groups; all options from `lr` to `maximize` may be set per group.
-        role: "generator", "critic", or "model" for a network that trains alone. A player's name supplies it where
-            that is plain. It sets the pull, and the defaults of the next five options.
+        role: "generator", "critic", or "model" for a network that trains alone. It is inferred from a player's name
+            where possible. It sets the pull, and the defaults of the next five options.
         betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.999) for a model.
-        lr_share: of lr. For the three roles it is 1, 0.4 and 1.
-        vector_share: how much of that step biases and gains take: 1, or 0.3 for a critic.
-        optimism: damps the players' circling. For the three roles it is 0.25, 0.5 and 0.
-        settle: start with long steps, and let them fall. It is on by default.
+        lr_share: the fraction of lr that this role uses: 1 for a generator or model, and 0.4 for a critic.
+        vector_share: the fraction of that step which biases and gains take: 1, or 0.3 for a critic.
+        optimism: the weight of the optimistic term, which damps oscillation. For the three roles it is 0.25, 0.5 and 0.
+        settle: start at four times the learning rate, and decay it as 1 / sqrt(t). It is on by default.
         weight_decay: decoupled, as in AdamW.
-        total_steps: how many steps these parameters will take. The step then fades over the second half of them.
-        pretrained: whether the weights are trained already, and so skip the long steps of `settle`. By default their
-            singular values tell.
+        total_steps: how many steps these parameters will take. The learning rate then decays linearly over the second
+            half of them.
+        pretrained: whether the weights are pretrained, and so skip the large early steps of `settle`. By default that
+            is inferred from their singular values.
         relative: False gives every tensor the unit 1, as Adam does, with t_k = k and no warm-up. It has other
             defaults, which docs/methods.md lists; a model then has no momentum, settling or pull.
         anchor_pull: scales lambda_k; 0 turns the pull off.
         rank: how many eigenvectors each side of a matrix keeps; the other directions share one scale. By default a
-            side keeps all where that is cheap, and else 32. With 0 the metric is Adam's.
+            side keeps all where that is cheap, and otherwise 32. With 0 the metric is Adam's.
         prox: a resolvent, as in `VRHalpernAdam`. Its group is stepped in Adam's metric, where it has a closed form.
         variance_reduction: correct the momentum with a PAGE pair in each step, which evaluates the batch twice. It
             needs `betas[0]` above 0 and a closure, and clears gradients before each call.
-        corrections_from: with `variance_reduction`, so many steps come first that have neither pairs nor momentum.
+        corrections_from: with `variance_reduction`, the number of initial steps without pairs or momentum.
         alternate: with a GameModule's closure, update the players in turn, each against the others' newest point.
-        modules: whose buffers to guard.
-        seed: unused, as the method tosses no coin.
+        modules: the modules whose buffers, such as BatchNorm's statistics, must advance only once in a step.
+        seed: unused, as the method draws no random numbers.
         switches: Adam's `foreach`, `fused` and the like, which change no result and are ignored.
     """
 
@@ -175,7 +176,7 @@ class VRHalpernSOAP(KeepsAverage):
         for param, average in self._averages().items():
             param.copy_(average)
 
-    # What the machinery asks
+    # Hooks of the base class
 
     def _average_in(self, state: dict[str, Any]) -> Tensor | None:
         return state.get("average")
@@ -185,7 +186,7 @@ class VRHalpernSOAP(KeepsAverage):
     def _needs_closure(self) -> bool:
         return self.variance_reduction
 
-    def _way_without_closure(self) -> str:
+    def _advice_without_closure(self) -> str:
         return "leave variance_reduction=False"
 
     def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
@@ -198,7 +199,7 @@ class VRHalpernSOAP(KeepsAverage):
         return not self.variance_reduction
 
     def _default_seed(self) -> int:
-        return 0  # there is no coin, and drawing a seed would change the user's random numbers
+        return 0  # the method draws no random numbers, and drawing a seed would advance the user's generator
 
     def _arranged(self, params: Vector) -> Vector:
         return sorted(params, key=sizes.is_matrix)  # so that the vectors make one block

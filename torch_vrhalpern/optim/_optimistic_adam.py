@@ -18,7 +18,7 @@ class OptimisticAdam(WithMomentum):
     def _needs_closure(self) -> bool:
         return False
 
-    def _way_without_closure(self) -> str:
+    def _advice_without_closure(self) -> str:
         return "nothing else needs to change"
 
     def _plan(self, step: Step) -> Commit:

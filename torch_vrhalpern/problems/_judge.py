@@ -13,7 +13,6 @@ from ..prox import SquaredL2
 EXACT = 1e-12  # a point that solves a problem whose terms differ by this share is as good as float64 allows
 _BOUND = 1e-8  # on the relative gap
 _USUAL_RESIDUAL = 1e-6
-_WORST_CONDITION = 1e16  # the largest condition number that float64 can show
 
 NOT_MONOTONE = (
     "The game is not monotone: between two points, the operator changed against the move, as it does where a player's "
@@ -91,8 +90,7 @@ def largest_gap(
     if error <= EXACT or _is_confined(value, resolvent):
         return error**2
     ridge = curvature + (resolvent.weight if isinstance(resolvent, SquaredL2) else 0.0)
-    under_ridge = force**2 / (2 * ridge * scale) if ridge and scale else math.inf
-    return max(error**2, min(under_ridge, error**2 * _WORST_CONDITION))
+    return max(error**2, force**2 / (2 * ridge * scale)) if ridge and scale else math.inf
 
 
 def _is_confined(value: Tensor, resolvent: Prox | None) -> bool:
@@ -129,7 +127,7 @@ class Goal:
     def is_met(self, residual: float, gap: float) -> bool:
         return gap <= self.bound and (self.tol is None or residual <= self.tol)
 
-    def is_ample(self, residual: float, gap: float) -> bool:
+    def should_stop(self, residual: float, gap: float) -> bool:
         """Whether to stop. Without `tol`, a few more digits are worth a small residual in everyday units."""
         if self.tol is not None:
             return self.is_met(residual, gap)

@@ -29,7 +29,7 @@ class LeverageSampler(ImportanceSampler):
         self.evaluations = self._refreshes = self._adapted_at = 0
 
     def adapt(self, game: GameModule, optimizer: VRHalpernCurvature, loader: DataLoader, batch_size: int) -> None:
-        """Call this after each epoch. It measures anew only once the run's cost has doubled."""
+        """Call this after each epoch. It measures afresh only once the run's cost has doubled."""
         refreshes, self._refreshes = optimizer.full_evaluations - self._refreshes, optimizer.full_evaluations
         if refreshes < _NOISY_FROM or optimizer.sample_evaluations < 2 * self._adapted_at:
             return

@@ -11,7 +11,7 @@ from ..game import GameModule, _batches, _source
 from ..optim import VRHalpernCurvature
 from ._leverage import LeverageSampler
 
-_BATCH_ELEMENTS = 2**19  # A call on so many numbers takes about as long as its overhead, and they stay in the cache.
+_BATCH_ELEMENTS = 2**19  # A call on this many numbers takes about as long as its overhead, and they stay in the cache.
 _FEWEST_BATCHES = 16  # of that size in the data, for pairs to save time
 
 

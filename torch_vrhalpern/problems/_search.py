@@ -12,12 +12,14 @@ Point = dict[str, Tensor]
 
 
 class Search:
-    """Attributes:
-    point, residual, gap: the best point, and its measures. The gap is relative.
-    status: of the last method that has run.
-    methods: the names of those that have.
-    runaway: the player that ran off, if one did.
-    is_not_monotone: whether the problem was seen not to be.
+    """The state that all methods of one solve share.
+
+    Attributes:
+        point, residual, gap: the best point, and its measures. The gap is relative.
+        status: of the last method that has run.
+        methods: the names of those that have.
+        runaway: the player that ran off, if one did.
+        is_not_monotone: whether the problem was seen not to be.
     """
 
     def __init__(self, goal: Goal, monitor: Monitor) -> None:
@@ -32,8 +34,8 @@ class Search:
             self.point, self.residual, self.gap = point, residual, gap
 
     def ending(self) -> Status | None:
-        """Why no method need go on, if that is so."""
-        if self.goal.is_ample(self.residual, self.gap):
+        """The reason to stop trying methods, if there is one."""
+        if self.goal.should_stop(self.residual, self.gap):
             return Status.CONVERGED
         return Status.OUT_OF_BUDGET if self.epochs >= self.goal.max_epochs else None
 
@@ -47,7 +49,7 @@ class Restarts:
 
     @property
     def weight(self) -> float:
-        """Of the anchor, in this step."""
+        """The anchor's weight in this step."""
         return _schedules.halpern_weight(self._k)
 
     def is_due(self, residual: float) -> bool:

@@ -41,7 +41,7 @@ def solve(
         tol: an absolute bound on the residual, and for a matrix game on the duality gap too. With or without it,
             the gap to the optimum must be a small share of the loss.
         max_epochs: the budget, in full evaluations of the operator: by default 1e6, and 1e5 for a GameModule.
-        seed: of the batches.
+        seed: the seed for the batches.
         log_dir: a folder for the residual's curves in TensorBoard.
         progress: show a progress bar once the solve has taken two seconds.
     """

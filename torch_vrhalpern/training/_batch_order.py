@@ -108,7 +108,10 @@ class IndexedOrder(StreamOrder):
             yield (next(batches) if share else NO_SAMPLES), weights
 
     def _draw(self) -> tuple[np.ndarray, np.ndarray, int, Tensor | None]:
-        """It uses the generators as a plain loop does: first for the workers' seed, and then for the order."""
+        """Draw an epoch's order.
+
+        Random numbers are used as in a plain loop: first the workers' seed, then the order.
+        """
         for sampler in self._source.sampler, self._source.inner_sampler:
             if hasattr(sampler, "set_epoch"):
                 sampler.set_epoch(self.epoch)

@@ -55,7 +55,7 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_
 
 
 def save(folder: Path, content: Mapping[str, Any], verify: bool) -> None:
-    """With `verify`, fail now, and not on the day of the resume, if the content is more than a safe load accepts."""
+    """Write a checkpoint. With `verify`, check at once that it loads with `weights_only=True`."""
 
     def write(file: IO[bytes]) -> None:
         torch.save({"format": FORMAT_VERSION, **content}, file)

@@ -65,7 +65,7 @@ def fit(
         loader: a DataLoader, or for optimizers that make no full pass any iterable of batches.
         epochs: passes of the loader's sampler, in all; None for no limit.
         log_dir: the folder for checkpoints and TensorBoard events. Without it nothing is written. With it, the
-            logger's finding is printed when the run turns sick, and at the end.
+            logger's finding is printed when a fault first appears, and at the end.
         tol: stop at the first point whose exact residual is at most this.
         max_evaluations: stop once the optimizer has evaluated this many single F_i. A function is asked for it before
             the first step and after each, and is given the steps and evaluations so far.

@@ -49,7 +49,7 @@ def locked(folder: Path, lend: bool = False) -> Iterator[None]:
 
 
 def set_aside(path: Path) -> None:
-    """For a file that has one of our names, and that we cannot tell to be ours."""
+    """Rename a file that has one of our names but may be the user's."""
     names = (path.with_name(f"{path.stem}.kept-{number}{path.suffix}") for number in itertools.count(1))
     kept = next(name for name in names if not name.exists())
     path.rename(kept)

@@ -30,7 +30,10 @@ class StopRequest:
         self.signal = number
 
     def leave(self) -> NoReturn:
-        """End as the signal would have. A rank that was stopped by another's signal takes it for SIGTERM."""
+        """Exit as the signal would have made the program exit.
+
+        A rank that another's signal stopped exits as for SIGTERM.
+        """
         if self.signal == signal.SIGINT:
             raise KeyboardInterrupt
         raise SystemExit(128 + signal.SIGTERM)

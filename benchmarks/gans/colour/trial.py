@@ -33,7 +33,7 @@ def scorer_of(name, side):
 
 
 def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=None, format=3, **options):
-    """As a user runs it, so its minutes also cover reading and scoring. `first` limits it to so many pictures."""
+    """As a user runs it, so its minutes also cover reading and scoring. `first` limits it to this many pictures."""
     with tempfile.TemporaryDirectory() as folder:
         source, run = path_of(data), Path(folder, "run")
         if first:

@@ -254,8 +254,10 @@ def test_two_spellings_of_one_accent_are_one_category():
 
 
 def test_thousands_of_categories_keep_their_shares_in_a_small_network():
-    chances = 1 / np.arange(1, 3001) ** 0.7
-    frame = pd.DataFrame({"street": RNG.choice(3000, 30_000, p=chances / chances.sum()), "x": RNG.normal(size=30_000)})
+    probabilities = 1 / np.arange(1, 3001) ** 0.7
+    frame = pd.DataFrame(
+        {"street": RNG.choice(3000, 30_000, p=probabilities / probabilities.sum()), "x": RNG.normal(size=30_000)}
+    )
     frame["street"] = "street " + frame.street.astype(str)
     model = untrained(frame, holdout=0.0, protect=False)
     drawn = frame_from(model, 300_000).street.value_counts(normalize=True)
@@ -282,7 +284,7 @@ def test_a_flag_settles_day_and_month(order, day):
 def test_a_stray_word_among_numbers_is_named():
     write_csv("t.csv", ["age", "k"], [["3o" if n == 5 else 20 + n % 40, n % 3] for n in range(80)])
     assert subject_of("t.csv", protect=False).record["notes"] == [
-        "Took '3o' in 'age' for gaps: 1 in all, first in cell A7 (row 7, column 1)."
+        "Took '3o' in 'age' as missing: 1 in all, first in cell A7 (row 7, column 1)."
     ]
 
 

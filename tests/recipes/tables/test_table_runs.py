@@ -1,5 +1,6 @@
 """The whole job, from the command line and from Python."""
 
+import html
 import json
 import shutil
 import subprocess
@@ -106,7 +107,7 @@ def test_where_on_the_command_line(run, capsys, monkeypatch):
         (["age=30.5"], "cannot be"),
         (["age="], "never empty"),
         (["age"], "COLUMN=VALUE"),
-        (["note=x"], "made anew"),
+        (["note=x"], "invented"),
         (["region=west", "postcode=01234"], "impossible"),
     ]:
         assert main("sample", run, "--out", "no.csv", *(f"--where={wish}" for wish in wishes)) == 1
@@ -192,8 +193,10 @@ def test_the_smallest_tables(frame):
 
 def test_a_run_that_copies_says_so(caplog):
     frame = pd.DataFrame(np.random.randint(8, size=(12, 4))).map("abcdefgh".__getitem__)
-    model = TableGAN(4000, hidden=32, protect=False, progress=False).fit(frame, "run")
-    assert "copy the data" in caplog.text and model.report()["warnings"][0] in Path("run/report.html").read_text()
+    kinds = dict.fromkeys("0123", "category")  # values that repeat so seldom would be text, which is not learned
+    model = TableGAN(4000, hidden=32, kinds=kinds, protect=False, progress=False).fit(frame, "run")
+    page = html.unescape(Path("run/report.html").read_text())
+    assert "copy the data" in caplog.text and model.report()["warnings"][0] in page
 
 
 def test_programs_for_tables_as_vectors_keep_working():

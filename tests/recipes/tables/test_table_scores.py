@@ -54,8 +54,10 @@ def test_the_gradient_through_a_class_is_exact_on_average_for_a_quadratic_loss()
     matrix, bias = torch.randn(3, 3), generator.to_classes.bias
     coded = generator(torch.zeros(20_000, 32), torch.linspace(0, 1, 20_000)[:, None])
     (found,) = torch.autograd.grad((coded.one_hot @ matrix * coded.one_hot).sum(1).mean(), bias)
-    chances = coded.chances[0]
-    torch.testing.assert_close(found, chances * (matrix.diag() - chances @ matrix.diag()), atol=1e-3, rtol=0)
+    probabilities = coded.probabilities[0]
+    torch.testing.assert_close(
+        found, probabilities * (matrix.diag() - probabilities @ matrix.diag()), atol=1e-3, rtol=0
+    )
 
 
 def test_chances_are_the_softmax_however_far_the_logits_drift():
@@ -63,7 +65,7 @@ def test_chances_are_the_softmax_however_far_the_logits_drift():
     noise, uniform = torch.randn(5, 32), torch.rand(5, 1)
     expected = (generator.to_classes(generator.trunk(noise)) + generator.shift).softmax(1)
     generator.to_classes.bias.data += 200
-    torch.testing.assert_close(generator(noise, uniform).chances, expected, atol=1e-4, rtol=0)
+    torch.testing.assert_close(generator(noise, uniform).probabilities, expected, atol=1e-4, rtol=0)
 
 
 def test_a_penalty_on_a_quarter_of_the_batch_has_the_whole_weight():

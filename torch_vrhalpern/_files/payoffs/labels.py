@@ -39,7 +39,7 @@ def _are_years(cells: list[str]) -> bool:
 
 
 def _are_ratios(cells: list[str]) -> bool:
-    """Such as 50/50 and 60/40, which nobody would write for a fraction."""
+    """Whether the cells are labels such as 50/50 and 60/40, which nobody would write for a fraction."""
     parts = [re.fullmatch(r"(\d{1,9})/(\d{1,9})", cell) for cell in cells]
     return all(parts) and any(math.gcd(int(part[1]), int(part[2])) > 1 for part in parts if part)
 
@@ -90,7 +90,7 @@ def find_labels(first_row: list[str], first_column: list[str], is_payoff: Callab
 
 
 def _are_labels(corner: str, top: list[str], side: list[str]) -> bool:
-    """For numbers on both sides of a corner that is none."""
+    """Whether the numbers along both edges are labels, given that the corner cell is not a number."""
     if _counts_from(top, 0, 1) and _counts_from(side, 0, 1) and (not corner or len(top) > 1):
         return True
     return len(top) > 1 and top == side and len(set(top)) == len(top) and all(map(looks_numeric, top))

@@ -41,7 +41,7 @@ def are_pairs(cells: list[str], pairs: np.ndarray, delimiter: str) -> bool:
 
 
 def row_players_payoffs(pairs: np.ndarray) -> tuple[np.ndarray, str]:
-    """And a note."""
+    """The row player's payoffs, and a note for the user."""
     sums = pairs.sum(-1)
     if not has_constant_sum(pairs):
         raise ValueError(

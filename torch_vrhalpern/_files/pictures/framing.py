@@ -13,7 +13,7 @@ _MOST = 0.9  # of the pictures
 
 
 def frame_for(shapes: Sequence[tuple[int, int]], options: Options) -> tuple[int, int]:
-    """For images of these heights and widths."""
+    """The shape to which images of these heights and widths are resized."""
     if options.frame is not None:
         return options.frame
     size = options.image_size or DEFAULT_SIZE
@@ -37,7 +37,7 @@ def may_keep_shape(options: Options) -> bool:
 
 
 def keeps_transparency(share: float, options: Options) -> bool:
-    """`share` of the images have some. A few stray ones among photographs are not worth a fourth channel."""
+    """Whether to keep an alpha channel, if `share` of the images have one. A few among photographs are not worth it."""
     if options.transparency is not None:
         return options.transparency == "keep"
     return share > 1 - _MOST and not options.basic_pictures

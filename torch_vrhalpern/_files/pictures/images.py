@@ -57,7 +57,7 @@ def _reason(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _opened(source: Source, file: str) -> Iterator[Image.Image]:
-    """Pillow warns at half its limit, which a phone's photographs pass."""
+    """Open a picture without Pillow's warning of large images, which ordinary phone photographs trigger."""
     with warnings.catch_warnings(), source.open(file) as content:
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         with Image.open(content) as image:
@@ -75,7 +75,7 @@ def _frame(source: Source, files: list[str], options: Options) -> tuple[int, int
 
 
 class _Stack:
-    """It starts as opaque grey bytes, and widens at the first picture that needs more."""
+    """Collects the pixels. It starts as grey bytes, and adds channels or depth at the first picture that needs them."""
 
     def __init__(self, source: Source, count: int, frame: tuple[int, int], options: Options) -> None:
         self._source, self._frame, self._options = source, frame, options
@@ -119,7 +119,7 @@ class _Stack:
         return self._fitted(image.convert("RGB"))
 
     def _deep(self, values: np.ndarray) -> np.ndarray:
-        """Pillow's convert() would clip these."""
+        """Read a picture of more than 8 bits, which Pillow's convert() would clip."""
         low, high = float(values.min()), float(values.max())
         if not math.isfinite(low + high):
             raise ValueError("it holds NaN or infinity")
@@ -174,6 +174,6 @@ class _Stack:
         result = np.full((len(pixels), 4, *self._frame), opaque, pixels.dtype)
         result[:, :3] = pixels
         for number, picture in self._see_through.items():
-            visible = picture * (picture[..., 3:] > 0)  # programs leave any colour where none can be seen
+            visible = picture * (picture[..., 3:] > 0)  # programs store arbitrary colours in transparent pixels
             result[number] = visible.transpose(2, 0, 1) * (opaque / 255)
         return result

@@ -32,12 +32,15 @@ class _Names:
                 self._by_name.setdefault(key, []).append((folders, picture))
 
     def candidates(self, written: str, table: str) -> list[str]:
-        """Of several, those are preferred that lie in the table's folder, and then those of the split that it names."""
+        """The pictures that a name may mean. Those in the table's folder are preferred, and then those of its split."""
         *given, name = [part for part in re.split(r"[/\\]", tidied(written)) if part not in ("", ".", "..")] or [""]
         *home, own_name = table.split(os.sep)
 
         def agrees(folders: list[str]) -> bool:
-            """As far as both go. Above the table's folder, a path may be that of another computer."""
+            """Whether two paths match where they overlap.
+
+            Above the table's folder, a path may be from another computer.
+            """
             below = folders[len(home) :] if folders[: len(home)] == home else folders
             return all(one == other for one, other in zip(reversed(given), reversed(below)))
 
@@ -50,8 +53,10 @@ class _Names:
 
 
 class Labels:
-    """Attributes:
-    files: those that were read.
+    """The classes that label files give the pictures.
+
+    Attributes:
+        files: those that were read.
     """
 
     def __init__(self, source: Source, names: _Names) -> None:
@@ -189,7 +194,7 @@ def hints(source: Source, pictures: list[str], options: Options) -> list[str]:
 
 
 def _table_files(source: Source) -> list[str]:
-    """A competition's sample submission has made-up classes."""
+    """The tables that may hold labels. A competition's sample submission is skipped, as its classes are made up."""
     files = [file for file in source.files if suffix_of(file) in _TABLES and "submission" not in file.lower()]
     return sorted(files, key=lambda file: file.count(os.sep))[:_MOST_TABLES]
 

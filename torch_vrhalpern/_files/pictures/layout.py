@@ -71,12 +71,12 @@ class Layout:
             return
         tree = self._unwrapped(root)
         if choice != "classes" and self._has_splits_within_classes(tree):
-            tree = _turned_inside_out(tree)
+            tree = _splits_on_top(tree)
         names = [] if choice == "classes" else self._splits(tree)
         self.parts = self._from_splits(tree, names) if names else [self._classes(tree)]
 
     def _named_splits(self, root: Tree) -> list[Tree]:
-        """The folders for training and testing if their names tell them, and else the root."""
+        """The folders for training and testing if their names tell them, and otherwise the root."""
         tree = root
         while len(tree.folders) == 1:
             (tree,) = tree.folders.values()
@@ -187,7 +187,7 @@ class Layout:
             self.notes.append(f"Skipped {folder.path}, {reason}, with {len(folder.everything()):,} pictures.")
 
 
-def _turned_inside_out(tree: Tree) -> Tree:
+def _splits_on_top(tree: Tree) -> Tree:
     """cat/train/ becomes train/cat/."""
     turned = Tree(tree.path)
     for name, folder in tree.folders.items():

@@ -16,8 +16,10 @@ _ENCRYPTED, _IN_UTF8 = 0x1, 0x800  # flags of an archive's member
 
 
 class Source(contextlib.ExitStack):
-    """Attributes:
-    skipped: the reason -> the names.
+    """A folder or an archive.
+
+    Attributes:
+        skipped: the reason -> the names.
     """
 
     def __init__(self, path: Path) -> None:

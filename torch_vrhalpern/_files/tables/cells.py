@@ -13,8 +13,10 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\d\d?[./-]\d{2,4}( .*)?")
 
 
 class Cells:
-    """Attributes:
-    texts, codes: each different cell once, and each row's place among them.
+    """A column's cells.
+
+    Attributes:
+        texts, codes: each different cell once, and each row's place among them.
     """
 
     def __init__(self, sheet: Sheet, number: int, options: Options) -> None:
@@ -38,7 +40,7 @@ class Cells:
         return np.array([is_label and not cell for cell in self.texts])[self.codes]
 
     def numbers(self, reader: NumberReader) -> np.ndarray:
-        """Each row's, with NaN for a gap."""
+        """Each row's, with NaN for a missing value."""
         values, units = np.full(len(self.texts), np.nan), set()
         for index, cell in enumerate(self.texts):
             if not is_missing(cell):

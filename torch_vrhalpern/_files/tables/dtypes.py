@@ -78,7 +78,7 @@ def _from_text(cells: Any, holds: str, name: str | None) -> pd.Series:
     if convert := _CONVERSIONS.get(holds):
         cells = [None if cell is None else convert(cell) for cell in cells]
     series = pd.Series(cells, dtype=object)
-    if name is None or (name == "str" and pd.__version__ < "3"):  # where "str" would spell the gaps out
+    if name is None or (name == "str" and pd.__version__ < "3"):  # where "str" would spell the missing values out
         return series.infer_objects()
     if name.startswith("datetime64") and "," in name:
         series = pd.to_datetime(series, utc=True)

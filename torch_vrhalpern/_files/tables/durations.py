@@ -17,8 +17,10 @@ _DURATION = re.compile(r"(?:(?P<days>-?\d{1,6}) days?,? \+?)?(\d{1,7}):([0-5]\d)
 
 @dataclass
 class DurationForm(NumberForm):
-    """Attributes:
-    style: "minutes" for 26:03, "seconds" for 26:03:00, "python" for 1 day, 2:03:00 or "pandas" for 1 days 02:03:00.
+    """The text format of a column of durations.
+
+    Attributes:
+        style: "minutes" for 26:03, "seconds" for 26:03:00, "python" for 1 day, 2:03:00 or "pandas" for 1 days 02:03:00.
     """
 
     style: str = "seconds"

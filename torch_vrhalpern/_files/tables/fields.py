@@ -58,7 +58,7 @@ def form_from(record: Mapping[str, Any]) -> Form:
 
 
 class Field(NamedTuple):
-    """One column. Its values are in float64, with NaN for a gap."""
+    """One column. Its values are in float64, with NaN for a missing value."""
 
     name: str
     form: Form
@@ -101,7 +101,7 @@ class FieldReader:
         if kind in "iu" and ((np.abs(values) >= LARGEST_WHOLE).any() or (wanted is None and _are_dates(values))):
             return None
         if (is_infinite := np.isinf(values)).any():
-            self._sheet.notes.append(f"Took {is_infinite.sum():,} infinite values in {name!r} for gaps.")
+            self._sheet.notes.append(f"Took {is_infinite.sum():,} infinite values in {name!r} as missing.")
             values[is_infinite] = np.nan
         digits = digits_of(values)
         return NumberForm(digits, least_digits=int(kind == "f")), rounded(values, digits)
@@ -181,7 +181,7 @@ class FieldReader:
         if words:
             quoted = listed((repr(word[:40]) for word in words), 5) if self._options.quotes_cells else "stray words"
             self._sheet.notes.append(
-                f"Took {quoted} in {self._sheet.names[number]!r} for gaps: "
+                f"Took {quoted} in {self._sheet.names[number]!r} as missing: "
                 f"{has_word.sum():,} in all, first in {self._sheet.place(int(has_word.argmax()), number)}."
             )
 
@@ -196,7 +196,7 @@ def _has_zeros_in_front(texts: list[str]) -> bool:
 
 
 def _are_no_quantities(texts: list[str], values: np.ndarray) -> bool:
-    """Whether numbers would lose something: digits beyond float64's, or zeros in front of codes of any length."""
+    """Whether reading these as numbers would lose something: digits beyond float64's, or leading zeros."""
     if np.abs(values).max() >= LARGEST_WHOLE and all(re.fullmatch(r"-?\d+", text) for text in texts):
         return True
     if not _has_zeros_in_front(texts):
@@ -206,7 +206,7 @@ def _are_no_quantities(texts: list[str], values: np.ndarray) -> bool:
 
 
 def _are_strays(counts: np.ndarray, is_word: np.ndarray, is_gap: np.ndarray) -> bool:
-    """Whether the words in a column stand in for its numbers or times, and do not make it one of text."""
+    """Whether a column's few words mark missing numbers or times, so that it is not a column of text."""
     words, others = int(counts[is_word].sum()), int(counts[~is_word & ~is_gap].sum())
     if words <= max(1, others / 100):
         return others > 2 * words
@@ -214,7 +214,7 @@ def _are_strays(counts: np.ndarray, is_word: np.ndarray, is_gap: np.ndarray) -> 
 
 
 def _as_names(cells: list[str], counts: np.ndarray, codes: np.ndarray) -> tuple[TextForm, np.ndarray]:
-    """Only an empty cell is a gap: a word such as NA stays a word."""
+    """Only an empty cell is a missing value: a word such as NA stays a word."""
     keys = list(map(tidied, cells))
     usual = {keys[index]: str(cells[index]) for index in counts.argsort(kind="stable")}
     names = in_natural_order(filter(None, keys))

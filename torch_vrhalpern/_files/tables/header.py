@@ -125,7 +125,7 @@ def _further_headers(body: list[list[str]], options: Options) -> int:
 
 
 def _holds_no_answer(body: list[list[str]]) -> bool:
-    """Whether the first row, in nearly all columns of a few recurring words, has a word that never comes again."""
+    """Whether the first row is a second header: in nearly all categorical columns, its word occurs nowhere else."""
     choices = [cells for cells in zip(*body) if cells[0] and 0 < len(set(cells[2:])) <= min(10, len(cells) / 10)]
     unlike = [cells for cells in choices if cells[0] not in cells[2:] and not is_number(cells[0])]
     return len(unlike) >= max(3, 0.8 * len(choices))

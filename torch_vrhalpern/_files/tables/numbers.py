@@ -21,14 +21,16 @@ _DIGITS = re.compile(r"[.,]?\d([\d.,\s'\u2019]*\d)?([eE][-+]?\d+)?")
 
 @dataclass
 class NumberForm:
-    """Attributes:
-    digits: after the decimal mark, or None if the numbers were never rounded.
-    least_digits: zeros at the end are written up to so many digits.
-    width: zeros in front fill a code to so many digits.
-    group: what separates thousands.
-    positive, negative: what stands before and after the digits, such as a currency sign.
-    gap: what stands where there is no number.
-    suffixes: for thousands, millions and so on, as in $56.7M. Such numbers have at most `significant` digits.
+    """The text format of a column of numbers.
+
+    Attributes:
+        digits: after the decimal mark, or None if the numbers were never rounded.
+        least_digits: zeros at the end are written up to this many digits.
+        width: zeros in front fill a code to this many digits.
+        group: what separates thousands.
+        positive, negative: what stands before and after the digits, such as a currency sign.
+        gap: what stands where there is no number.
+        suffixes: for thousands, millions and so on, as in $56.7M. Such numbers have at most `significant` digits.
     """
 
     digits: int | None
@@ -123,7 +125,7 @@ def read_numbers(cells: list[str], reader: NumberReader) -> tuple[np.ndarray, in
 
 
 def digits_of(values: np.ndarray) -> int | None:
-    """The fewest after the decimal mark that give all values, but for the last bits that arithmetic leaves."""
+    """The fewest decimal places that give all values, apart from floating-point error."""
     values = values[~np.isnan(values)]
     largest = np.abs(values).max(initial=0)
     for digits in range(13):
@@ -139,7 +141,7 @@ def rounded(values: np.ndarray, digits: int | None) -> np.ndarray:
 
 
 def spelling_of(cells: list[str], values: np.ndarray, digits: int | None, mark: str) -> NumberForm:
-    """From some different cells that are numbers, and their values."""
+    """The format of a column, from some of its distinct cells and their values."""
     form = NumberForm(digits, mark=mark)
     around: dict[bool, Counter] = {False: Counter(), True: Counter()}
     bodies = []

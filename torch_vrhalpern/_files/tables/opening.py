@@ -100,7 +100,9 @@ def _parquet(file: Path | io.BytesIO, source: str) -> Sheet:
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"it is not a whole Parquet file ({error}). Save it again.") from None
     for name, column in zip(table.column_names, table.columns):
-        if pa.types.is_integer(column.type) and name in frame and frame[name].dtype.kind == "f":  # for its gaps
+        if (
+            pa.types.is_integer(column.type) and name in frame and frame[name].dtype.kind == "f"
+        ):  # for its missing values
             frame[name] = pd.array(column.to_pylist(), dtype="UInt64" if column.type == pa.uint64() else "Int64")
     levels = [name for name in frame.index.names if name not in frame.columns] if any(frame.index.names) else []
     if levels:

@@ -35,11 +35,13 @@ class Dialect:
 
 @dataclass
 class Sheet:
-    """Attributes:
-    columns: text if they come from a text file or a workbook, and else of any dtype.
-    rows, positions: the place of each row and column in the file.
-    labels: a DataFrame's own names for the columns, which may be numbers. Files of text have none.
-    problems: all that stands in the way, so that one message can name it.
+    """A table's cells, column by column.
+
+    Attributes:
+        columns: text if they come from a text file or a workbook, and otherwise of any dtype.
+        rows, positions: the place of each row and column in the file.
+        labels: a DataFrame's own names for the columns, which may be numbers. Files of text have none.
+        problems: all that stands in the way, so that one message can name it.
     """
 
     source: str
@@ -123,7 +125,7 @@ class Sheet:
 
 
 def without_arrow(column: pd.Series) -> pd.Series:
-    """Arrow's dictionaries, times and nested types, for which pandas has few operations, in its own dtypes."""
+    """Convert Arrow's dictionary, time and nested dtypes to pandas' own, which support more operations."""
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
     kind = column.dtype.pyarrow_dtype

@@ -25,11 +25,13 @@ _MOST_SPELLINGS = 6  # in one column
 
 @dataclass
 class TimeForm:
-    """Attributes:
-    date, clock: formats as for strftime, where %-d has no zero in front. Either may be empty.
-    digits: of a second.
-    zone: the text after the time, which says how far it is from UTC.
-    region: the time zone, such as Europe/Berlin, if that distance changes with the date.
+    """The text format of a column of dates or times.
+
+    Attributes:
+        date, clock: formats as for strftime, where %-d has no zero in front. Either may be empty.
+        digits: of a second.
+        zone: the text after the time, which says how far it is from UTC.
+        region: the time zone, such as Europe/Berlin, if that distance changes with the date.
     """
 
     date: str = "%Y-%m-%d"
@@ -40,7 +42,7 @@ class TimeForm:
     region: str = ""
 
     def offsets(self, values: np.ndarray) -> np.ndarray:
-        """Of local time from UTC, in seconds."""
+        """The offsets of local time from UTC, in seconds."""
         if self.region:
             return _offsets_in(self.region, values)
         return np.full(len(values), _offset_of(self.zone))
@@ -108,7 +110,7 @@ def _offsets_in(region: str, values: np.ndarray) -> np.ndarray:
 
 
 def region_name(zone: Any) -> str:
-    """By which pandas finds this time zone again."""
+    """The name by which pandas can look this time zone up."""
     found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
     if found is not None:
         return f"dateutil/{found[1]}"
@@ -118,7 +120,7 @@ def region_name(zone: Any) -> str:
 
 @functools.cache
 def _regions() -> list[str]:
-    """Those that most people use come first."""
+    """The names of time zones, the most widely used first."""
     usual = ["America/New_York", "America/Chicago", "America/Los_Angeles", "Europe/London", "Europe/Paris"]
     known = zoneinfo.available_timezones()
     return [name for name in [*usual, *sorted(known)] if name in known and "/" in name]
@@ -152,7 +154,7 @@ def seconds_of(times: pd.Series) -> np.ndarray:
 
 
 def iso_form(values: np.ndarray) -> TimeForm:
-    """The shortest that shows these values whole."""
+    """The shortest ISO format that loses nothing of these values."""
     given = values[~np.isnan(values)]
     digits = next((digits for digits in (0, 3) if np.allclose(given.round(digits), given, rtol=0, atol=5e-7)), 6)
     if (given == _END).any():
@@ -253,7 +255,7 @@ def _best_reading(forms: list[TimeForm], cells: pd.Series, order: str | None) ->
 
 
 def _with_zeros_as_in(form: TimeForm, cells: list[str], values: np.ndarray) -> TimeForm:
-    """The form, without each zero in front that the cells leave out."""
+    """The format, without the leading zeros that the cells leave out."""
     some = np.flatnonzero(~np.isnan(values))
     some = some[:: 1 + len(some) // 200]
     texts = [cells[index] for index in some]

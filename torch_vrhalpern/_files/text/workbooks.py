@@ -73,7 +73,7 @@ def _text(value: Any) -> str:
 
 
 def _refuse_uncomputed_formulas(data: bytes, name: str, rows: list[list[str]]) -> None:
-    """They would pass for empty cells."""
+    """Refuse formulas that have no saved value, which would be read as empty cells."""
     with _opened(data, values=False) as book:
         for number, (written, computed) in enumerate(zip(_rows(book[name]), rows), 1):
             for formula, value in zip(written, computed):

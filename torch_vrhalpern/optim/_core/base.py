@@ -1,4 +1,4 @@
-"""What all our optimizers share: a step that happens whole or not at all."""
+"""The optimizers' base class. A step is atomic: it either completes or changes nothing."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -34,7 +34,7 @@ class BaseOptimizer(Conventions, Requirements):
     """
 
     _decay_in_operator: ClassVar[bool] = True
-    _theorems_lr: float | None = None  # if `lipschitz` was given
+    _theorems_lr: float | None = None  # the theorem's lr, if `lipschitz` was given
     _uncompiled_step: ClassVar[Callable[..., Any] | None] = None
 
     def __init__(
@@ -152,7 +152,10 @@ class BaseOptimizer(Conventions, Requirements):
         return Step(self._oracle(space, progress, closure, full_closure), fresh, tol)
 
     def _prepare(self, space: Space) -> tuple[Progress, bool]:
-        """A copy of the progress, and whether some parameter has got new state, which is in `space` only."""
+        """Return a copy of the progress, and whether any parameter got new state.
+
+        That state is only in `space` so far.
+        """
         progress = Progress.for_next_step(self._stored_progress)
         fresh = self._allocate(space, everything=progress.steps == 0)
         return progress, self._follow_casts(space) or fresh
@@ -165,7 +168,7 @@ class BaseOptimizer(Conventions, Requirements):
 
     @torch.no_grad()
     def _transact(self, step: Step) -> Any:
-        """Plan the step, make it whole, and return its loss. A failure in planning leaves no trace."""
+        """Plan the step, apply it, and return its loss. If planning fails, nothing has changed."""
         hold = InterruptHold()
         try:
             commit = self._plan(step)
@@ -185,7 +188,7 @@ class BaseOptimizer(Conventions, Requirements):
         return step.oracle.loss
 
     def _record(self, space: Space, progress: Progress, fresh: bool) -> None:
-        """After the parameters have moved."""
+        """Update the counters once the parameters have moved."""
         progress.steps += 1
         if fresh:
             self.state.update(zip(space.params, space.states))

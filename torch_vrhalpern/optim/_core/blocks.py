@@ -1,4 +1,4 @@
-"""Cutting a `Space` into blocks that one update can serve."""
+"""Splitting a `Space` into blocks of parameters that can be updated together."""
 
 import itertools
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""What Lightning and Accelerate know of a step and do not pass on. It is read from the objects that are calling."""
+"""Finding out from the call stack whether Lightning or Accelerate is accumulating gradients."""
 
 import inspect
 import sys
@@ -32,7 +32,7 @@ def _lightning_kinds() -> tuple[type, ...]:
 
 
 def _wrappers(optimizer: object) -> Iterator[Any]:
-    """Objects that hold the optimizer and stand in for it."""
+    """The objects on the call stack that wrap this optimizer."""
     for caller in _callers():
         if isinstance(caller, Optimizer) and getattr(caller, "optimizer", None) is optimizer:
             yield caller
@@ -43,7 +43,7 @@ def full_closure_on_wrapper(optimizer: object) -> AnyClosure | None:
 
 
 def accelerate_accumulates(optimizer: object) -> bool:
-    """Then its wrapper skips most steps, and their closures with them."""
+    """Whether Accelerate accumulates gradients. Its wrapper then skips most steps, and their closures too."""
     state = sys.modules.get("accelerate.state")
     if state is None or state.GradientState().num_steps == 1:
         return False
@@ -51,7 +51,7 @@ def accelerate_accumulates(optimizer: object) -> bool:
 
 
 def lightning_accumulates() -> bool:
-    """Then the closure covers only the last batch, and the others are in `.grad` already."""
+    """Whether Lightning accumulates gradients. The closure then covers the last batch, and `.grad` has the others."""
     kinds = _lightning_kinds()
     if not kinds:
         return False

@@ -22,7 +22,7 @@ Modules = nn.Module | Iterable[nn.Module] | None
 
 
 class Conventions(FollowsEdits):
-    """Everything of an optimizer but its step.
+    """The parts of an optimizer other than its step: parameter groups, state dicts and pickling.
 
     Attributes:
         modules: whose buffers are replayed in a pair and restored after a failure.
@@ -31,7 +31,7 @@ class Conventions(FollowsEdits):
     _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
     _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
-    _optional: tuple[str, ...] = ()  # buffers like the parameter that a state has or lacks, by its options so far
+    _optional: tuple[str, ...] = ()  # buffers of the parameter's shape that exist only under some options
     _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
 
     def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:
@@ -73,11 +73,11 @@ class Conventions(FollowsEdits):
         return self._buffers_for(param, (*self._sums, "subgradient"))
 
     def _upgraded_group(self, group: Group) -> Group:
-        """A group of an older format, in today's."""
+        """Convert a parameter group from an older format."""
         return group
 
     def _upgraded_state(self, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        """A parameter's state of an older format, in today's. `state` is not changed."""
+        """Convert a parameter's state from an older format. `state` is not changed."""
         return state
 
     def _buffers_for(self, param: Tensor, sums: Iterable[str]) -> dict[str, Any]:

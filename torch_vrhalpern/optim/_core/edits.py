@@ -1,4 +1,4 @@
-"""Noticing that the user has set the parameters between two steps, so that no stale anchor drags them back."""
+"""Detecting that the user has changed the parameters between steps, so that an old anchor does not undo that."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from .reports import Reporting
 from .signatures import Signatures
 from .space import Space
 
-_FAR = 1.5  # an edit that takes a parameter so many times further from its anchor has replaced it
+_FAR = 1.5  # an edit that multiplies the distance from the anchor by this counts as loading new weights
 
 
 class Edits(NamedTuple):
@@ -26,8 +26,11 @@ def _distances(params: Vector, anchors: Mapping[Tensor, Tensor]) -> list[float]:
 
 
 class EditWatch:
-    """The first edit counts as a replacement. From then on distances are kept too, which tells the clipping of weights
-    after each step from the loading of others. Call its methods without autograd."""
+    """Tells loaded weights from small edits, such as clipping.
+
+    The first edit always counts as loading; after it, distances from the anchor are tracked to tell the two apart. Call
+    its methods without autograd.
+    """
 
     def __init__(self) -> None:
         self._latest: Signatures | None = None
@@ -35,7 +38,7 @@ class EditWatch:
         self._distances: dict[Tensor, float] = {}
 
     def note(self, anchors: Mapping[Tensor, Tensor], with_distances: bool) -> None:
-        """After a step. `anchors` maps each parameter to the point that it is pulled toward, or averaged into."""
+        """Record the parameters after a step. `anchors` maps each one to its anchor or its running average."""
         params = list(anchors)
         if not params:
             return
@@ -53,7 +56,7 @@ class EditWatch:
         return {} if self._latest is None else self._earlier | dict.fromkeys(self._latest.params, self._latest)
 
     def suspicion(self, params: Vector) -> Tensor | float:
-        """Zero if `find` would find nothing. It is cheap, and leaves the reading of the device to the caller."""
+        """A tensor that is zero if no parameter was edited. It is cheap, and does not synchronise with the device."""
         if self._latest is None:
             return 0.0
         if not self._latest.covers(params):
@@ -61,7 +64,7 @@ class EditWatch:
         return (self._latest.now() != self._latest.noted).any()
 
     def recast(self, params: Vector) -> Vector:
-        """Those that have another dtype or device than after their last step."""
+        """The parameters whose dtype or device has changed since their last step."""
         if self._latest is None or self._latest.covers(params):
             return []
         noted = self._noted()
@@ -88,7 +91,7 @@ class FollowsEdits(Reporting):
         return state.get("anchor", state.get("snapshot"))
 
     def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        """For a parameter that was replaced. `state` is not changed."""
+        """The new state of a parameter into which weights were loaded. `state` is not changed."""
         return self._new_state(param, group)
 
     def _state_after_cast(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:

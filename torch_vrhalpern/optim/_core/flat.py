@@ -53,8 +53,10 @@ def _ridge(group: Group) -> float:
 
 
 class Flat:
-    """Attributes:
-    sign, ridge: for each entry, the sign that turns its gradient into F, and the weight of its SquaredL2.
+    """Converts between the parameters and one flat vector.
+
+    Attributes:
+        sign, ridge: for each entry, the sign that turns its gradient into F, and the weight of its SquaredL2.
     """
 
     def __init__(self, space: Space) -> None:

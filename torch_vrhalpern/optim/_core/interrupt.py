@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back for the few in-place operations that must happen together."""
+"""Deferring Ctrl-C during the in-place operations that must all happen together."""
 
 import signal
 from typing import Any
@@ -14,7 +14,7 @@ class InterruptHold:
     def begin(self) -> None:
         try:
             self._handler = signal.signal(signal.SIGINT, self._note)
-        except ValueError:  # not the main thread, where alone Python delivers signals
+        except ValueError:  # Python delivers signals only to the main thread
             self._handler = None
 
     def end(self) -> None:

@@ -10,8 +10,8 @@ from ..._runtime.closure import AnyClosure, Closure, NoSecondDerivative
 from .flat import Flat, Player
 from .oracle import Oracle
 
-# Autograd multiplies many vectors at once. So many take the time of one gradient, which for few parameters is mostly
-# spent on reading the data.
+# Autograd batches the products. With few parameters a gradient's time goes into reading the data, so this many
+# products take about as long as one gradient.
 _PRODUCTS_PER_GRADIENT, _FEW_PARAMETERS = 16, 500
 
 

@@ -1,4 +1,4 @@
-"""Noticing gradients that were made outside any closure, which the clearing before a closure's call would drop."""
+"""Warning of gradients that were computed outside the closure, and that would be cleared before it is called."""
 
 import warnings
 import weakref
@@ -19,7 +19,7 @@ _watches: "weakref.WeakSet[LeftoverWatch]" = weakref.WeakSet()
 
 
 class LeftoverWatch:
-    """One optimizer's. It rests once it has warned, or has seen that the closure clears gradients itself."""
+    """Watches one optimizer's gradients, until it has warned or has seen that the closure clears them itself."""
 
     def __init__(self, owner: str) -> None:
         self._owner, self.saw_zero_grad = owner, False
@@ -37,12 +37,12 @@ class LeftoverWatch:
         return left is None or left[0]() is not param.grad or left[1] != version(param.grad)
 
     def follow(self, params: Vector) -> None:
-        """Watch these too, from their present gradients on."""
+        """Also watch these parameters, taking their current gradients as the baseline."""
         self._params += params
         self._accept(params)
 
     def checking(self, *closures: AnyClosure | None) -> list[AnyClosure | None]:
-        """The closures. If there are new gradients, the first call warns, unless it would have cleared them too."""
+        """Wrap the closures, so that the first call warns of new gradients, unless the closure clears them anyway."""
         suspects = (p for p in self._params if self._is_new(p) and dense_gradient(p).any()) if self in _watches else ()
         param = next(iter(suspects), None)
         return [
@@ -65,7 +65,7 @@ class LeftoverWatch:
 
     @contextmanager
     def stepping(self) -> Iterator[None]:
-        """What a step leaves behind is no loss to anyone, also in the parameters of an opponent's optimizer."""
+        """Gradients that a step itself leaves behind must cause no warning, even in another player's parameters."""
         spotless = [(watch, [p for p in watch._params if watch is self or not watch._is_new(p)]) for watch in _watches]
         try:
             yield

@@ -1,4 +1,7 @@
-"""Evaluations of the operator F within one step: at any point, in replayed pairs, averaged, checked and counted."""
+"""Evaluating the operator F within one step, by calling the user's closures.
+
+Results are averaged over ranks, checked and counted.
+"""
 
 import math
 import warnings
@@ -12,7 +15,7 @@ from torch import Tensor, nn
 from ..._runtime import ranks
 from ..._runtime.closure import AnyClosure, Closure
 from ..._runtime.graphs import nodes
-from ..._runtime.private_torch import birth
+from ..._runtime.private_torch import sequence_number
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Vector, dense_gradient, pointing_at, sign
 from .progress import Progress
@@ -21,12 +24,12 @@ from .requirements import OLD_GRAPH
 from .space import Space
 from .turns import Turn, single_turn, turns_of
 
-_CHECKED_STEPS = 20  # in which a closure's graph is examined
+_CHECKED_STEPS = 20  # the first steps, in which a closure's autograd graph is checked
 
 
 def evaluate(closure: AnyClosure, player: str | None = None) -> Any:
     """Call a closure with autograd on. A game's closure covers this rank's samples, and `player` if there is one."""
-    torch.clear_autocast_cache()  # which would serve casts of the weights at the last point
+    torch.clear_autocast_cache()  # autocast would otherwise reuse its casts of the previous weights
     try:
         with torch.enable_grad():
             return closure.local(player) if isinstance(closure, Closure) else closure()
@@ -101,7 +104,7 @@ class Oracle(Reader):
         return out
 
     def full(self, at: Vector | None = None, *, advance: bool = True) -> Vector:
-        """F over all samples. Afterwards the buffers are one batch on, or with `advance=False` where they were."""
+        """F over all samples. Module buffers advance as if by one batch, or not at all with `advance=False`."""
         assert self.full_closure is not None and self.replay is not None
         gradients = self._call(self.full_closure, at)
         # A GameModule's own full closure advances the buffers by one batch; any other may have run many.
@@ -119,7 +122,7 @@ class Oracle(Reader):
         return gradients
 
     def probe(self, closure: AnyClosure, at: Vector) -> Vector:
-        """F by a full closure or a subsample of it, from the step's first random numbers, keeping the step's loss."""
+        """F from a full closure or a subsample, with the step's initial random state. The step's loss is unchanged."""
         with self.second_look():
             gradients = self._call(closure, at)
             self._account(closure, gradients, calls=1, samples=self._num_samples)
@@ -130,7 +133,7 @@ class Oracle(Reader):
     def turns(self, alternate: bool) -> Iterator[Turn]:
         """With a game's closure, let the players take turns: evaluations then cover one player's span of the space.
 
-        A round of turns evaluates each part of F once, and counts as its dearest turn. It leaves every player's
+        A round of turns evaluates each part of F once, and counts as its most expensive turn. It leaves every player's
         gradient in `.grad`, as one evaluation of all would.
         """
         if not alternate or not isinstance(self.closure, Closure):
@@ -168,7 +171,7 @@ class Oracle(Reader):
 
     @contextmanager
     def second_look(self) -> Iterator[None]:
-        """Evaluate again from the step's first random numbers and buffers, and keep the first loss."""
+        """Evaluate again from the step's initial random state and buffers. The step's loss is unchanged."""
         first = self.loss, self.losses
         self.rewind()
         yield
@@ -215,9 +218,9 @@ class Oracle(Reader):
             return self._gradients()
 
     def _evaluate_with_new_graph(self, closure: AnyClosure) -> Any:
-        """A part of the graph that was built before the call belongs to another point."""
+        """Refuse a closure that uses a graph built before the call: that graph belongs to other parameter values."""
         with torch.enable_grad():
-            now = birth(torch.zeros((), requires_grad=True).clone().grad_fn)
+            now = sequence_number(torch.zeros((), requires_grad=True).clone().grad_fn)
         try:
             loss = evaluate(closure)
         except RuntimeError as error:
@@ -227,7 +230,9 @@ class Oracle(Reader):
         numbers = {param: number for number, param in enumerate(self.space.params)}
         for node in nodes([loss] if isinstance(loss, Tensor) else []):
             for parent, _ in node.next_functions:
-                if (number := numbers.get(getattr(parent, "variable", None))) is not None and birth(node) < now:  # type: ignore[arg-type]
+                if (number := numbers.get(getattr(parent, "variable", None))) is not None and sequence_number(
+                    node
+                ) < now:  # type: ignore[arg-type]
                     raise RuntimeError(
                         OLD_GRAPH.format(name=self.owner, parameter=self.space.name(number, self.modules))
                     )

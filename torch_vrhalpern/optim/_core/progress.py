@@ -32,7 +32,7 @@ class Progress:
 
     @classmethod
     def for_next_step(cls, stored: dict[str, Any]) -> "Progress":
-        """Without the findings that hold for one step only."""
+        """A copy without the values that are valid for one step only."""
         progress = cls(**stored)
         progress.converged, progress.estimator_error = False, None
         return progress

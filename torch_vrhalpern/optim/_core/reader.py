@@ -1,4 +1,4 @@
-"""Bringing what a step measures to the host in one read, and refusing values that are not finite."""
+"""Copying a step's measurements to the host in one synchronisation, and checking that they are finite."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ class NonFiniteError(FloatingPointError):
 
 
 class Reader:
-    """One step's. Its errors name the optimizer, which is `owner`, the parameter and the step."""
+    """Reads one step's measurements. Its errors name the optimizer (`owner`), the parameter and the step."""
 
     def __init__(self, owner: str, space: Space, progress: Progress, modules: Sequence[nn.Module]) -> None:
         self.owner, self.space, self.progress, self.modules = owner, space, progress, list(modules)

@@ -1,4 +1,4 @@
-"""What an optimizer tells of its progress."""
+"""The optimizer's public counters and residuals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from .progress import Progress
 
 @dataclass
 class Shared:
-    """Lightning steps a shallow copy of an optimizer, so what both must see is changed in place, here."""
+    """State that is changed in place, so that the shallow copy which Lightning steps shares it with the original."""
 
     progress: dict[str, Any]  # the latest, in case the user deletes the group that holds it
     blocks: int = 0  # how many `averaged()` blocks are open
@@ -34,7 +34,7 @@ class Reporting(Optimizer):
 
     @property
     def _progress(self) -> Progress:
-        """A copy."""
+        """A copy of the stored progress."""
         return Progress(**self._stored_progress)
 
     @property

@@ -61,8 +61,8 @@ class Requirements(NoticesGradScaler):
     def _needs_closure(self) -> bool:
         return True
 
-    def _way_without_closure(self) -> str:
-        """The advice for a loop that has none."""
+    def _advice_without_closure(self) -> str:
+        """The advice to give if `step` is called without a closure."""
         return OTHER_OPTIMIZER
 
     def _can_accumulate(self) -> bool:
@@ -99,4 +99,4 @@ class Requirements(NoticesGradScaler):
         self._under_scaler = True
 
     def _explained(self, message: str) -> str:
-        return message.format(name=type(self).__name__, remedy=self._way_without_closure())
+        return message.format(name=type(self).__name__, remedy=self._advice_without_closure())

@@ -1,4 +1,4 @@
-"""A few numbers for each parameter that change with any edit, even one through `.data`, which torch does not count.
+"""Cheap checksums of parameters. They change with any edit, even one through `.data`, which torch does not track.
 
 A large tensor's signature is each row's product with a fixed random vector. That is one reading pass, and unlike a sum
 or a norm it sees entries that trade places or signs. A small tensor is its own signature.
@@ -22,7 +22,7 @@ def _kinds_of(params: Vector) -> list[Kind]:
 
 
 def _probe_for(param: Tensor) -> Tensor | None:
-    """Of either sign and never near zero, so that every entry counts."""
+    """A fixed random vector, with entries of either sign and never near zero, so that every entry counts."""
     if param.numel() <= _WHOLE_UP_TO:
         return None
     size = param.shape[1:].numel() if param.dim() > 1 else param.numel()
@@ -37,7 +37,7 @@ def _signature(param: Tensor, probe: Tensor | None) -> Tensor:
 
 
 class Signatures:
-    """Those of some parameters, in one tensor. Use them without autograd.
+    """The signatures of several parameters, in one tensor. Use them without autograd.
 
     Attributes:
         noted: as they were at the latest `note`.

@@ -1,4 +1,4 @@
-"""A step in the making."""
+"""The state of a step that is being planned."""
 
 from collections.abc import Callable
 
@@ -8,12 +8,13 @@ Commit = Callable[[], None]
 
 
 class Step:
-    """One step in the making. `progress` is a copy, adopted only if the step succeeds."""
+    """A step that is being planned. `progress` is a copy, which is kept only if the step succeeds."""
 
     def __init__(self, oracle: Oracle, fresh: bool, tol: float | None) -> None:
         self.oracle, self.space, self.progress = oracle, oracle.space, oracle.progress
         self.fresh = fresh  # some parameter has no estimate yet
-        self.has_subgradient = not (fresh and self.space.constrained)  # only a resolvent's output comes with one
+        # A subgradient is known only at a point that a resolvent produced.
+        self.has_subgradient = not (fresh and self.space.constrained)
         self.exact_residual: float | None = None
         self._tol = tol
 

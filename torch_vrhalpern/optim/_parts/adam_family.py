@@ -18,7 +18,7 @@ _ONLY_FALSE = ("amsgrad", "capturable", "differentiable")
 
 
 def accept_switches(optimizer: object, switches: dict[str, bool | None], weight_decay: float) -> None:
-    """Keywords of torch's Adam that a config may still hold. One that would change the result is refused."""
+    """Accept torch Adam's keywords, such as `foreach`. A value that would change the result is refused."""
     name = type(optimizer).__name__
     for key, value in switches.items():
         if key not in (*_IGNORED, *_ONLY_FALSE, "decoupled_weight_decay"):

@@ -1,4 +1,4 @@
-"""Showing the running average in the parameters: for a block of code, or until further notice."""
+"""Swapping the running average into the parameters, with `averaged()` or with `eval()` and `train()`."""
 
 import warnings
 import weakref
@@ -98,13 +98,14 @@ class KeepsAverage(AdamBase):
 
     @torch.no_grad()
     def _averages(self) -> dict[Tensor, Tensor]:
-        """A copy for each parameter that does not show its average yet. One that was replaced has none."""
+        """Copies of the averages that the parameters do not hold yet. Newly loaded weights have no average."""
         if self._shared.blocks or self._progress.shows_average:
             return {}
         stored = {param: self._average_in(state) for param, state in self.state.items() if state.get("step")}
         averages = {param: average for param, average in stored.items() if average is not None}
         replaced = self._edits.find(averages).replaced
-        if 0 < len(replaced) < len(averages) and not self._progress.was_edited:  # clipping is no news
+        # Small edits, such as clipping, keep the average.
+        if 0 < len(replaced) < len(averages) and not self._progress.was_edited:
             warnings.warn(
                 _LOST.format(count=len(replaced), what="were replaced"), stacklevel=callers.users_stacklevel()
             )

@@ -76,7 +76,7 @@ class Refreshes:
 
 @dataclass
 class Restarts:
-    """What the anchor does in a run that gains slowly.
+    """Decides when the anchor is restarted, and whether it pulls.
 
     Where the players circle, it pulls, as in Halpern's iteration. Where they creep one way a pull would slow them, and
     each run begins instead with a push away from the old anchor, which is Nesterov's momentum over whole runs.
@@ -93,7 +93,7 @@ class Restarts:
     least_cosine: float = 0.0
 
     def note_turn(self, cosine: float, lengths: list[float]) -> None:
-        """Of the move since the anchor. Noise lowers the cosine too, but then one player does nearly all the moving."""
+        """Record the cosine of the move since the anchor. Noise lowers it too, but then only one player moves much."""
         if self.at_anchor != UNKNOWN:
             self.least_cosine = min(self.least_cosine, cosine)
             self.circling = cosine < _CIRCLING and sum(lengths) > 1.2 * max(lengths)
@@ -115,13 +115,15 @@ class Restarts:
         return True
 
     def push(self) -> float:
-        """As a share of the last run's move."""
+        """The momentum of a restart, as a fraction of the move since the previous one."""
         return self.pushes / (self.pushes + 3)
 
 
 @dataclass
 class Rebuilds:
-    """The metric is made anew once the steps have cost as much as making it, and more rarely if that gains little."""
+    """Decides when to rebuild the metric: once the steps have cost as much as a rebuild, and later if it gains
+    little.
+    """
 
     damping: float = 1e-4
     samples: int = 0  # from which the curvature is taken
@@ -164,8 +166,10 @@ class Rebuilds:
 
 @dataclass
 class Controls:
-    """Attributes:
-    size: how many entries the parameters had in the last step; 0 before the first metric.
+    """All the rules' state.
+
+    Attributes:
+        size: how many entries the parameters had in the last step; 0 before the first metric.
     """
 
     size: int = 0

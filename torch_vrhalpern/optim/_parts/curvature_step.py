@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """At a point where F is exact. The two squared sizes have the loss's units."""
+    """What `solve` needs to estimate the gap, at a point where F is exact. The squared norms have the loss's units."""
 
     force: dict[Tensor, Tensor]  # F + G, by parameter
     squared_force: float  # in the inverse metric
@@ -58,7 +58,7 @@ class CurvatureStep:
     # The estimator
 
     def estimate(self, most_pairs: int) -> Estimate | None:
-        """PAGE's estimate of F at the parameters, or None if the last step ran out of where F is finite."""
+        """PAGE's estimate of F at the parameters, or None if F is not finite there."""
         if self.metric is None:
             return Estimate(self._full(), torch.zeros_like(self._point), is_exact=True)
         refreshes, oracle = self.controls.refreshes, self._oracle

@@ -46,15 +46,15 @@ def forb_step_size(probability: float, lipschitz: float) -> float:
 
 
 def settling_factor(k: float) -> float:
-    """A player's step over its lr: long steps find the data's shape, and short ones its detail."""
+    """The learning rate's decay. Long early steps learn the data's coarse shape, and short later ones its detail."""
     return 4 / math.sqrt(1 + k / 100)
 
 
 def warming_factor(k: int) -> float:
-    """The first steps are short, while the metric knows little."""
+    """The learning rate's warm-up, while the second moments are still unreliable."""
     return min(1.0, k / 100)
 
 
 def fading_factor(k: int, total_steps: int | None) -> float:
-    """It falls in a line over the second half of a run. A run that goes on past its end still moves."""
+    """A linear decay over the second half of a run. It never reaches zero, so a run that is extended still moves."""
     return 1.0 if total_steps is None else min(1.0, max(0.02, 2 * (1 - k / total_steps)))

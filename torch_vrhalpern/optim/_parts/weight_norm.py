@@ -18,7 +18,7 @@ _lengths = WeakIdKeyDictionary()  # for each, None or the values that were folde
 
 
 def watch(params: Vector) -> None:
-    """Follow those that look like weight norm's lengths: a single column, beside a matrix with as many rows."""
+    """Track the parameters that look like weight norm's magnitudes: one column, beside a matrix with as many rows."""
     tables = [param for param in params if not is_lazy(param) and param.dim() > 1]
     shapes = {(len(param), param.dim()) for param in tables if param.numel() > len(param)}
     for param in tables:

@@ -48,12 +48,12 @@ def new_state(param: Tensor, rank: int | None) -> dict[str, Tensor]:
 
 
 def _is_cheap(side: int, other: int) -> bool:
-    """Whether a full basis is. The work is that of one rotation, and a step's share of the renewals."""
+    """Whether a full basis is affordable. The cost is one rotation, plus the renewals' cost averaged over the steps."""
     return side <= LOW_RANK or side**2 * (other + side / 5) <= _MOST_WORK
 
 
 def has_full_side(state: dict[str, Any]) -> bool:
-    """Whether one side has no cell for the directions outside its basis."""
+    """Whether one side keeps a full basis."""
     rows, columns = state["moment"].shape
     return rows == state["left_basis"].shape[1] or columns == state["right_basis"].shape[1]
 
@@ -64,7 +64,7 @@ def rounding_of(table: Tensor) -> float:
 
 
 def sketch_due(age: int, delay: int) -> bool:
-    """At first the work is done often, since the first basis knows nothing of the gradients."""
+    """Whether to update the sketch. That is done more often at first, as the initial basis is arbitrary."""
     return age < _RENEW_EVERY or (age - delay) % _SKETCH_EVERY == 0
 
 
@@ -78,7 +78,7 @@ def renew(state: dict[str, Any]) -> None:
 
 
 def _first_basis(size: int, width: int) -> Tensor:
-    """Cosines. Unlike axes they overlap with any sparse gradient, and unlike random vectors all ranks agree on them."""
+    """A DCT basis. Unlike the identity it overlaps with any sparse gradient, and it is the same on all ranks."""
     places = (torch.arange(size, dtype=torch.float64, device="cpu") + 0.5) * (math.pi / size)
     waves = torch.outer(places, torch.arange(min(size, width), dtype=torch.float64, device="cpu")).cos()
     return _padded(waves / torch.linalg.vector_norm(waves, dim=0), width)

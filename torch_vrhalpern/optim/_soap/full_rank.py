@@ -41,7 +41,9 @@ class FullRank:
         return _unstacked(self._oriented(table))
 
     def divided(self, denominators: Vector, units: list[float]) -> Vector:
-        """Each matrix with each entry and remainder divided, in its unit, and rotated back."""
+        """Divide each rotated entry and remainder by its denominator, multiply by the matrix's unit, and rotate
+        back.
+        """
         _, rows = _divided(self._core, self._remainder, self._back, self._oriented(_stacked(denominators)))
         result = rows.mT @ self._left.mT if self._is_tall else self._left @ rows
         factors = self._row_norms.sign()
@@ -80,7 +82,7 @@ def _divided(core: Tensor, remainder: Tensor | None, back: Tensor, denominators:
 
 
 def _stacked(matrices: Vector) -> Tensor:
-    """A single one stays as it is, which spares a view of it and of each result."""
+    """Stack the matrices. A single matrix is returned as it is, which saves creating views."""
     return torch.stack(matrices) if len(matrices) > 1 else matrices[0]
 
 

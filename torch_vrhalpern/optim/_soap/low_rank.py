@@ -37,7 +37,7 @@ class LowRank:
         self._stacks = [_rotated(*matrices) for matrices in by_shape]
 
     def squares(self) -> Vector:
-        """The squared norm of each matrix in each cell. That outside a basis is the whole less that inside."""
+        """Each matrix's squared norm in each cell. The part outside a basis is the total minus the part inside."""
         stacks = self._stacks
         core = torch.cat([stack.core for stack in stacks])
         rows = torch.cat([vector_norm(stack.rows, 2, 2, True) for stack in stacks])
@@ -51,7 +51,7 @@ class LowRank:
         return list(table.clamp_(min=least).unbind())
 
     def divided(self, denominators: Vector, units: list[float]) -> Vector:
-        """Each matrix with each cell divided, in its unit, and rotated back."""
+        """Divide each cell by its denominator, multiply by the matrix's unit, and rotate back."""
         tables, shapes = torch.stack(denominators), tuple(stack.whole.shape for stack in self._stacks)
         lengths = _cell_lengths(shapes, tuple(units), tables.shape[1] - 1, tables.dtype, tables.device)
         # The parts outside the bases are never formed: all of G gets their factor, and the parts inside the difference.

@@ -1,4 +1,6 @@
-"""A block's weight matrices in their eigenbases. Each goes to the arithmetic that suits its bases.
+"""A block's weight matrices in their eigenbases.
+
+Each is handled by `full_rank` or `low_rank`, whichever suits its bases.
 
 A weight is seen as the matrix (first dimension, the rest). In either arithmetic a row without a gradient stays where
 it is, as under Adam: the embedding of a word that was not seen.
@@ -17,7 +19,7 @@ from .low_rank import LowRank
 
 
 class Rotated:
-    """Gradients, or estimates of them. Use it outside autocast."""
+    """Gradients, or estimates of them, rotated into their bases. Use it outside autocast."""
 
     def __init__(self, tensors: Vector, states: list[dict[str, Any]]) -> None:
         self._tensors, self._states = tensors, states
@@ -36,7 +38,7 @@ class Rotated:
             self._batches.append((indices, LowRank(list(map(self._matrices, stacks)))))
 
     def squares(self) -> Vector:
-        """For each matrix, a table like that of its second moments."""
+        """Each matrix's squared rotated entries, in the shape of its second moments."""
         return self._in_order(batch.squares() for _, batch in self._batches)
 
     def divided(self, denominators: Vector, units: list[float]) -> Vector:
@@ -48,7 +50,7 @@ class Rotated:
         return [each if like.dim() == 2 else each.view_as(like) for each, like in zip(results, self._tensors)]
 
     def update_bases(self, denominators: Vector, age: int, is_staggered: bool) -> None:
-        """Learn from these gradients. If `is_staggered`, the matrices do so in different steps."""
+        """Update the bases from these gradients. If `is_staggered`, the matrices do so in different steps."""
         for indices, batch in self._batches:
             for number, index in enumerate(indices):
                 state, delay = self._states[index], index if is_staggered else 0

@@ -1,4 +1,4 @@
-"""What a group of parameters is in the game, and what follows for its step and its anchor."""
+"""The roles generator, critic and model, and the defaults that each gives a parameter group."""
 
 import re
 import warnings
@@ -10,11 +10,11 @@ from .._core import callers
 from . import bases
 
 DEFAULT_LR = 3e-3
-_MOST_STRAIN = 16.0  # that a model's pull counts, so that weights which must go far from their start can get there
+_MOST_STRAIN = 16.0  # the cap on a model's strain, so that weights which must move far from their start can do so
 
 
 class Role(NamedTuple):
-    """All but `pull` are defaults for a group's options of the same names."""
+    """A role's settings. All but `pull` are defaults for the group options of the same names."""
 
     lr_share: float
     vector_share: float
@@ -42,13 +42,13 @@ _PLAIN_NAMES = {
 
 
 def plain_role(player: Any) -> str | None:
-    """The role that a player's name makes plain, if any."""
+    """The role that a player's name implies, if any."""
     name = re.sub(r"[^a-z]", "", str(player).lower())
     return next((role for role, names in _PLAIN_NAMES.items() if name in names), None)
 
 
 def _role_of(given: str | None, player: Any) -> str:
-    """The role that was given, or else the one that the player's name makes plain."""
+    """The role that was given, or else the one that the player's name implies."""
     if given is not None:
         checks.one_of("role", given, _ROLES)
         return given
@@ -73,7 +73,7 @@ def role_options(group: Group) -> Group:
     defaults = _defaults_of(group | options)
     for option in "lr_share", "vector_share", "betas", "optimism", "settle":
         options[option] = getattr(defaults, option) if group[option] is None else group[option]
-    if group["betas"] is None and group.get("has_opponent"):  # momentum would feed their circling
+    if group["betas"] is None and group.get("has_opponent"):  # momentum would make the players oscillate
         options["betas"] = (0.0, defaults.betas[1])
     if group["rank"] is None and not group["relative"]:
         options["rank"] = bases.LOW_RANK
@@ -93,13 +93,15 @@ def stiffness(group: Group, strain: float) -> float:
 
 
 def momentum_of(group: Group) -> float:
-    """A player has none if OneCycleLR or CyclicLR has set it, which they do unasked."""
+    """The group's momentum. A generator or critic ignores any that OneCycleLR or CyclicLR has set."""
     is_imposed = "max_momentum" in group and group["relative"] and group["role"] != "model"
     return 0.0 if is_imposed else float(group["betas"][0])
 
 
 def warn_of_adams_settings(group: Group) -> None:
-    """A GAN's usual settings for Adam are a fifteenth of our lr, and a momentum that feeds the players' circling."""
+    """Warn of settings left over from Adam: a GAN's usual lr is a fifteenth of ours, and momentum causes
+    oscillation.
+    """
     lr, momentum = float(group["lr"]), float(group["betas"][0])
     faults = []
     if 0 < lr < DEFAULT_LR / 5:

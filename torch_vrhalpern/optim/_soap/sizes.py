@@ -1,4 +1,4 @@
-"""What a tensor's own values tell: the unit in which it is stored, and whether it has been trained."""
+"""What is inferred from a tensor's initial values: its scale ("size"), and whether it is pretrained."""
 
 import math
 import statistics
@@ -10,13 +10,14 @@ from torch.nn.parameter import is_lazy
 from ..._runtime.norms import norm, read
 from ..._runtime.vectors import Vector, without_autocast
 
-MATRIX_PACE = 20.0  # a step of lr moves each entry of a weight matrix by so many times lr of the matrix's size
+MATRIX_PACE = 20.0  # a step of lr moves each entry of a weight matrix by this many times lr of the matrix's size
 _OTHER_PACE = 4.0  # and likewise for biases and gains
-_TINY = 0.02  # a smaller constant, as in LayerScale, or matrix beside its neighbours, stands in for zero
+_TINY = 0.02  # a smaller constant (as in LayerScale), or a matrix this small beside its neighbours, counts as zero
 _TINY_VECTOR = 1e-3  # and so does a vector with a smaller root mean square
-_ZERO_VECTOR, _ZERO_MATRIX = 0.1, 0.5  # the sizes that they get; the second is a share of its neighbours'
+# The sizes given to a zero vector, and to a zero matrix as a fraction of its neighbours'.
+_ZERO_VECTOR, _ZERO_MATRIX = 0.1, 0.5
 _GROWTH = 4.0  # a size is at least the present root mean square over this
-_GROWS_UNTIL, _GROWS_EVERY = 1000, 10  # steps; without an end, noise alone would feed the growth for ever
+_GROWS_UNTIL, _GROWS_EVERY = 1000, 10  # steps; without this limit, noise alone would make the size grow for ever
 _SHORTEST_SIDE, _LONGEST_SIDE = 16, 512  # of the part of a matrix that is examined for training
 
 
@@ -26,7 +27,7 @@ def torchs_size(matrix: Tensor) -> float:
 
 
 def is_matrix(param: Tensor) -> bool:
-    """A single column, such as weight norm's lengths, is none."""
+    """Whether it has a matrix's shape. A single column, such as weight norm's magnitudes, does not count."""
     return param.dim() > 1 and param.numel() > len(param)
 
 
@@ -47,7 +48,7 @@ def root_mean_square(param: Tensor) -> float:
 
 
 def measured(param: Tensor, neighbours: Vector) -> dict[str, float]:
-    """The state "size", the root mean square of a new parameter, and "pace". Zero has no unit, so it borrows one."""
+    """A new parameter's "size" (its root mean square) and "pace". A zero tensor has no scale, so it gets a default."""
     size = root_mean_square(param)
     is_constant = not param.numel() or bool((param == param.flatten()[0]).all())
     if not is_matrix(param):

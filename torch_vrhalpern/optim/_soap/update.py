@@ -129,7 +129,7 @@ class Update:
         of_estimate = 1 - self._momentum.weight**k if self._momentum.from_zero else 1.0
         return math.sqrt(1 - self._group["betas"][1] ** k) / of_estimate
 
-    # The length
+    # The step size
 
     def _find_length(self) -> None:
         """eta_k, and t_k. The clock runs with lr squared, as the noise in the weights does."""
@@ -161,7 +161,7 @@ class Update:
         strain, distance = self._strain_and_distance()
         stiffness = roles.stiffness(self._group, strain)
         self._pull, self._anchors = min(0.5, stiffness * self._length), self._stored("anchor")
-        # Training cannot move the weights against so long a pull, so they were loaded or edited: reset the anchor.
+        # Training cannot move the weights this far, so they were loaded or edited: reset the anchor.
         if self._k == 1 or stiffness * distance > _LONGEST_PULL:
             self._anchors = list(map(wide_copy, self._params))
 

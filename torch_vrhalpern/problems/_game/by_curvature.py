@@ -21,7 +21,7 @@ from .stalls import StallWatch
 def by_curvature(search: Search, game: GameModule, plan: SamplingPlan, seed: int) -> Status:
     """Step from the game's parameters until the goal, the budget or a stall."""
     goal, earlier_epochs = search.goal, search.epochs
-    _shrink_a_far_start(game, plan)
+    _shrink_saturated_start(game, plan)
     params, watch = game._trainable(), StallWatch(game._players())
     optimizer = plan.optimizer(game, seed, curvature_samples=_affordable_samples(game, plan, goal.max_epochs))
     full = game.full_closure(plan.loader, batch_size=plan.full_batch_size)
@@ -44,7 +44,7 @@ def by_curvature(search: Search, game: GameModule, plan: SamplingPlan, seed: int
             search.monitor.note(measured[0], search.epochs, measured[1])
             if goal.rank(*measured) < goal.rank(residual, gap):
                 best, (residual, gap) = point, measured
-            if goal.is_ample(*measured) or watch.has_stalled(*measured, optimizer.found_non_monotone):
+            if goal.should_stop(*measured) or watch.has_stalled(*measured, optimizer.found_non_monotone):
                 break
         if search.epochs >= goal.max_epochs:
             break
@@ -64,7 +64,7 @@ def by_curvature(search: Search, game: GameModule, plan: SamplingPlan, seed: int
     return Status.UNBALANCED if watch.status is Status.NOT_MONOTONE and has_own_scales else watch.status
 
 
-def _shrink_a_far_start(game: GameModule, plan: SamplingPlan) -> None:
+def _shrink_saturated_start(game: GameModule, plan: SamplingPlan) -> None:
     """Random weights on data in large units saturate a loss, which leaves no curvature to go by."""
     name, own = next(iter(game._players().items()))
     params, source = [param for param in own if param.requires_grad], _source.full_source(plan.loader)

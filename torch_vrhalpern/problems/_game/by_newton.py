@@ -1,4 +1,4 @@
-"""Trying Newton's method on a GameModule: with its kinks restated and as it is, from zero and from its own start."""
+"""Trying Newton's method on a GameModule: with and without restating its kinks, from zero and from the user's start."""
 
 import math
 from collections.abc import Iterator
@@ -66,7 +66,7 @@ class NewtonOnGame:
                 return
         batches = list(self._read())
         if type(plan.loader.dataset) not in (TensorDataset, Tensor) and not all(map(_same, batches, self._read())):
-            return  # the data is drawn anew in each pass
+            return  # the data is drawn afresh in each pass
         for with_kinks in (True, False) if takes_smooth else (True,):
             operator = GameOperator(game, batches, plan.num_samples, with_kinks)
             operator.epochs = self._search.epochs
@@ -78,7 +78,7 @@ class NewtonOnGame:
                 return
 
     def _has_no_free_player(self) -> bool:
-        """Then no player can lead in VRHalpernCurvature's metric, whose speed comes to depend on their units."""
+        """Whether every player is constrained. VRHalpernCurvature is slow on such games."""
         held = {param for param, resolvent in self._game._resolvents().items() if type(resolvent) is not SquaredL2}
         players = self._game._players().values()
         return len(players) > 1 and all(held.intersection(own) for own in players)
@@ -98,7 +98,7 @@ class NewtonOnGame:
             yield _batches.map_batch(widened, batch) if self._is_narrow else batch
 
     def _solve(self, operator: GameOperator, is_second: bool) -> Status:
-        """Zero is the one start that has no units. A network shows that it is not convex only at its own.
+        """Solve from zero, which is the same point in any units, and check convexity at the user's start too.
 
         After the kinks have failed, zero comes last: torch gives some of them no slope there, convex or not.
         """
@@ -120,7 +120,7 @@ class NewtonOnGame:
         return Status.UNSUITABLE
 
     def _offer(self, operator: GameOperator, outcome: Outcome) -> Status:
-        """Unless another method may do better."""
+        """Offer the outcome to the search, unless another method may do better."""
         search, gap, status = self._search, outcome.gap, outcome.status
         if operator.switches and (error := operator.switching_error(outcome.point)) > 1e-6 * outcome.loss:
             gap = max(gap, error / outcome.loss if outcome.loss else math.inf)

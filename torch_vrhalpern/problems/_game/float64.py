@@ -1,4 +1,4 @@
-"""Running a game in float64, whatever its own precision. In raw units, float32 cannot even tell which way is down."""
+"""Running a game in float64, whatever its own precision. On unscaled data, float32 gradients are too inexact."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +25,7 @@ def widened(value: Any) -> Any:
 
 
 class Widening(TorchFunctionMode):
-    """It reaches the constants that a loss holds outside the module, which `game.double()` would not."""
+    """Casts every operand to float64, including constants outside the module, which `game.double()` would miss."""
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None

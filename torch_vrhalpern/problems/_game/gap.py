@@ -18,8 +18,10 @@ _NUDGE = 1e-3
 
 
 class GapEstimate:
-    """Attributes:
-    epochs: the full passes that it has made.
+    """Estimates how far a point's loss is from the optimum.
+
+    Attributes:
+        epochs: the full passes that it has made.
     """
 
     def __init__(self, game: GameModule, optimizer: VRHalpernCurvature, full: Closure, goal: Goal) -> None:
@@ -79,7 +81,10 @@ class GapEstimate:
         return {name: size / max(self._terms[name], size) for name, size in sizes.items() if size}
 
     def is_solved_by_zero(self, point: Point) -> bool:
-        """No share of a loss can tell that. It is tried once, if the point has shrunk to a millionth of the start."""
+        """Whether zero is the solution, which no relative measure can show.
+
+        It is tried once the point is nearly zero.
+        """
         if self._first_size is None or norm(list(point.values())) > 1e-6 * self._first_size:
             return False
         self._first_size, resolvents = None, self._game._resolvents()

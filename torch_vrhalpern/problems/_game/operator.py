@@ -174,7 +174,7 @@ class GameOperator:
         return jacobian
 
     def _check_monotonicity(self, jacobian: Jacobian) -> None:
-        """Then a point where F + G vanishes is the solution, whatever the start. Each loss may have its own units.
+        """Raise `NotConvex` unless the game is monotone here, after any rescaling of each player's loss.
 
         Rounding is judged by the most curvature that an entry has shown, since a saturated loss has nothing else.
         """
@@ -195,7 +195,7 @@ class GameOperator:
 
 
 def _symmetric_part(matrix: Array) -> Array:
-    """Without what rounding leaves where two entries cancel."""
+    """The symmetric part, without the rounding error that is left where two entries cancel."""
     part = (matrix + matrix.T) / 2
     return np.where(abs(part) > 1e-9 * abs(matrix), part, 0.0)
 
@@ -209,7 +209,7 @@ def _is_positive(matrix: Array, curvature: Array) -> bool:
 
 
 def _derivatives(gradient: Tensor, inputs: list[Tensor], at_once: int) -> list[Array]:
-    """Of each entry of the gradient, as one matrix for each input."""
+    """The derivatives of each entry of the gradient, as one matrix for each input."""
     blocks: list[list[Array]] = [[] for _ in inputs]
     for rows in torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device).split(at_once):
         found: Any = [None] * len(inputs)

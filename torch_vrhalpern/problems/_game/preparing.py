@@ -26,8 +26,10 @@ _NEEDS_DATA = "This game needs its data. Call solve(game, data), with a tuple of
 
 @dataclasses.dataclass
 class Prepared:
-    """Attributes:
-    dtypes: to which the parameters will be rounded at the end.
+    """A game that is ready to be solved.
+
+    Attributes:
+        dtypes: to which the parameters will be rounded at the end.
     """
 
     module: GameModule
@@ -89,7 +91,7 @@ def _without_data(game: GameModule) -> Iterator[None]:
 
 
 def _loader(game: GameModule, data: Any) -> DataLoader:
-    """Tensors of one shape may be the samples or the columns. They are the samples if the game takes them so."""
+    """A loader for the data. Tensors of one shape are ambiguous: they count as samples if the game accepts them so."""
     if _source.is_tuple_of_arrays(data) and len({each.shape for each in data}) == 1:
         loader = DataLoader(data, batch_size=256)
         with contextlib.suppress(Exception), Replay([game], game.parameters()):

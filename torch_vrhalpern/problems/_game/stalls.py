@@ -13,8 +13,10 @@ _LONGEST_WAIT = 10_000  # for a point that still moves, as on a linear program's
 
 
 class StallWatch:
-    """Attributes:
-    status: what it has seen. If that is DRIFTING, `runaway` names the player.
+    """Follows the residuals, to tell a stall from slow progress.
+
+    Attributes:
+        status: what it has seen. If that is DRIFTING, `runaway` names the player.
     """
 
     def __init__(self, players: dict[str, list[Tensor]]) -> None:
@@ -26,7 +28,7 @@ class StallWatch:
 
     @property
     def has_long_gained_nothing(self) -> bool:
-        """Then a larger budget would not help."""
+        """Whether progress stopped long ago, so that a larger budget would not help."""
         return self._waited >= max(4 * _LOOK_EVERY, self._seen / 2)
 
     def has_stalled(self, residual: float, gap: float, non_monotone: bool) -> bool:

@@ -25,7 +25,7 @@ def can_be_boxed(resolvents: Iterable[Prox | None]) -> bool:
 
 
 def bounds_of(piece: Piece) -> tuple[Array, Array]:
-    """Of its entries, or if they are split of both their parts."""
+    """The bounds of a piece's entries, or of their positive and negative parts if an l1 term splits them."""
     low, high = np.full(len(piece.entries), -np.inf), np.full(len(piece.entries), np.inf)
     if isinstance(piece.prox, prox.Box):
         low, high = (piece.prox(torch.from_numpy(end).view(piece.shape), 1.0).numpy().ravel() for end in (low, high))
@@ -35,7 +35,7 @@ def bounds_of(piece: Piece) -> tuple[Array, Array]:
 
 
 class _Limit(NamedTuple):
-    """The entries' sum, or if `is_round` half their sum of squares, is `most`, or in a ball at most that."""
+    """A constraint on the entries' sum, or with `is_round` on half their sum of squares. `most` is its limit."""
 
     entries: Indices
     multiplier: int

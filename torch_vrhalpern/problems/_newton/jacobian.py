@@ -1,4 +1,4 @@
-"""A Jacobian with a long diagonal corner, and the linear equations in it."""
+"""A Jacobian with a large diagonal block, and the solution of linear systems in it."""
 
 import functools
 from collections.abc import Callable
@@ -76,7 +76,10 @@ def _factorised(matrix: Array) -> Callable[[Array], Array]:
 
 
 class _Teams:
-    """A team's equations hold up to a common level, which is set so that its moves add up to zero."""
+    """A team is a set of entries whose sum is fixed.
+
+    Its equations share one Lagrange multiplier, which is eliminated.
+    """
 
     def __init__(self, lengths: Indices, pivots: Array) -> None:
         self._lengths, self._starts = lengths, lengths.cumsum() - lengths
@@ -86,7 +89,10 @@ class _Teams:
         self._leaders = leaders.repeat(lengths)
 
     def centred(self, rows: Array) -> Array:
-        """Less that level. The entry that moves most easily is taken off first, or its digits would cancel."""
+        """Subtract each team's multiplier.
+
+        The entry that moves most easily is subtracted first, to avoid cancellation.
+        """
         relative = rows - rows[self._leaders]
         return np.where(self._is_bound, (relative - self._sums((relative.T * self._shares).T)).T, rows.T).T
 
@@ -136,18 +142,18 @@ class Equations:
         return np.concatenate([first, self._centred(long - jacobian.below @ first) / self._pivots])
 
     def centred(self, force: Array) -> Array:
-        """Without the part that moves nothing, since it is common to a team."""
+        """The vector without each team's common part, which causes no move."""
         return np.concatenate([force[: self._size], self._centred(force[self._size :])])
 
     def _centred(self, long: Array) -> Array:
         return long if self._teams is None else self._teams.centred(long)
 
     def held_back(self, move: Array) -> float:
-        """The part of a move's squared size that is owed to the raised pivots."""
+        """The part of a move's squared norm that is due to the regularised pivots."""
         return float(self._raised @ move[: self._size] ** 2)
 
     def solve_closely(self, wanted: Array) -> Array:
-        """With a round of refinement, if the elimination may have cost digits."""
+        """Solve, with a step of iterative refinement if the elimination may have lost accuracy."""
         found = self.solve(wanted)
         if not len(self._pivots):
             return found

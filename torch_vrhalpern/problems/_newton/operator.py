@@ -34,10 +34,12 @@ class Piece(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """Attributes:
-    value: F.
-    losses: the mean absolute loss of each player, or one number for all in a zero-sum game.
-    jacobian: computes it.
+    """The operator at one point.
+
+    Attributes:
+        value: F.
+        losses: the mean absolute loss of each player, or one number for all in a zero-sum game.
+        jacobian: computes it.
     """
 
     value: Array
@@ -46,10 +48,12 @@ class Evaluation(NamedTuple):
 
 
 class Operator(Protocol):
-    """Attributes:
-    dense_size: the entries after so many are the long ones of its `Jacobian`.
-    epochs: the work so far.
-    epochs_in_a_step: the work of solving one step's equations.
+    """The interface of a problem.
+
+    Attributes:
+        dense_size: the entries after this many are the long ones of its `Jacobian`.
+        epochs: the work so far.
+        epochs_in_a_step: the work of solving one step's equations.
     """
 
     pieces: list[Piece]

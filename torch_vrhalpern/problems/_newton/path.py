@@ -31,12 +31,14 @@ class _Move(NamedTuple):
 
 
 class Path:
-    """Attributes:
-    value, jacobian, loss: at `point`, all in the units of one loss.
-    gap: an estimate of how far that loss is from the optimum.
-    unresolved: the part of the gap that lies where rounding hides the curvature. It may stand for far more.
-    imbalance: F less the signed multipliers.
-    damping: holds back steps, in the metric of `units`. While there is any, `gap` is too low.
+    """The current point of the interior-point method.
+
+    Attributes:
+        value, jacobian, loss: at `point`, all in the units of one loss.
+        gap: an estimate of how far that loss is from the optimum.
+        unresolved: the part of the gap that lies where rounding hides the curvature. It may stand for far more.
+        imbalance: F less the signed multipliers.
+        damping: holds back steps, in the metric of `units`. While there is any, `gap` is too low.
     """
 
     gap: float
@@ -129,7 +131,10 @@ class Path:
         return False
 
     def _corrected(self) -> tuple[_Move, float]:
-        """Mehrotra's step and its length. Where that is short, as it is when his steps cycle, a plain one may serve."""
+        """Mehrotra's step and its length.
+
+        If that is short, as when the steps cycle, a plain centring step may be better.
+        """
         slacks, multipliers, ahead = self.slacks, self.multipliers, self._prediction
         if not len(slacks):
             return ahead, 1.0
@@ -145,7 +150,9 @@ class Path:
         return max((move, length), (plain, self._central_length(plain, 0.995)), key=lambda each: each[1])
 
     def _central_length(self, move: _Move, share: float) -> float:
-        """A bound whose product falls far below the others' would block all later steps."""
+        """The step length, shortened to keep the point central: a complementarity product near zero blocks later
+        steps.
+        """
         length = self._reach(move, share)
         for _ in range(20):
             products = (self.slacks + length * move.slacks) * (self.multipliers + length * move.multipliers)
@@ -212,11 +219,11 @@ class Path:
         return float(abs(np.bincount(self.boxed.sides, move * force)).sum())
 
     def _spread(self, values: Array) -> Array:
-        """Onto the bounds' entries."""
+        """Add each bound's value to the entry that it bounds."""
         return np.bincount(self.bounded, values, len(self.point)).astype(float, copy=False)
 
     def _reach(self, move: _Move, share: float) -> float:
-        """The longest step, up to 1, that uses at most this `share` of any slack or price."""
+        """The longest step, up to 1, that uses at most this `share` of any slack or multiplier."""
         if not len(self.slacks):
             return 1.0
         return share / max(share, -(move.slacks / self.slacks).min(), -(move.multipliers / self.multipliers).min())

@@ -17,10 +17,12 @@ _FAR = 1e10  # units
 
 
 class Outcome(NamedTuple):
-    """Attributes:
-    gap: relative.
-    loss: the mean absolute loss.
-    runaway: the player that ran off, if there is no solution.
+    """Where Newton's method ended.
+
+    Attributes:
+        gap: relative.
+        loss: the mean absolute loss.
+        runaway: the player that ran off, if there is no solution.
     """
 
     point: Array
@@ -55,7 +57,7 @@ class _Run:
             if is_last or gap <= goal.close or path.gap <= EXACT * self._first_gap:
                 self._certify(gap)
                 assert self._best is not None
-                if self._best.gap <= goal.close and goal.is_ample(self._best.residual, self._best.gap):
+                if self._best.gap <= goal.close and goal.should_stop(self._best.residual, self._best.gap):
                     return self._best
             else:
                 self._monitor.note(self._rough_residual, self._operator.epochs, gap)
@@ -69,7 +71,7 @@ class _Run:
             self._peaks = np.maximum(self._peaks, abs(path.point))
 
     def _relative_gap(self) -> float:
-        """Over the loss, or over its terms in the parameters if a constant makes it larger than those.
+        """The gap over the loss, or over the loss's terms in the parameters if a constant dominates it.
 
         Near a bound the gap is blind to a multiplier that is wrong, so the imbalance there counts as well.
         """
@@ -126,7 +128,7 @@ class _Run:
 
     def _has_stalled(self, gap: float) -> bool:
         path = self._path
-        if abs(path.point).max(initial=0) > 10 * self._extent:  # it is on its way to something far off
+        if abs(path.point).max(initial=0) > 10 * self._extent:  # the point is still growing fast, so wait for it
             self._extent, self._waited = abs(path.point).max(), 0
         self._waited += 1
         if path.gap < 0.5 * self._level and not path.damping:
@@ -136,7 +138,9 @@ class _Run:
         return not math.isfinite(path.gap) or is_spent or self._waited >= (3 if is_near else 50)
 
     def _vanishes(self) -> bool:
-        """Whether the loss is next to nothing, and as much less again four times as far out."""
+        """Whether the loss tends to zero at infinity: it is tiny here, and far smaller again at four times the
+        point.
+        """
         path = self._path
         if not (0 < path.loss <= 1e-30 * self._first_loss and path.gap > 0.1 * path.loss):
             return False
@@ -144,7 +148,10 @@ class _Run:
         return path.loss_in(self._boxed.at(further)) <= 1e-30 * path.loss
 
     def _runaway(self) -> int | None:
-        """If F still points outward, any solution of a monotone problem lies yet further away."""
+        """The player that diverges, if any.
+
+        While F points outward, any solution of a monotone problem lies further away.
+        """
         path, units = self._path, self._path.units
         travel = path.point - self._start
         distances = np.where(np.isinf(self._boxed.widths), abs(travel) / units.entries, 0.0)

@@ -10,7 +10,7 @@ from .._newton.boxed import bounds_of
 from .._newton.jacobian import Array, Indices, Jacobian
 from .._newton.operator import Evaluation, Piece
 
-_PRODUCTS_PER_READ = 8  # a factorisation multiplies so many times faster than a product with a vector
+_PRODUCTS_PER_READ = 8  # a factorisation multiplies this many times faster than a product with a vector
 
 
 class QuadraticOperator:

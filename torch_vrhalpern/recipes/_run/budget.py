@@ -1,4 +1,4 @@
-"""How long a run is, and how its step fades toward the end."""
+"""A run's length, and the decay of its learning rate toward the end."""
 
 import math
 import time
@@ -9,24 +9,24 @@ from torch.optim import Optimizer
 from ..._runtime import ranks
 from ...optim import VRHalpernSOAP, _schedules
 
-_DECIDED_AT = 0.45  # of the run. Nothing fades in its first half, so until then no step depends on its length.
-_MARGIN = 2.2  # a run is at least so many times as long as what it has done by then
+_DECIDED_AT = 0.45  # of the run. The decay starts at half time, so until then no step depends on the run's length.
+_MARGIN = 2.2  # a run is at least this many times as long as what it has done by then
 _UNTIMED_STEPS, _TIMED_STEPS = 2, 3  # the first steps are slow
 _LEAST_TRAINING = 0.5  # of the minutes, however long reading and scoring take
 
 
 class Fading:
-    """Lets the step fall over the second half of a budget. Make it before the optimizers load a state."""
+    """Decays the learning rate over the second half of a budget. Create it before the optimizers load a state."""
 
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
         self._groups = [(each, [group["lr"] for group in each.param_groups]) for each in optimizers]
 
     def lift(self) -> None:
-        """The full step, as at the start, whatever a checkpoint holds of an earlier fade."""
+        """Restore the full learning rate, undoing any decay that a checkpoint holds."""
         self.prepare(steps=0, evaluations=0, budget=0)
 
     def prepare(self, steps: int, evaluations: int, budget: float) -> None:
-        """For the next step, after these."""
+        """Set the learning rate for the next step."""
         total = math.ceil(budget * steps / evaluations) if evaluations else None
         for optimizer, rates in self._groups:
             for group, rate in zip(optimizer.param_groups, rates):
@@ -57,7 +57,7 @@ class Timing:
         self._timed_after = 0
 
     def leave_out(self, seconds: float) -> None:
-        """Time that was just spent on other things than steps."""
+        """Exclude time that was just spent on something other than steps."""
         self._paused += seconds
 
     def budget(self, evaluations: int, most: float) -> int:

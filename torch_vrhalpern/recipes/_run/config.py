@@ -21,15 +21,14 @@ class OptimizerConfig:
     """The optimizer.
 
     Args:
-        name: The optimizer is vrhalpern-soap, vrhalpern-adam, extra-adam or optimistic-adam, or torch's adam,
-            alternating-adam or sgd. By default it is vrhalpern-soap.
-        lr: This is the learning rate. By default the recipe chooses one for the optimizer.
-        beta1: This is the momentum, which vrhalpern-adam sets itself. By default it is 0 for GANs and 0.9 for
-            classifiers.
-        variance_reduction: This lets vrhalpern-adam correct its estimate with a second evaluation now and then.
-        anchor: This turns on the pull toward the anchor, for vrhalpern-soap and vrhalpern-adam.
-        relative: With this, the learning rate of vrhalpern-soap counts in each tensor's own size. By default it does.
-        weight_decay: This is decoupled, so it makes adam AdamW. For sgd it is torch's own.
+        name: One of vrhalpern-soap (the default), vrhalpern-adam, extra-adam and optimistic-adam, or torch's adam,
+            alternating-adam and sgd.
+        lr: The learning rate. The default depends on the optimizer.
+        beta1: The momentum. The default is 0 for GANs and 0.9 for classifiers; vrhalpern-adam adapts it.
+        variance_reduction: Let vrhalpern-adam correct its gradient estimate with an occasional second evaluation.
+        anchor: Pull the weights toward the anchor, in vrhalpern-soap and vrhalpern-adam.
+        relative: Scale vrhalpern-soap's learning rate by each tensor's initial root mean square. On by default.
+        weight_decay: Decoupled weight decay, which makes adam AdamW. For sgd it is torch's own.
     """
 
     name: OptimizerName | None = None
@@ -53,8 +52,9 @@ class Versioned:
     """What every config has.
 
     Args:
-        format: Begin a config file with format: 4. It fixes the defaults, as docs/upgrading.md explains.
-        seed: This seeds every random choice in the run.
+        format: The config's version, which fixes its defaults (see docs/upgrading.md). Begin a new config file with
+            format 4.
+        seed: The seed for every random choice.
     """
 
     format: int = FORMAT_VERSION
@@ -77,23 +77,23 @@ class TrainingConfig(DataSettings, Versioned):
         data: Give a folder or zip of pictures or IDX files, a table (.csv, .xlsx, .parquet, .gz or .zip), a .npy or
             .npz file, or one of the names digits, ring, diabetes, mnist, fashion-mnist and cifar10. On the command
             line, FILE.py:FUNCTION may return a torch Dataset.
-        data_dir: Downloads are kept in this folder.
-        image_size: Images are cropped to a square and resized to this side. By default a folder's pictures get a
-            shorter side of 32, and other images keep their size.
-        evaluations: This is the budget, counted in gradients of single samples.
-        epochs: The run stops after so many passes over the data, if that comes before the budget's end.
-        batch_size: A batch has so many samples, over all processes together. The worst-group model chooses its own.
-        hidden: This is the width of an mlp. A cnn has a quarter as many channels at its narrowest, and a resnet
-            half as many at its widest.
-        checkpoint_every: A checkpoint is saved after every so many steps.
-        device: The run uses this torch device.
-        minutes: The run is sized to take about so long in all, with its scores. This replaces evaluations.
-        fade: The step fades over the second half of the budget. By default it does if minutes is given.
-        sized_for: A run writes its minutes here once it has chosen its evaluations. While the two are equal, those
-            evaluations hold, so that the run resumes and repeats exactly.
-        precision: Training is in float32 or bfloat16. The default, auto, takes bfloat16 where the hardware and the
-            networks' sizes make that quicker. Scores are always in float32.
-        workers: So many processes read a torch Dataset. With 0 the run's own process does.
+        data_dir: The folder for downloads.
+        image_size: Crop images to a square, and resize them to this side. By default a folder's pictures get a shorter
+            side of 32, and other images keep their size.
+        evaluations: The training budget, in gradient evaluations of single samples.
+        epochs: Stop after this many passes over the data, unless the budget ends first.
+        batch_size: The batch size, over all processes together. The worst-group model chooses its own.
+        hidden: The width of an mlp. A cnn has a quarter as many channels in its narrowest layer, and a resnet half as
+            many in its widest.
+        checkpoint_every: The number of steps between checkpoints.
+        device: The torch device.
+        minutes: The run's duration, including its final scores. It replaces evaluations.
+        fade: Decay the learning rate linearly over the second half of the budget. On by default if minutes is given.
+        sized_for: Written by the run itself, when it has converted its minutes into evaluations. While it equals
+            minutes, those evaluations are kept, so that the run resumes and repeats exactly.
+        precision: One of float32, bfloat16 and auto (the default), which takes bfloat16 where the hardware and the
+            networks' sizes make it faster. Scores are always in float32.
+        workers: The number of DataLoader workers for a torch Dataset.
     """
 
     data: str = "digits"

@@ -22,10 +22,12 @@ _MAY_CHANGE = _LENGTH | _SCORING | {"format", "checkpoint_every", "device", "dat
 
 
 class Earlier:
-    """Attributes:
-    exists: whether there is a run to resume.
-    record: its account of the data. Release 0.1 kept none.
-    metadata: of its checkpoint, if it got that far.
+    """The run that is already in the folder.
+
+    Attributes:
+        exists: whether there is a run to resume.
+        record: its account of the data. Release 0.1 kept none.
+        metadata: of its checkpoint, if it got that far.
     """
 
     def __init__(self, folder: str | os.PathLike[str], resume: bool) -> None:
@@ -54,7 +56,7 @@ class Earlier:
         return config._continuing(self._config(config) if self.exists else config)
 
     def require_its_dataset(self) -> None:
-        """For a caller that has none."""
+        """Raise if the earlier run used a Dataset. It is called when none was given."""
         if self.record is not None and self.record["source"] == DATASET:
             raise CheckpointError(
                 f"The run in {self.folder} began on a Dataset or on tensors, which it has not kept. Pass them again as "
@@ -88,7 +90,7 @@ class Earlier:
 
 
 def found_again(config: AnyTraining, record: dict[str, Any] | None) -> AnyTraining:
-    """The config, with the data's whole path if a run's relative one leads nowhere from here."""
+    """The config, with the data's absolute path if the run's relative path does not exist from here."""
     if (
         record is None
         or config.data != record["source"]

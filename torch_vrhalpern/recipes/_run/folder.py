@@ -15,7 +15,9 @@ OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png",
 
 
 class RunFolder(contextlib.ExitStack):
-    """Entering claims the folder. That needs a plan, so bad data or settings cost nobody an old run.
+    """Entering this context locks the folder and prepares it.
+
+    That needs a plan, so bad input never destroys an old run.
 
     Attributes:
         writes: whether this process is the one that does.

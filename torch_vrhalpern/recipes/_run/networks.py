@@ -57,7 +57,7 @@ def copy_with(network: Network, weights: Iterable[Tensor] | None = None) -> Netw
 
 @torch.no_grad()
 def renew_statistics(network: nn.Module, passes: Callable[[], object]) -> None:
-    """Let BatchNorm's statistics and spectral norm's vectors suit the present weights. This is for a copy.
+    """Recompute BatchNorm's statistics and spectral norm's vectors for the current weights, in a copy of the network.
 
     `passes` runs the network on some batches. Dropout is off, as it will be in use, and frozen statistics stay.
     """
@@ -102,7 +102,7 @@ def take_as_saved(network: nn.Module, role: str, saved: Mapping[str, Any], run: 
 
 
 def not_kept(run: object, role: str, saved: Mapping[str, Any], argument: str) -> CheckpointError:
-    """For a run whose network is needed and was not given."""
+    """The error for a run that needs the user's network, when none was given."""
     name = printable(saved["name"])
     flag = name if saved.get("is_named") else "FILE.py:FUNCTION"
     return CheckpointError(

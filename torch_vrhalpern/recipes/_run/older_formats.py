@@ -4,12 +4,12 @@ A format differs in the defaults of some settings, and in `Behaviour` for which 
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-
-from ..._files.data import Data
 from ..._files.data_settings import is_table
+
+if TYPE_CHECKING:  # the configs import this file, and --help must not wait for torch
+    from ..._files.data import Data
 
 FORMAT_VERSION = 4
 _CLASSES_AS_TEXT = "The classes are sorted as text, as they were when this run began."
@@ -21,7 +21,7 @@ class Behaviour:
     reading: the `Options` that differ from today's.
     soap_is_untuned: VRHalpernSOAP has its own defaults, and not those that each recipe once tuned.
     shares_fakes: the critic's fake samples serve the generator too.
-    finds_drawings: pictures on a flat ground get `batch_norm`.
+    finds_drawings: pictures on a flat background get `batch_norm`.
     dcgan_has_batch_norm: whatever that setting says.
     colour_penalty: the factor on the default `r1_r2` of such a dcgan, for colour pictures.
     learns_columns: a GAN learns a table column by column, and not as plain vectors.
@@ -111,13 +111,14 @@ def robust_defaults(format: int, config: Any, epsilon: float) -> dict[str, Any]:
 # Runs of release 0.1, which kept no record of their data
 
 
-def with_its_classes(data: Data, record: dict[str, Any] | None) -> Data:
+def with_its_classes(data: "Data", record: dict[str, Any] | None) -> "Data":
     """For an existing run. Release 0.1 put the class 10 before the class 2, if they were names."""
     names = sorted(data.class_names)
     is_from_0_1 = record is None or _CLASSES_AS_TEXT in record["notes"]
     if not is_from_0_1 or not data.has_named_labels or names == data.class_names:
         return data
-    codes = torch.tensor([names.index(name) for name in data.class_names])
-    labels, test_labels = (None if each is None else codes[each] for each in (data.labels, data.test_labels))
+    codes = [names.index(name) for name in data.class_names]
+    splits = data.labels, data.test_labels
+    labels, test_labels = (None if each is None else each.new_tensor(codes)[each] for each in splits)
     notes = [*data.notes, _CLASSES_AS_TEXT]
     return dataclasses.replace(data, labels=labels, test_labels=test_labels, class_names=names, notes=notes)

@@ -48,7 +48,10 @@ class OwnFiles:
         return path.is_file() and _hash(path.read_bytes()) in self._hashes.get(path.name, ())
 
     def write(self, name: str, content: bytes | str) -> None:
-        """The list comes first, and names the old content too, so that it holds whenever the program is stopped."""
+        """Write a file.
+
+        The list of hashes is written first, with the old hash too, so that it is valid after any crash.
+        """
         data, path = content.encode() if isinstance(content, str) else content, self._folder / name
         if path.exists() and not self._is_unchanged(path):
             _folder.set_aside(path)

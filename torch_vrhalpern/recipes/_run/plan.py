@@ -1,4 +1,4 @@
-"""From what a trainer is asked for to the plan of its run, which is fixed before anything trains or is written."""
+"""Resolving a trainer's arguments into the plan of its run, before anything is trained or written."""
 
 import dataclasses
 import os

@@ -31,7 +31,7 @@ def has_quick_bfloat16(device: torch.device) -> bool:
 
 
 def quicker_precision(game: GameModule, batch: list[Tensor]) -> str:
-    """It goes by the layers' sizes and not by a clock, so that a run repeats. The game has an attribute `precision`."""
+    """The faster precision, estimated from the layers' sizes and not from timings, so that a run is repeatable."""
     device = next(game.parameters()).device
     is_quicker = (
         has_quick_bfloat16(device) and _work_in_bfloat16(game, [each.to(device) for each in batch]) > _LEAST_WORK

@@ -70,7 +70,7 @@ def audit(
         bounds: the lowest and highest valid input, for data other than pictures.
         fixed: the numbers or names of columns that cannot change, or a boolean tensor in the shape of one sample. The
             categories of a table that is read from a file never change.
-        count: audit at most so many samples, chosen at random.
+        count: audit at most this many samples, chosen at random.
         steps: of each gradient attack. The last ones take three times as many.
         autoattack: run AutoAttack on the survivors too, which takes over ten times as long.
         network: for a run of your own network, as in `load_model`.
@@ -136,7 +136,7 @@ def _is_path(value: Any) -> bool:
 
 
 def _gathered(loader: DataLoader, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """A random part of all that it yields, so that its sampler and collate function count."""
+    """A random subset of what a loader yields. It is iterated, so that its sampler and collate function apply."""
     kept: list[Tensor] = []
     with seeded(seed):
         for batch in loader:
@@ -228,10 +228,10 @@ def _normalising(network: nn.Module, options: _Options, shape: Sequence[int]) ->
     mean, std = per_channel("mean", options.mean, 0.0, shape), per_channel("std", options.std, 1.0, shape)
     if not (std > 0).all():
         raise ValueError(f"std is {options.std}. Give positive numbers.")
-    return _Entered(Standardise(mean, std), network)
+    return _Rescaled(Standardise(mean, std), network)
 
 
-class _Entered(nn.Module):
+class _Rescaled(nn.Module):
     """The network behind a change of units, which follows the inputs to their device."""
 
     def __init__(self, entry: Standardise, network: nn.Module) -> None:
@@ -266,7 +266,7 @@ def _of_pictures(
     else:
         units: Units = tuple(model.metadata["units"]) if model.metadata.get("units") else data.units
         black, white = levels(units)
-        network = _Entered(Standardise(-black / (white - black), 1 / (white - black)), model.network)
+        network = _Rescaled(Standardise(-black / (white - black), 1 / (white - black)), model.network)
         notes += [f"The model gets pictures with {in_words(units)}."] * (units != PLAIN)
         if any("darkest and brightest" in note for note in data.notes):
             warnings.append(

@@ -33,7 +33,7 @@ class Classifier(nn.Module):
         return self.network((samples - self.black) / (self.white - self.black))
 
     def deviation(self) -> Tensor:
-        """Of each of a table's inputs in the training data."""
+        """The standard deviation of each of a table's inputs in the training data."""
         buffers = {name: buffer.cpu() for name, buffer in self.network.named_buffers()}
         if "1.spread" in buffers:  # the linear model's, which gives all inputs together a norm of 1
             return buffers["1.spread"] / buffers["1.spread"].numel() ** 0.5
@@ -42,7 +42,7 @@ class Classifier(nn.Module):
 
 @torch.no_grad()
 def classifier_of(saved: SavedRun, given: nn.Module | str | None = None) -> Classifier:
-    """The one that was scored, in float32. A network that is `given` is filled, and becomes a part of it."""
+    """The classifier that the run scored, in float32. A `given` network is loaded with its weights, and wrapped."""
     state = saved.content["game"]
     weights = {name.removeprefix("model."): value for name, value in state.items() if name.startswith("model.")}
     saved.check_given("model", given)

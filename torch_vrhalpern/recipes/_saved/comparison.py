@@ -37,7 +37,7 @@ def compare(
 ) -> Columns:
     """Train in the subfolders ours and adam, and write the table and the picture beside them.
 
-    `own` gives the trainer's arguments for the user's networks and data, anew for each run.
+    `own` gives the trainer's arguments for the user's networks and data, afresh for each run.
     """
     if isinstance(config, RobustConfig) and (config.model == "worst-group" or config._has_groups):
         raise ValueError("Training for the worst group has a constraint, which Adam cannot keep. Use `train`.")

@@ -85,7 +85,7 @@ def _examples(model: Any) -> dict[str, Tensor]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporters report on their own insides, which a user cannot act on."""
+    """Silence the exporters' internal warnings, which a user cannot act on."""
     log = logging.getLogger("torch.onnx")
     level = log.level
     log.setLevel(logging.ERROR)

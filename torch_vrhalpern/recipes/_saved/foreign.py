@@ -1,4 +1,4 @@
-"""A classifier that is no run of ours: a module, a .pt2 file, a timm name, or a function that returns one."""
+"""Loading a classifier from elsewhere: a module, a .pt2 file, a timm name, or a function that returns one."""
 
 import dataclasses
 import json
@@ -16,7 +16,7 @@ from .export import METADATA
 
 @dataclasses.dataclass(frozen=True)
 class Foreign:
-    """All but the network are what it tells about itself.
+    """A network, and what it says about its own inputs and classes.
 
     Attributes:
         shape: of one sample.

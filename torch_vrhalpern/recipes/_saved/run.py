@@ -28,9 +28,11 @@ class NotARecipe(CheckpointError):
 
 
 class SavedRun:
-    """Attributes:
-    record: of the data, as `Data.record` made it. Release 0.1 kept none.
-    networks: the descriptions of those that are the user's, by their role.
+    """A run's checkpoint and config.
+
+    Attributes:
+        record: of the data, as `Data.record` made it. Release 0.1 kept none.
+        networks: the descriptions of those that are the user's, by their role.
     """
 
     def __init__(self, run: str | os.PathLike[str]) -> None:

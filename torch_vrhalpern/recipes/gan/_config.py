@@ -15,42 +15,43 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        evaluations: This is the budget, counted in gradients of single samples. By default it is 2e5 for a dcgan, 4e5
+        evaluations: The training budget, in gradient evaluations of single samples. The default is 2e5 for a dcgan, 4e5
             for other networks, and for a table 60 for each row or person, from 2e4 to 1.2e6.
-        batch_size: A batch has so many samples, over all processes together. By default it is 32 for a dcgan, 256 for
-            a table, and else 64.
-        hidden: This is the width of an mlp, or the channels of a dcgan's widest layer.
-        model: The networks are an mlp, or a convolutional dcgan. By default images of 16 x 16 or more get the dcgan.
-        loss: The loss is non-saturating, relativistic, hinge or wgan-gp. By default it is the first.
-        latent: The generator's noise has this size. By default it is 32, or 64 for a dcgan without batch_norm, but no
-            more than a sample.
-        spectral_norm: This puts spectral normalisation on the critic's layers.
-        gradient_penalty: This is the weight of the penalty in wgan-gp.
-        critic_lr_ratio: This is the critic's learning rate over the generator's. By default it is 0.4 for
-            vrhalpern-soap. For other optimizers it is 0.8 for a table, 1 for a dcgan, and for an mlp 0.5 with r1_r2,
-            and else 1, or 0.25 on under 5,000 images.
-        dense_layer: This gives both networks of a dcgan a hidden linear layer. By default it is on.
-        r1_r2: This weighs a penalty on the critic's squared slope at real and fake samples. By default it is 0 for an
-            mlp, 0.05 for a dcgan and 0.2 for a table. Raise it if some kinds of sample crowd out the others.
-        augment: The critic sees about this share of the images recoloured, shifted or partly covered. By default it is
-            0.3 for a dcgan on under 1,000 images, and else 0.
-        flip: Half the real images are mirrored. That suits photographs, and is wrong for writing.
-        whiten: A dcgan learns whitened images, whose high frequencies are amplified: from 0 for not at all to 1 for a
-            flat spectrum. By default it is 0.4.
-        batch_norm: A dcgan's generator has BatchNorm and ends in a tanh, and nothing is whitened. The defaults are
-            then the relativistic loss, batches of 64 and a heavier r1_r2. By default it is on for drawings on a flat
-            ground, unless whiten is given.
-        conditional: The generator learns to draw each class on demand. The data needs labels. A table needs no such
-            setting, as it can be sampled with --where.
-        kinds: This overrides the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are
-            category, number, time, id, text and personal.
-        rules: These hold in every sampled row of a table, as in "total = fare + tip; city = f(zip); end >= start".
-        no_rules: No rule is sought for these columns of a table. Separate them with commas, or give all.
-        holdout: This share of a table's rows is only for the scores. By default it is a tenth, but 100 to 10,000 rows
-            and at most a fifth, and none of a table with under 200.
-        protect: A table's personal columns, rare categories and extreme values stay out of the samples and the run. By
-            default they do.
-        unprotected: These columns of a table are not protected. Separate them with commas.
+        batch_size: The batch size, over all processes together. The default is 32 for a dcgan, 256 for a table, and
+            otherwise 64.
+        hidden: The width of an mlp, or the channels of a dcgan's widest layer.
+        model: The architecture, mlp or dcgan. The default is dcgan for images of 16 x 16 or more.
+        loss: One of non-saturating (the default), relativistic, hinge and wgan-gp.
+        latent: The size of the generator's noise. The default is 32, or 64 for a dcgan without batch_norm, and at most
+            the size of a sample.
+        spectral_norm: Apply spectral normalisation to the critic's layers.
+        gradient_penalty: The weight of the gradient penalty in wgan-gp.
+        critic_lr_ratio: The critic's learning rate divided by the generator's. The default is 0.4 for vrhalpern-soap.
+            For other optimizers it is 0.8 on a table and 1 for a dcgan; for an mlp it is 0.5 with r1_r2, and otherwise
+            1, or 0.25 on under 5,000 images.
+        dense_layer: Give both networks of a dcgan a hidden linear layer. On by default.
+        r1_r2: The weight of the R1 + R2 penalty, on the critic's squared gradient norm at real and fake samples. The
+            default is 0 for an mlp, 0.05 for a dcgan and 0.2 for a table. Raise it against mode collapse.
+        augment: The probability of each differentiable augmentation of the critic's inputs (colour, shift and cutout).
+            The default is 0.3 for a dcgan on under 1,000 images, and otherwise 0.
+        flip: Flip half the real images horizontally. That suits photographs, but not writing.
+        whiten: How much a dcgan's images are whitened, which amplifies their high frequencies. 0 leaves them as they
+            are, and 1 makes their spectrum flat. The default is 0.4.
+        batch_norm: Give a dcgan's generator BatchNorm and a final tanh, in place of whitening. The defaults are then
+            the relativistic loss, batches of 64 and a larger r1_r2. On by default for drawings on a flat background,
+            unless whiten is given.
+        conditional: Train a class-conditional GAN, which needs labels. A table does not need it, as it can be sampled
+            with --where.
+        kinds: Override the inferred kinds of a table's columns, as in zip=category,age=number. The kinds are category,
+            number, time, id, text and personal.
+        rules: Relations that every sampled row of a table must satisfy, as in "total = fare + tip; city = f(zip); end
+            >= start".
+        no_rules: The columns of a table for which no rule is sought, separated by commas, or all.
+        holdout: The fraction of a table's rows that is held out for the scores. The default is a tenth, from 100 to
+            10,000 rows and at most a fifth, and none for a table of under 200 rows.
+        protect: Keep a table's personal columns, rare categories and extreme values out of the samples and the run's
+            files. On by default.
+        unprotected: The columns of a table that are not protected, separated by commas.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]

@@ -14,7 +14,7 @@ from .._run.precision import run_in
 from ._config import GanConfig
 
 
-class _Judged(NamedTuple):
+class _CriticPass(NamedTuple):
     """Real samples and then as many fake ones, as the critic saw them, and its scores."""
 
     inputs: Tensor
@@ -35,7 +35,7 @@ class Gan(GameModule):
     """
 
     penalised_share = penalised_batches = 1.0
-    judges_apart = False
+    has_separate_batches = False
     precision = "float32"
 
     _is_best_averaged = False  # it keeps an average itself
@@ -85,31 +85,31 @@ class Gan(GameModule):
         if self.config.loss == "relativistic":
             with torch.no_grad():
                 on_real = self._score(self._seen(real), labels)
-        return self._generator_loss(_Judged(fake, on_real, on_fake))
+        return self._generator_loss(_CriticPass(fake, on_real, on_fake))
 
     def _score(self, samples: Tensor, labels: Tensor | None) -> Tensor:
         """The critic's first output, plus that of the sample's class (Miyato and Koyama's projection)."""
         outputs = run_in(self.precision, self.critic, samples)
         return outputs[:, 0] if labels is None else outputs[:, 0] + outputs.gather(1, labels[:, None] + 1)[:, 0]
 
-    def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _Judged:
+    def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _CriticPass:
         inputs = torch.cat([self._seen(real), fake])
         is_due = self.penalised_batches == 1 or float(torch.rand((), device="cpu")) < self.penalised_batches
         penalty = is_due * self.r1_r2 / self.penalised_batches
         if penalty and self.penalised_share == 1:
             inputs.requires_grad_()
-        if self.judges_apart:
+        if self.has_separate_batches:
             on_real, on_fake = (self._score(half, labels) for half in inputs.chunk(2))
         else:
             on_real, on_fake = self._score(inputs, None if labels is None else labels.repeat(2)).chunk(2)
-        return _Judged(inputs, on_real, on_fake, penalty)
+        return _CriticPass(inputs, on_real, on_fake, penalty)
 
-    def _generator_loss(self, judged: _Judged) -> Tensor:
+    def _generator_loss(self, judged: _CriticPass) -> Tensor:
         if self.config.loss == "relativistic":
             return softplus(judged.on_real - judged.on_fake)
         return softplus(-judged.on_fake) if self.config.loss == "non-saturating" else -judged.on_fake
 
-    def _critic_loss(self, judged: _Judged, labels: Tensor | None) -> Tensor:
+    def _critic_loss(self, judged: _CriticPass, labels: Tensor | None) -> Tensor:
         inputs, on_real, on_fake, penalty = judged
         if self.config.loss == "relativistic":
             loss = softplus(on_fake - on_real)
@@ -121,8 +121,11 @@ class Gan(GameModule):
             loss = on_fake - on_real + self.config.gradient_penalty * self._slope_penalty(inputs, labels)
         return loss + penalty * self._squared_slopes(judged, labels) if penalty else loss
 
-    def _squared_slopes(self, judged: _Judged, labels: Tensor | None) -> Tensor:
-        """For each pair of samples. If only the first few are measured, they count for all."""
+    def _squared_slopes(self, judged: _CriticPass, labels: Tensor | None) -> Tensor:
+        """The critic's squared gradient norm for each real and fake pair.
+
+        If only some are measured, they are scaled up.
+        """
         size = len(judged.on_real)
         count = math.ceil(size * self.penalised_share)
         inputs, scores = judged.inputs, judged.on_real.sum() + judged.on_fake.sum()

@@ -33,7 +33,7 @@ def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:
 
 
 class Rates(NamedTuple):
-    """The defaults that keep the players level.
+    """The default learning rates and pull, which keep the two players in balance.
 
     Attributes:
         critics_share: of `lr`. With None, vrhalpern-soap's roles decide, and other optimizers take 1.
@@ -51,7 +51,7 @@ DEFAULT_RATES = Rates(3e-3)  # those of VRHalpernSOAP as it comes
 
 
 class Subject(Protocol):
-    """Pictures, or a table. Each method that takes a game takes the one that `build` made.
+    """A kind of data: pictures, or a table. Methods that take a game expect the one that `build` made.
 
     Attributes:
         config: with the settings that waited for the data.
@@ -79,7 +79,7 @@ class Subject(Protocol):
         """About how long `scores` and `files` will take."""
 
     def scores(self, game: Any) -> tuple[dict[str, Any], ScoreCurve]:
-        """The final ones, and which of them to draw."""
+        """The final scores, and which of them to plot."""
 
     def files(self, game: Any, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
         """What to leave in the run's folder, by name."""

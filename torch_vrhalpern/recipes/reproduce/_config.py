@@ -12,13 +12,12 @@ class ReproduceConfig(Versioned):
     """Draw Figure 1 of the paper.
 
     Args:
-        form: The policeman and burglar game is classic, as in the paper's figure, or signed, as in its text.
-        sampling: The game's rows and columns are drawn with uniform chances, or by importance.
-        game_epochs: The matrix game runs for so many epochs: by default 1,000, or 100 without numba. The paper has
-            5,000.
-        program_epochs: The quadratic program runs for so many epochs: by default 20,000, or 500 without numba. The
-            paper has 1,000,000.
-        restarts: This adds Algorithm 1 with restarts, which is not in the paper.
+        form: The form of the policeman and burglar game, classic as in the paper's figure, or signed as in its text.
+        sampling: How the game's rows and columns are sampled, uniform or importance.
+        game_epochs: The epochs of the matrix game. The default is 1,000, or 100 without numba; the paper has 5,000.
+        program_epochs: The epochs of the quadratic program. The default is 20,000, or 500 without numba; the paper has
+            1,000,000.
+        restarts: Add Algorithm 1 with restarts, which is not in the paper.
     """
 
     form: Literal["classic", "signed"] = "classic"

@@ -38,7 +38,7 @@ class Engine:
         return point[: self.terms.split], point[self.terms.split :]
 
     def advance(self, epochs: float) -> None:
-        """Step until so many epochs are spent in all. Algorithm 2 goes on to the end of its inner loop."""
+        """Step until this many epochs are spent in all. Algorithm 2 goes on to the end of its inner loop."""
         finished = self.epochs >= epochs
         while not finished:
             if not len(self._batches):

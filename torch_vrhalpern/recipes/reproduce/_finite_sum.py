@@ -55,16 +55,16 @@ class FiniteSum:
         self.probability = _schedules.snapshot_probability(1, self.n)
         importance = np.square(self.columns).sum(1) if sampling == "importance" else np.ones(len(self.columns))
         importance = np.maximum(importance, 1e-12 * importance.max() or 1.0)
-        self._chances = [part / part.sum() for part in np.split(importance, [self.split])]
-        self.weights = 1 / np.concatenate(self._chances)
+        self._probabilities = [part / part.sum() for part in np.split(importance, [self.split])]
+        self.weights = 1 / np.concatenate(self._probabilities)
         self._paired = sampling == "uniform" and rows == self.split
         self._generator = np.random.default_rng(seed)
 
     def draw(self, steps: int) -> np.ndarray:
-        """Coordinates for so many steps, shape (steps, 2 b). With equal sides, sample i is coordinate i of both."""
+        """Coordinates for this many steps, shape (steps, 2 b). With equal sides, sample i is coordinate i of both."""
         shape = (steps, self.batch_size)
         if not self._paired:
-            for_x, for_y = (self._generator.choice(len(q), shape, p=q) for q in self._chances)
+            for_x, for_y = (self._generator.choice(len(q), shape, p=q) for q in self._probabilities)
             return np.concatenate([for_x, for_y + self.split], 1)
         chosen = self._generator.integers(self.n, size=shape)
         redo = np.arange(steps if self.batch_size > 1 else 0)

@@ -16,45 +16,45 @@ class RobustConfig(TrainingConfig):
     """Train a robust classifier.
 
     Args:
-        evaluations: This is the budget, counted in gradients of single samples, each with its attack. By default it is
-            2e5, and 1e8 for the linear worst-group model.
-        model: An mlp, a cnn or a resnet trains against attacks. By default images of 16 x 16 or more get the resnet,
-            and other data the mlp. The worst-group model is a linear classifier that does as well as it can in its
-            worst group, and has its own solver in place of the optimizer. With a network of your own, worst-group
-            trains that one for the worst group.
-        norm: The attack's size is measured in linf, the largest change of an entry, or in l2.
-        epsilon: This is the attack's size, for pixels from 0 to 1. By default it is 8/255 for colour images, 0.1 for
-            other data, 0.5 in l2, and 0 for a network that trains for its worst group.
-        attack_steps: The attack takes so many steps in training. By default it is 1, but 3 for pgd, and for
-            the halpern attack on images at a linf epsilon above 0.1.
-        test_attack_steps: Each gradient attack of the final audit takes so many steps.
-        ridge: For worst-group, this is the weight of half the squared norm of the parameters. By default it
+        evaluations: The training budget, in gradient evaluations of single samples, each with its attack. The default
+            is 2e5, and 1e8 for the linear worst-group model.
+        model: One of mlp, cnn, resnet and worst-group. The default is resnet for images of 16 x 16 or more, and
+            otherwise mlp. The worst-group model is a linear classifier that minimises its worst group's loss, with a
+            solver in place of the optimizer. With a network of your own, worst-group trains that network for the worst
+            group.
+        norm: The norm of the attack, linf (the largest change of any input) or l2.
+        epsilon: The attack's size, for pixels from 0 to 1. The default is 8/255 for colour images, 0.1 for other data,
+            0.5 in l2, and 0 for a network that trains for its worst group.
+        attack_steps: The steps of the training attack. The default is 1, but 3 for pgd, and for the halpern attack on
+            images at a linf epsilon above 0.1.
+        test_attack_steps: The steps of each gradient attack in the final audit.
+        ridge: The worst-group model's L2 penalty, which is the weight of half the parameters' squared norm. The default
             falls with the numbers of samples and inputs.
-        tol: For worst-group, this is the residual to reach.
-        solver: For worst-group, this is curvature, or the paper's inexact-halpern. The default is the first.
-        loss: With pgd, the model learns the attacked inputs' labels. With trades, it learns the clean inputs' labels,
-            and to answer alike under attack.
-        trades_weight: This weighs the second term of trades. More gives robustness for clean accuracy.
-        awp: Adversarial weight perturbation attacks each layer's weights too, by this share of their norm. Try 0.005.
-        dense_layer: This gives a cnn or a resnet a hidden linear layer. By default it is on.
-        average: The running average of the weights is scored and kept. By default it is on.
-            The vrhalpern-adam optimizer always averages.
-        relative_epsilon: With this, epsilon counts in each input's standard deviation, and not in its units. By default
-            it is on for a table whose epsilon is not given.
-        attack: The training attack is halpern, which keeps each sample's perturbation, n-fgsm or pgd. By default it is
-            halpern, but pgd with trades or if attack_steps is given.
-        attack_pull: The halpern attack pulls each perturbation toward fresh noise by this share. With 1 it keeps none.
-        ramp: Epsilon rises from 0 over so many steps. By default it is 100.
-        shift: Images are moved at random by up to so many pixels. By default it is a sixteenth of their side, and 0
-            for a Dataset, for images under 16 x 16, and at a linf epsilon above 0.1.
-        flip: Half the images are mirrored. By default photographs are, unless they come from a Dataset.
-        watch: The run checks itself on a few held-out samples, strengthens the attack or the pull when it must, and
-            keeps its best model. By default it does.
-        fixed: The attack cannot change these columns of a table. Separate their names or numbers with commas.
-        attack_categories: The attack also moves the one-hot inputs of a table's categories. By default it does not.
-        audit_samples: The final audit attacks so many test samples. By default it is at most 2,000, and with minutes
-            as many as take a tenth of them, but at least 100.
-        activation: A resnet's is silu or relu. By default it is silu, and relu for a linf epsilon above 0.1.
+        tol: The residual at which the worst-group solver stops.
+        solver: The worst-group solver, curvature (the default) or the paper's inexact-halpern.
+        loss: Either pgd, the cross-entropy on attacked inputs, or trades, the cross-entropy on clean inputs plus the KL
+            divergence between the clean and the attacked predictions.
+        trades_weight: The weight of that divergence in trades. A larger one trades clean accuracy for robustness.
+        awp: The size of adversarial weight perturbation, as a fraction of each layer's norm. Try 0.005.
+        dense_layer: Give a cnn or a resnet a hidden linear layer. On by default.
+        average: Score and keep the running average of the weights. On by default, and always for vrhalpern-adam.
+        relative_epsilon: Measure epsilon in each input's standard deviations. On by default for a table, unless epsilon
+            is given.
+        attack: The training attack, which is halpern (it stores each sample's perturbation), n-fgsm or pgd. The default
+            is halpern, but pgd with trades or if attack_steps is given.
+        attack_pull: How far the halpern attack pulls each stored perturbation toward fresh noise. With 1 it stores
+            none.
+        ramp: The number of steps over which epsilon rises from 0. The default is 100.
+        shift: Shift images at random by up to this many pixels. The default is a sixteenth of their side, and 0 for a
+            Dataset, for images under 16 x 16, and at a linf epsilon above 0.1.
+        flip: Flip half the images horizontally. On by default for photographs, unless they come from a Dataset.
+        watch: Check robustness on held-out samples during training, strengthen the attack or the regularisation when
+            needed, and keep the best model. On by default.
+        fixed: The columns of a table that the attack cannot change, as names or numbers separated by commas.
+        attack_categories: Let the attack change the one-hot inputs of a table's categories. Off by default.
+        audit_samples: The number of test samples in the final audit. The default is at most 2,000; with minutes, it is
+            as many as fit into a tenth of the time, and at least 100.
+        activation: A resnet's activation, silu or relu. The default is silu, and relu for a linf epsilon above 0.1.
     """
 
     evaluations: int | None = None  # type: ignore[assignment]

@@ -26,9 +26,11 @@ _RENEWING = 512  # samples, from which BatchNorm's statistics are taken for the 
 
 
 class AdversarialTraining(AdversarialGame):
-    """Attributes:
-    deviation: of each input in the training data.
-    watch: if the run has one.
+    """Adversarial training with averaged weights.
+
+    Attributes:
+        deviation: of each input in the training data.
+        watch: if the run has one.
     """
 
     _is_best_averaged = False  # it keeps an average itself
@@ -76,7 +78,7 @@ class AdversarialTraining(AdversarialGame):
         """The trainer has brought the samples to its own."""
 
     def check(self, training: Any, held_out: Any, model: nn.Module | None = None) -> RobustnessCheck:
-        """In float32, as all scores are."""
+        """Measure robustness, in float32 as for all scores."""
         precision, self.precision = self.precision, "float32"
         try:
             return super().check(training, held_out, model)
@@ -147,7 +149,7 @@ class GroupTraining(AdversarialTraining):
 
 
 def inverse_shares(data: Data) -> Tensor:
-    """Of each group in the training data. A rare one may have all its samples in the test split."""
+    """One over each group's share of the training data. A rare group may have no training samples."""
     groups = data.labels if data.groups is None else data.groups
     assert groups is not None
     return len(groups) / groups.bincount(minlength=len(data.group_names) or data.classes).clamp(min=1).double()

@@ -65,7 +65,7 @@ class Standardise(nn.Module):
 
 
 def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:
-    """From zero."""
+    """A linear classifier with zero weights."""
     linear = nn.Linear(len(mean), classes)
     for param in linear.parameters():
         nn.init.zeros_(param)

@@ -18,9 +18,11 @@ _TRIED = 5  # samples
 
 @dataclasses.dataclass(frozen=True)
 class Own:
-    """Attributes:
-    timm_name: if the network was named so. It then gets images normalised as it was trained.
-    ending: "Sigmoid" or "Softmax", if it returns probabilities.
+    """The user's classifier, and what is known of it.
+
+    Attributes:
+        timm_name: if the network was named so. It then gets images normalised as it was trained.
+        ending: "Sigmoid" or "Softmax", if it returns probabilities.
     """
 
     network: nn.Module

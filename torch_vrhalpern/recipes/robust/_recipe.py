@@ -1,4 +1,4 @@
-"""The choices of the trainer that wait for the data."""
+"""The trainer's defaults that depend on the data."""
 
 import dataclasses
 import random
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._files.data import Data
-from ..._files.pictures.kinds import has_flat_ground
+from ..._files.pictures.kinds import has_flat_background
 from ..._runtime.replay import seeded
 from ...game._ball import check_pixel_epsilon
 from . import _threat
@@ -23,7 +23,7 @@ _SYMMETRIC = 3.0  # times what chance gives
 
 
 def config_on(config: RobustConfig, data: Data, is_new: bool) -> RobustConfig:
-    """With nothing left open. A run that `is_new` has not begun under an earlier release's laxer checks."""
+    """The config, with every default filled in. Only a run that `is_new` gets the stricter checks of this release."""
     if config.relative_epsilon and data.is_images:
         raise ValueError(f"relative_epsilon is for tables and vectors, and {config.data} holds images. Leave it out.")
     if (config.shift or config.flip) and not data.is_images:
@@ -53,9 +53,9 @@ def config_on(config: RobustConfig, data: Data, is_new: bool) -> RobustConfig:
 
 
 def _are_photographs(data: Data) -> bool:
-    """In colour, without a flat ground, and with classes whose mean picture is its own mirror image, unlike writing."""
+    """Whether they are colour images without a flat background, whose class means are symmetric, unlike writing."""
     pictures, labels = data.some(min(_SURVEYED, 2**24 // data.train[:1].numel() + 20), columns=1)
-    if pictures.shape[1] != 3 or has_flat_ground(2 * pictures - 1):
+    if pictures.shape[1] != 3 or has_flat_background(2 * pictures - 1):
         return False
     lopsided = torch.nn.functional.adaptive_avg_pool2d(pictures - pictures.flip(3), 16).flatten(1)
     classes = [lopsided[labels == label] for label in labels.unique() if (labels == label).sum() > 1]
@@ -64,7 +64,7 @@ def _are_photographs(data: Data) -> bool:
 
 
 def with_watched_slices(data: Data) -> tuple[Data, list[list[Tensor]]]:
-    """The data without the samples that are set aside; and a batch of those left for training, and one of those."""
+    """Set held-out samples aside. Returns the remaining data, a batch of it, and a batch of the held-out samples."""
     count = min(HELD_OUT, data.size // 10)
     if count < FEWEST_HELD_OUT:
         return dataclasses.replace(data, notes=[*data.notes, "There are too few samples to watch the run on some."]), []
@@ -77,7 +77,7 @@ def with_watched_slices(data: Data) -> tuple[Data, list[list[Tensor]]]:
 
 
 def has_random_transforms(data: Data) -> bool:
-    """Then no sample comes twice, and it is no use to keep its perturbation."""
+    """Whether samples differ each time they are read, which makes stored perturbations useless."""
     with seeded(0):
         first, second = data.loader(0, batch_sampler=[range(min(8, data.size))] * 2)
     return not torch.equal(first[0], second[0])

@@ -33,7 +33,7 @@ class Scorer:
         return case_on_test_split(self._config, model, self._game.deviation, self._data, count)
 
     def log_scores(self, state: FitResult) -> None:
-        """Until the watch's checks take over."""
+        """Log the accuracies, unless the watch's checks already do."""
         assert state.logger is not None
         if self._game.watch is None or self._game.watch.latest is None:
             for name, value in accuracy_under_pgd(
@@ -57,7 +57,7 @@ class Scorer:
 
     @functools.cached_property
     def _seconds_for_a_gradient(self) -> float:
-        """Of one sample."""
+        """The time of one sample's gradient."""
         case = self._case(self._game.averaged(), _TIMED)
         inputs = case.inputs.to(next(case.model.parameters()).device)
         times = [seconds_for(lambda: gradient_at(case.model, inputs).cpu()) for _ in range(3)]
@@ -79,7 +79,7 @@ class Scorer:
     def audit(self, model: nn.Module, folder: RunFolder) -> dict[str, Any]:
         """Write its page and picture, and return its part of the metrics."""
         game, case = self._game, self._case(model, self._audited_count())
-        if case.epsilon and self._config.ramp and game.batches < self._config.ramp:
+        if case.epsilon and case.ball.unit.any() and self._config.ramp and game.batches < self._config.ramp:
             warning = "The run ended while epsilon was still rising. Train for longer, or shorten the ramp."
             case = dataclasses.replace(case, warnings=[warning])
         scores: dict[str, Any] = {"test_samples": len(self._data.test or ())}

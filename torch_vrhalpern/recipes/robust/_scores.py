@@ -15,7 +15,7 @@ from ._config import RobustConfig
 
 
 @torch.no_grad()
-def guesses(model: nn.Module, samples: Samples) -> Tensor:
+def predictions(model: nn.Module, samples: Samples) -> Tensor:
     like = next(model.parameters())
     return torch.cat([model(piece.to(like)).argmax(1).cpu() for piece in samples.pieces()])
 
@@ -41,7 +41,7 @@ def accuracy_under_pgd(case: Case, steps: int) -> dict[str, float]:
 
 def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups: Tensor | None) -> dict[str, float]:
     """Without groups, the classes are the groups."""
-    right, groups = (guesses(model, samples) == labels).double(), labels if groups is None else groups
+    right, groups = (predictions(model, samples) == labels).double(), labels if groups is None else groups
     worst = min(float(right[groups == group].mean()) for group in groups.unique())
     return {"clean_accuracy": float(right.mean()), "worst_group_accuracy": worst}
 
@@ -49,7 +49,7 @@ def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups
 def case_on_test_split(
     config: RobustConfig, model: nn.Module, deviation: Tensor, data: Data, count: int | None, seed: int = 0
 ) -> Case:
-    """A run's model under its own kind of attack, on so many test samples. `deviation` is that of each input."""
+    """A run's model under its own kind of attack, on this many test samples. `deviation` is that of each input."""
     assert data.test is not None and data.test_labels is not None
     rows, shape = shuffled(len(data.test), seed)[:count].sort().values, data.test.shape
     fixed = _threat.fixed_in(config, shape, data.columns)

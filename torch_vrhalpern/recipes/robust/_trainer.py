@@ -33,7 +33,7 @@ from ._groups import group_scores
 from ._own import Own, fitted_to
 from ._recipe import config_on, with_watched_slices
 from ._scorer import Scorer
-from ._scores import guesses
+from ._scores import predictions
 from ._watch import Watch, starting_pull
 from ._worst_group import train_worst_group
 
@@ -179,14 +179,14 @@ def _train_network(
         options: dict[str, Any] = {"on_step": after_step, "at_half_time": game.end_ramp}
         result = training.train(request, plan, folder, game, optimizers, loader, reports, **options)
         model = game.trained()
-        guessed, scores = guesses(model, test), dict[str, Any]()
+        guessed, scores = predictions(model, test), dict[str, Any]()
         if config.epsilon or not by_group:
             scores["clean_accuracy"] = float((guessed == labels).double().mean())
             scores |= scorer.audit(model, folder)
         if isinstance(game, GroupTraining):
             console.say(request, "Training the same network plainly, for comparison.")
             plain = _plainly_trained(config, data, untrained, result, request.shows_progress)
-            scores |= group_scores(data, guessed, guesses(plain, test))
+            scores |= group_scores(data, guessed, predictions(plain, test))
             scores["mixture"] = game.mixture.tolist()
         if own is not None:
             game.model.load_state_dict(model.state_dict())

@@ -1,4 +1,4 @@
-"""Looking after a run: checking it on held-out samples, acting on what that shows, and keeping its best model."""
+"""Monitoring adversarial training: checking it on held-out samples, reacting, and keeping the best model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,12 +13,12 @@ HELD_OUT, FEWEST_HELD_OUT, OF_TRAINING = 256, 50, 192  # samples
 INTERVAL = 250  # steps between checks; twice as many while there is nothing to act on
 _MOST_STEPS = 7  # of the attack
 _WANTED_GAP, _WIDE_GAP = 0.25, 0.4  # in robust loss, between held-out and training samples
-_DOUBLING_GAP = 0.4  # so much more than is wanted doubles the pull. The gap follows slowly, and less would overshoot.
+_DOUBLING_GAP = 0.4  # this much excess gap doubles the pull. The gap responds slowly, so a faster rule would overshoot.
 _FIRST_PULL, _MOST_PULL = 30.0, 1000.0  # below the first, it hardly acts
 _PULL_TIMES_SAMPLES, _MOST_STARTING_PULL = 450_000, 200.0  # few pictures overfit before the first checks can show it
 _DECAY_PER_PULL = 0.01  # for random starting weights, zero is the better anchor
 _PULLS_RISE = 1.05  # in one step. The optimizer takes a pull that the weights have not followed for an edit of them.
-_WORSE_LOSS = 0.1  # by less, a later model is no worse than the luckiest check
+_WORSE_LOSS = 0.1  # a smaller drop from the best check is within noise
 _FORMAT_VERSION = 1
 
 
@@ -135,7 +135,7 @@ def starting_pull(pictures: int) -> float:
 
 
 def _is_pulled(group: dict[str, Any]) -> bool:
-    """Only a model under VRHalpernSOAP's default rule is."""
+    """Whether the group has a pull, as only a model under VRHalpernSOAP's default rule does."""
     return bool(group.get("relative") and group["anchor_pull"])
 
 

@@ -27,7 +27,7 @@ from ._config import RobustConfig
 from ._games import inverse_shares
 from ._groups import group_scores
 from ._models import Standardise, linear_classifier
-from ._scores import guesses
+from ._scores import predictions
 from ._threat import categories_of
 
 _PRIOR = 10.0  # the default ridge, times the numbers of samples and inputs; scikit-learn's C is 1 over that
@@ -71,13 +71,13 @@ def train_worst_group(config: RobustConfig, data: Data, request: Request) -> dic
         scores = {
             "converged": result.converged,
             "objective": float(game.group_losses(loader).nan_to_num().max()) + penalty,
-            **group_scores(data, guesses(model, data.test), _plain_guesses(config, data, ridge)),
+            **group_scores(data, predictions(model, data.test), _plain_predictions(config, data, ridge)),
             "mixture": game.mixture.tolist(),
         }
         return folder.finish(result, scores)
 
 
-def _plain_guesses(config: RobustConfig, data: Data, ridge: float) -> Tensor:
+def _plain_predictions(config: RobustConfig, data: Data, ridge: float) -> Tensor:
     """On the test split, of logistic regression with the same inputs and ridge."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
@@ -90,7 +90,7 @@ def _plain_guesses(config: RobustConfig, data: Data, ridge: float) -> Tensor:
     standardise = Standardise(centre.float(), (spread / math.sqrt(size)).float())
     train, test = (standardise(each[:].flatten(1)).numpy() for each in (data.train, data.test))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # its guesses settle long before its weights do
+        warnings.simplefilter("ignore", ConvergenceWarning)  # its predictions settle long before its weights do
         fitted = LogisticRegression(C=1 / (ridge * data.size * size), max_iter=300).fit(train, data.labels.numpy())
     return torch.from_numpy(fitted.predict(test))
 

@@ -48,7 +48,7 @@ _log = logging.getLogger("torch_vrhalpern")
 
 
 def default_evaluations(people: int) -> int:
-    """A small table is learned by heart in a long run."""
+    """The default budget. It is small for a small table, which a long run would memorise."""
     return min(_MOST_EVALUATIONS, max(20_000, 60 * people))
 
 

@@ -54,10 +54,12 @@ class Real(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
-    """Attributes:
-    learned: the training rows without their rare categories.
-    fingerprint: a hash of the values, which does not depend on how they were saved.
-    protections: what was done for privacy, as sentences.
+    """A table that is ready for training.
+
+    Attributes:
+        learned: the training rows without their rare categories.
+        fingerprint: a hash of the values, which does not depend on how they were saved.
+        protections: what was done for privacy, as sentences.
     """
 
     source: str
@@ -158,9 +160,11 @@ def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
 
 
 class _Reading(NamedTuple):
-    """Attributes:
-    numbers: of the fields' columns in the sheet. The other attributes count among the fields.
-    asked: the kinds that the user has given.
+    """The fields that were read from a sheet.
+
+    Attributes:
+        numbers: of the fields' columns in the sheet. The other attributes count among the fields.
+        asked: the kinds that the user has given.
     """
 
     fields: list[Field]
@@ -190,7 +194,7 @@ def _read(sheet: Sheet, config: GanConfig, options: Options) -> _Reading:
 
 
 def _hashed_ids(field: Field) -> np.ndarray:
-    """Which are the same in any table. A row without an id gets a number of its own."""
+    """Hashes of the ids, which are the same in any table. A row without an id gets a unique number."""
     distinct, places = np.unique(field.values, return_inverse=True)
     texts = [tidied(text) for text in field.form.spell(distinct)] if isinstance(field.form, TextForm) else []
     hashes = pd.util.hash_array(np.array(texts, object) if texts else distinct).astype(np.int64)
@@ -199,7 +203,7 @@ def _hashed_ids(field: Field) -> np.ndarray:
 
 
 def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> list[Field]:
-    """As for a classifier, only numbers and times have gaps that count."""
+    """As for a classifier, only numbers and times have missing values that count."""
     with_gaps = [field for field in fields if not isinstance(field.form, TextForm) and np.isnan(field.values).any()]
     if choice == "drop" and with_gaps:
         is_dropped = np.logical_or.reduce([np.isnan(field.values) for field in with_gaps])
@@ -208,7 +212,7 @@ def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> lis
     for name, _, values in with_gaps if choice == "fill" else ():
         if not (gaps := np.isnan(values)).all():
             values[gaps] = np.nanquantile(values, 0.5, method="lower")
-            sheet.notes.append(f"Filled {gaps.sum():,} gaps in {name!r} with its median.")
+            sheet.notes.append(f"Filled {gaps.sum():,} missing values in {name!r} with its median.")
     return fields
 
 

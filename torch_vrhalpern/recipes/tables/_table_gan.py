@@ -100,7 +100,7 @@ class TableGAN:
         """New rows. The same seed gives the same ones.
 
         Args:
-            where: the values that some columns must have. None stands for a gap.
+            where: the values that some columns must have. None stands for a missing value.
         """
         schema = self._model.schema
         return schema.frame(schema.fields(draw_rows(self._model, count, seed, where), seed))

@@ -88,7 +88,7 @@ def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: li
             raise ValueError(f"the column {cells.name!r} has no values left. Fill it, or skip it with --ignore.")
         if gaps.any():
             values[gaps] = median = np.median(values[~gaps])
-            notes.append(f"Filled {gaps.sum():,} gaps in {cells.name!r} with its median, {median:g}.")
+            notes.append(f"Filled {gaps.sum():,} missing values in {cells.name!r} with its median, {median:g}.")
         return known or Column(cells.name), values[:, None]
     categories = _categories(cells, notes) if known is None else known.categories or []
     codes = {category: code for code, category in enumerate(categories)}

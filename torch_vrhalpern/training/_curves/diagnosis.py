@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from ...optim import VRHalpernSOAP
 from .windows import Watch, Window
 
-FEWEST_WINDOWS = 8  # before which even a healthy GAN is far from rest
+FEWEST_WINDOWS = 8  # steps, before which even a healthy GAN has not settled
 _UNREST, _LAGGING = 1.5, 3.0  # signals: of a generator that is not at rest, and of a player that cannot keep up
 _SOAPS_UNREST = 2.0  # at its defaults, VRHalpernSOAP leaves a signal of up to 1.7 on very small networks
-_STRAIGHT, _SMOOTH = 0.6, 0.7  # a heading that holds, and an agreement that noise cannot explain
+_STRAIGHT, _SMOOTH = 0.6, 0.7  # thresholds on `Window.heading` and `Window.agreement`, beyond what noise gives
 _SLOW = 0.1  # the pace of a generator whose lr is too low
 _DYING, _DEAD = 0.35, 0.7
 _IDLE_STEPS = 200  # of the others, after which a player should have made one
@@ -91,7 +91,7 @@ def _of_still(players: Sequence[_Summary]) -> Finding | None:
 def _of_gan(generator: _Summary, critic: _Summary | None, players: Sequence[_Summary]) -> Finding | None:
     now, unrest = generator.now, _of_unrest(generator, critic, players)
     is_dead = now.dead > _DEAD or now.gradient < 1e-4 * generator.first.gradient
-    # On its way there a generator thrashes, which must not be taken for a call to raise an lr.
+    # A generator oscillates before it collapses, which must not be diagnosed as too low an lr.
     is_dying = unrest is not None and now.dead > _DYING and generator.player.momentum <= 0.5
     if generator.first.gradient > 0 and (is_dead or is_dying):
         cause = f"The run has collapsed: many units of {generator.name} are dead or saturated, and get no gradient."

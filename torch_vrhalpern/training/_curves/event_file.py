@@ -40,7 +40,7 @@ class EventFile:
         self._write(step=step, summary=Summary(value=points))
 
     def text(self, tag: str, text: str, step: int) -> None:
-        """TensorBoard would read it as Markdown."""
+        """Log plain text. It is escaped, since TensorBoard reads Markdown."""
         plain = re.sub(r"[\\`*_\[\]]", r"\\\g<0>", html.escape(text, quote=False))
         self._string("text", tag, plain.encode(), step)
 

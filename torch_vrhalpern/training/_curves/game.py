@@ -64,7 +64,7 @@ class GameCurves:
         return {"rounds": self.rounds, "turns": list(self._turns.values()), "players": players}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """A player that the state does not know starts anew."""
+        """A player that the state does not know starts again."""
         self.rounds = state["rounds"]
         self._turns |= dict(zip(self._turns, state["turns"]))
         saved = list(state["players"])

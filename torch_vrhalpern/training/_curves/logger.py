@@ -41,7 +41,7 @@ class TensorBoardLogger:
     Args:
         optimizer: ours or any other, or a dict of them by the players' names. Of another package's, the norm of the
             gradient is logged as the estimated residual.
-        every: log estimates and losses every so many steps. Exact residuals are always logged, and denoised ones
+        every: log estimates and losses at this interval, in steps. Exact residuals are always logged, and denoised ones
             every 50 steps.
         batch_size: gives the curves by sample evaluations when the optimizer cannot count samples itself.
         estimator_error: log the estimator's error at refreshes, for which `VRHalpern` evaluates one more pair.
@@ -173,7 +173,10 @@ class TensorBoardLogger:
             self._hook(optimizer, functools.partial(self._after_step, optimizer))
 
     def _hook(self, optimizer: Optimizer, action: Callable[[Optimizer], None]) -> None:
-        """In a compiled step, the action's counters would have it compiled again and again."""
+        """Attach to the optimizer.
+
+        The hook stays out of a compiled step, where its counters would force recompilation.
+        """
         uncompiled = torch.compiler.disable(action)
 
         def hook(stepped: Optimizer, *_: object) -> None:
@@ -182,7 +185,7 @@ class TensorBoardLogger:
         self._hooks.append(optimizer.register_step_post_hook(hook))
 
     def _after_step(self, optimizer: Optimizer, _stepped: Optimizer) -> None:
-        """Lightning steps a shallow copy of `optimizer`."""
+        """Log a step. It takes the optimizer that stepped, which under Lightning is a shallow copy."""
         if not (points := self._game.after_step(optimizer)):
             return
         self._curves(points, self._game.rounds)

@@ -1,4 +1,4 @@
-"""Who plays, as far as a logger can tell from optimizers and names."""
+"""The players of a game, as far as the logger can infer them from optimizers and names."""
 
 import re
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ class Player:
         return [param for group in self.groups() for param in group["params"] if self._has(param)]
 
     def groups(self) -> list[Group]:
-        """They are looked up each time, since loading a state replaces them."""
+        """The player's parameter groups. They are looked up each time, since loading a state replaces them."""
         return [group for group in self.optimizer.param_groups if any(map(self._has, group["params"]))]
 
     def _has(self, param: Tensor) -> bool:

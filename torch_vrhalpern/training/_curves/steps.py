@@ -15,7 +15,7 @@ Write = Callable[[Mapping[str, float | Tensor], int], None]  # values by tag, an
 
 
 class StepCurves:
-    """One optimizer's, or those of the optimizers that `fit` steps as one."""
+    """The per-step curves of one optimizer, or of the optimizers that `fit` steps together."""
 
     def __init__(self, write: Write, every: int, batch_size: int) -> None:
         self._write, self._every, self._batch_size = write, every, batch_size

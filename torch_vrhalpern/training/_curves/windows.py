@@ -83,7 +83,7 @@ class Watch:
         self._shapes = [param.shape for param in self._params]
 
     def _begin(self) -> None:
-        """The means start anew if the parameters have changed in number, shape or device."""
+        """The means start again if the parameters have changed in number, shape or device."""
         self._find_params()
         if [(each.shape, each.device) for each in self._params] != [(each.shape, each.device) for each in self._sum]:
             self._sum, self._mean = ([torch.zeros_like(p, dtype=wide_dtype(p)) for p in self._params] for _ in range(2))
@@ -122,7 +122,7 @@ class Watch:
         return _cosine((1 - rate) * before, rate * length, self._length)
 
     def _residual(self, gradient: Vector, length: float) -> float:
-        """Of a gradient with this norm."""
+        """The residual of a gradient with this norm."""
         groups = self.player.groups()
         if not any(group.get("prox") is not None or self.player.decay(group) for group in groups):
             return length
@@ -133,7 +133,10 @@ class Watch:
         return gradient_mapping(groups, by_param)
 
     def _pace_and_size(self) -> tuple[float, float]:
-        """Matrices count if any has moved, since a bias that starts at zero would always seem fast."""
+        """The relative move and the norm of the weights.
+
+        Matrices are preferred, since a bias near zero always seems fast.
+        """
         before, self._watched = self._watched, list(map(_watched, self._params))
         kept = [i for i, each in enumerate(before) if each.shape == self._watched[i].shape]
         moves = read(norms([self._watched[i] - before[i] for i in kept]))
@@ -170,7 +173,7 @@ def _watched(param: Tensor) -> Tensor:
 
 
 def _cosine(one: float, other: float, both: float) -> float:
-    """Of two vectors, from their norms and that of their sum."""
+    """The cosine of two vectors, from their norms and the norm of their sum."""
     if not one or not other:
         return 0.0
     return max(-1.0, min(1.0, (both / one * (both / other) - one / other - other / one) / 2))

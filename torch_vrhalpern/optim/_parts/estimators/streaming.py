@@ -21,8 +21,9 @@ class StreamingPage:
         d_k = (1 - beta) F_S(u_k) + beta d_{k-1}  +  beta (F_S(u_k) - F_S(u_{k-1}))
 
     The last term, the correction, costs a second evaluation. It is added in the first `every` steps and then once in
-    so many, or never if that is None. The memory beta = 1 - p is each group's own. It smooths the estimate, which helps
-    where the gradient flips from step to step, and makes it late, which hurts where the players circle each other;
+    this many, or never if that is None. The memory beta = 1 - p is each group's own. It smooths the estimate, which
+    helps where the gradient flips from step to step, and makes it late, which hurts where the players circle each
+    other;
     `adapt` lets it follow the flipping.
 
     Attributes:
@@ -100,13 +101,13 @@ class StreamingPage:
 
 
 def _products(gradient: Vector, estimate: Vector) -> list[Tensor]:
-    """Of each tensor's gradient with its estimate, then the norms of the gradients, then those of the estimates."""
+    """Each tensor's inner product of gradient and estimate, then the gradients' norms, then the estimates' norms."""
     gradient = in_dtypes_of(gradient, estimate)
     return [*(g.flatten().dot(d.flatten()) for g, d in zip(gradient, estimate)), *norms(gradient + estimate)]
 
 
 def _cosine(products: list[float]) -> float:
-    """Zero if either vector is."""
+    """The cosine between two vectors, or 0 if either is zero."""
     count = len(products) // 3
     lengths = math.hypot(*products[count : 2 * count]) * math.hypot(*products[2 * count :])
     cosine = sum(products[:count]) / lengths if lengths else 0.0
@@ -114,6 +115,6 @@ def _cosine(products: list[float]) -> float:
 
 
 def _adapted_memory(group: Group, cosine: float) -> float:
-    """Raise the memory while the new gradient opposes the old estimate by more than 0.2, and else lower it."""
+    """Raise the memory while the new gradient opposes the old estimate by more than 0.2, and otherwise lower it."""
     memory = group["memory"] + 0.1 * (-cosine - 0.2)
     return min(float(group["betas"][0]), max(0.0, memory))

@@ -12,7 +12,7 @@ from ..._core.flat import Flat, Player
 class PlayerMetric(NamedTuple):
     """M = S (Q diag(eigenvalues) Q^T + least (I - Q Q^T)) S, with S = diag(scale) and orthonormal columns in Q.
 
-    The last eigenvalue is the least. The metric is dense if Q, the `basis`, is square, and else of low rank.
+    The last eigenvalue is the least. The metric is dense if Q, the `basis`, is square, and otherwise of low rank.
     """
 
     scale: Tensor
@@ -58,7 +58,7 @@ class Metric:
         self.players, self.blocks = players, blocks
 
     def lengths(self, move: Tensor) -> list[float]:
-        """Of each player's part of a move."""
+        """The norm of each player's part of a move, in the metric."""
         squares = [block.squared_length(move[player.span]) for player, block in zip(self.players, self.blocks)]
         return torch.stack(squares).sqrt().tolist()
 
@@ -66,7 +66,7 @@ class Metric:
         return math.hypot(*self.lengths(move))
 
     def size(self, force: Tensor) -> float:
-        """Of a value of the operator, in the inverse metric."""
+        """The norm of a value of the operator, in the inverse metric."""
         squares = [block.squared_size(force[player.span]) for player, block in zip(self.players, self.blocks)]
         return math.sqrt(float(sum(squares)))
 

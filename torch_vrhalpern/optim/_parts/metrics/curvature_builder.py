@@ -33,10 +33,13 @@ class Shape(NamedTuple):
 
 
 class Builder:
-    """Attributes:
-    order: the players' numbers, in the order in which their metrics are made.
-    has_leader: whether the others do best to follow the first player's Newton steps. If not, all are kept in balance.
-    first_needs_damping: whether the first player's Hessian alone would make a poor start.
+    """Builds the metric, one player after another.
+
+    Attributes:
+        order: the players' numbers, in the order in which their metrics are made.
+        has_leader: whether the others do best to follow the first player's Newton steps. If not, all are kept in
+            balance.
+        first_needs_damping: whether the first player's Hessian alone would make a poor start.
     """
 
     def __init__(self, flat: Flat, jacobian: Jacobian, shape: Shape, seed: int) -> None:
@@ -118,7 +121,7 @@ class Builder:
             return products - top @ (top.t() @ products)
 
         probes = rest_times(self._noise(player.size, _PROBES))
-        # An entry that the top directions cover wholly would else get an ever smaller scale.
+        # An entry that the top directions cover wholly would otherwise get an ever smaller scale.
         row_norms = probes.square().mean(1).sqrt().maximum(top.square() @ values / 100)
         new_scale = self._usable(player, scale**2 * row_norms)
         ratio = (scale / new_scale)[:, None]

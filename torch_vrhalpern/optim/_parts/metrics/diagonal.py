@@ -14,7 +14,9 @@ from .terms import Scalars, Terms
 
 
 class DiagonalBlock:
-    """One block's update. It works on copies if it must be known before the step is sure, and else waits for `apply`.
+    """One block's update.
+
+    If its result is needed before the step is committed, it works on copies; else it waits for `apply`.
 
     Attributes:
         age: how many updates the block has made, with those planned here.

@@ -11,7 +11,7 @@ from torch.optim.adam import adam
 from ...._runtime.vectors import Vector, move_toward
 from .terms import Scalars
 
-_COMPILED_FROM = 2**17  # elements; a smaller tensor would not repay the call
+_COMPILED_FROM = 2**17  # elements; for a smaller tensor the call's overhead outweighs the gain
 
 
 class Operands(NamedTuple):
@@ -45,7 +45,7 @@ def denominators(moment: Vector, scalars: Scalars) -> Vector:
 
 
 def adam_step(operands: Operands, gradient: Vector, sizes: Vector, scalars: Scalars) -> None:
-    """`sizes` are what v takes the squares of."""
+    """Adam's step, whose second moment v averages the squares of `sizes`."""
     move_toward(operands.estimate, gradient, scalars.renewal)
     torch._foreach_mul_(operands.moment, scalars.beta2)
     torch._foreach_addcmul_(operands.moment, sizes, sizes, 1 - scalars.beta2)
@@ -63,7 +63,7 @@ def run_foreach(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
 
 
 def run_fused(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
-    """With Adam's part in torch's one-pass kernel, which walks raw memory of one dtype and device."""
+    """The update with torch's fused Adam kernel, which needs contiguous tensors of one dtype and device."""
     point, estimate, moment, _ = operands
     device, kinds = point[0].device, {(u.dtype, u.device) for u in point}
     is_aligned = all(u.stride() == g.stride() == d.stride() for u, g, d in zip(point, gradient, estimate))
@@ -86,7 +86,7 @@ def _compiled_rule() -> Callable[..., None]:
 
 def run_compiled(operands: Operands, gradient: Vector, scalars: Scalars) -> None:
     """One kernel for any length runs on each large tensor in turn, so that its temporaries stay in the cache."""
-    # As numbers, each new value would be compiled anew.
+    # As numbers, each new value would be compiled afresh.
     as_tensors = Scalars._make(map(operands.point[0].new_tensor, scalars))
     others = []
     for tensors in zip(*operands, gradient):

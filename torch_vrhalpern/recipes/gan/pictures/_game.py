@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._files.pictures.kinds import has_flat_ground
+from ...._files.pictures.kinds import has_flat_background
 from ...._files.reading import Column
 from ...._files.samples import Samples, shuffled
 from ...._files.transparency import premultiplied
@@ -58,7 +58,7 @@ class PictureGan(Gan):
         generator, critic = _networks(config, recipe, shape, len(counts), own)
         super().__init__(config, generator, critic, recipe.r1_r2)
         self.recipe, self._own, self.penalised_batches = recipe, own, recipe.penalised_batches
-        self.judges_apart = has_batch_norm(critic)
+        self.has_separate_batches = has_batch_norm(critic)
         self.spectrum = Spectrum(shape) if recipe.is_whitened else None
         self._has_flat_ground = False
         self.noise_shape = own.noise if own is not None and own.noise is not None else (recipe.latent,)
@@ -81,7 +81,7 @@ class PictureGan(Gan):
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
             images = standardised(samples[rows])
             self.spectrum.measure(images, self.config.whiten or 0.0)
-            self._has_flat_ground = has_flat_ground(images)
+            self._has_flat_ground = has_flat_background(images)
         return standardised
 
     def _adapt(self, own: Own) -> None:

@@ -15,7 +15,10 @@ from ._own import OwnGenerator
 
 
 def generated(network: nn.Module, noise: Tensor, labels: Tensor | None, classes: int) -> Tensor:
-    """The recipe's networks get the class as one more entry, half as long as the noise so that it is not drowned."""
+    """Run the generator.
+
+    The class is one more input, scaled to half the noise's norm so that the noise does not swamp it.
+    """
     if labels is None:
         return network(noise)
     if isinstance(network, OwnGenerator):

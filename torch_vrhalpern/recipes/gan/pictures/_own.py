@@ -23,11 +23,13 @@ _RANGES = {"Tanh": (-1.0, 1.0), "Sigmoid": (0.0, 1.0)}
 
 @dataclasses.dataclass(frozen=True)
 class Own:
-    """Attributes:
-    generator, critic: None where the recipe's serves.
-    noise: the shape of one sample's.
-    units: black and white as these networks take them.
-    gives_probabilities: whether the critic ends in a sigmoid.
+    """The user's networks, and what is known of them.
+
+    Attributes:
+        generator, critic: None where the recipe's serves.
+        noise: the shape of one sample's.
+        units: black and white as these networks take them.
+        gives_probabilities: whether the critic ends in a sigmoid.
     """
 
     generator: nn.Module | None
@@ -94,7 +96,7 @@ def fitted_to(own: Own, config: GanConfig, data: Data, device: torch.device) -> 
 
 
 def _noises(own: Own, config: GanConfig) -> list[tuple[int, ...]]:
-    """The shapes to try."""
+    """The shapes of noise to try."""
     if own.noise is not None:
         return [own.noise]
     assert own.generator is not None

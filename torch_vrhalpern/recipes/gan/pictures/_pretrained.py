@@ -21,7 +21,7 @@ _SUBSETS, _SUBSET_SIZE = 50, 1000  # of KID
 
 
 class _Given(nn.Identity):
-    """For torchmetrics, so that both scores share one pass through the network."""
+    """An identity feature extractor for torchmetrics, so that FID and KID share one pass through the network."""
 
     def __init__(self, num_features: int) -> None:
         super().__init__()
@@ -86,8 +86,10 @@ def fid_and_kid(real: Tensor, other: Tensor) -> dict[str, float]:
 
 
 class PretrainedScorer:
-    """Attributes:
-    count: how many samples it takes; at most so many real images are compared with them.
+    """Computes FID and KID against one data set.
+
+    Attributes:
+        count: how many samples it takes; at most this many real images are compared with them.
     """
 
     def __init__(self, data: Data, features: Features, count: int | None = None) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from ...._files.data import Data
 from ...._files.data_settings import DATASET
-from ...._files.pictures.kinds import has_flat_ground
+from ...._files.pictures.kinds import has_flat_background
 from ...._files.transparency import premultiplied
 from ..._run.optimizers import has_default_rule
 from .._config import GanConfig
@@ -17,7 +17,10 @@ _DCGAN_FROM = 16  # pixels on the shorter side
 
 
 def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
-    """With the settings that waited for the data. `has_own` says whether a network is the user's."""
+    """The config, with the defaults that depend on the data filled in.
+
+    `has_own` says whether a network is the user's.
+    """
     if config.conditional and data.classes < 2:
         raise ValueError(f"A conditional GAN needs labels, and {config.data} has none. Give some, or leave it out.")
     for name in "augment", "flip":
@@ -34,7 +37,7 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
     model = config.model or ("dcgan" if is_large else "mlp")
     settings: dict[str, Any] = {"model": model} | (config._plain_defaults() if has_own else {})
     if model == "dcgan" and config._behaviour.finds_drawings and not has_own:
-        is_drawing = has_flat_ground(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
+        is_drawing = has_flat_background(2 * premultiplied(data.some(256, columns=0)[0]) - 1)
         settings["batch_norm"] = is_drawing and not config.whiten if config.batch_norm is None else config.batch_norm
         if settings["batch_norm"]:
             settings |= config._defaults_with_batch_norm()
@@ -51,13 +54,15 @@ def config_on(config: GanConfig, data: Data, has_own: bool) -> GanConfig:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """Attributes:
-    networks: the architecture of those that are not the user's.
-    latent: the size of their noise.
-    r1_r2: the penalty's weight.
-    penalised_batches: the chance that a batch has it.
-    is_whitened: whether the networks work on whitened images.
-    has_opacity: whether a fourth channel is that, and is learned premultiplied.
+    """The recipe's choices for one data set.
+
+    Attributes:
+        networks: the architecture of those that are not the user's.
+        latent: the size of their noise.
+        r1_r2: the penalty's weight.
+        penalised_batches: the chance that a batch has it.
+        is_whitened: whether the networks work on whitened images.
+        has_opacity: whether a fourth channel is that, and is learned premultiplied.
     """
 
     networks: Literal["mlp", "dcgan", "with-batch-norm"]
@@ -94,6 +99,6 @@ class Recipe:
             return Rates(3e-3, 0.4)
         if self.networks == "dcgan":
             return Rates(critics_share=1.0)
-        # At the generator's rate a critic learns a small set of images by heart, and the generator then drops classes.
+        # At the generator's learning rate a critic memorises a small data set, and the generator then drops classes.
         is_small = data.is_images and data.size < 5000
         return Rates(critics_share=0.5 if self.r1_r2 else 0.25 if is_small else 1.0)

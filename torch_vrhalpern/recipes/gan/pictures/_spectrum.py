@@ -1,4 +1,4 @@
-"""Evening out the spectrum of images, so that fine detail and colour weigh nearly as much as broad light and shade."""
+"""Whitening images: high frequencies and colour differences are amplified, to weigh nearly as much as coarse shapes."""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +11,14 @@ _SPREAD = 0.5  # the root mean square of whitened images
 
 
 def _cosines(side: int) -> Tensor:
-    """The orthonormal DCT-II, one wave in each row."""
+    """The orthonormal DCT-II matrix, with one basis function in each row."""
     places = torch.arange(side, dtype=torch.float64)
     waves = torch.cos(math.pi / side * places[:, None] * (places + 0.5))
     return nn.functional.normalize(waves).float()
 
 
 class Spectrum(nn.Module):
-    """An invertible linear map. It scales each cosine wave, in each principal colour, by a power of its amplitude.
+    """An invertible linear map, which scales each DCT coefficient of each principal colour by a power of its amplitude.
 
     Calling it maps whitened images back, and so it can end a generator. Until `measure`, it changes nothing.
     """
@@ -40,7 +40,7 @@ class Spectrum(nn.Module):
 
     @torch.no_grad()
     def measure(self, images: Tensor, power: float) -> None:
-        """With a power of 1, all waves of these images come out equally strong. With 0 they keep their ratios."""
+        """Fit the map to these images. A power of 1 makes their spectrum flat, and 0 leaves it as it is."""
         self.mean.copy_(images.mean((0, 2, 3))[:, None, None])
         pixels = (images - self.mean).transpose(0, 1).flatten(1).double()
         self.colours.copy_(torch.linalg.eigh(pixels @ pixels.T).eigenvectors.T)

@@ -27,7 +27,8 @@ from ._recipe import config_on
 from ._scores import Scorer
 
 _ELEMENTS_IN_A_REPORT = 2_000_000  # so that large images are scored on fewer samples than at the end
-_GLANCES_FOR_THE_REST = 4  # the floor, nearness and the pictures take as long as so many
+# The real data's scores, the search for copies and the plots take as long as scoring this many samples.
+_GLANCES_FOR_THE_REST = 4
 _NOT_SEARCHED = "The samples are not searched for copies, as the data is not all in memory."
 
 

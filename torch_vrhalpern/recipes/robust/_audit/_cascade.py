@@ -1,4 +1,4 @@
-"""The order of the audit's attacks: cheap ones first, and dearer ones on the samples that survive."""
+"""The order of the audit's attacks: cheap ones first, and more expensive ones on the samples that survive."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ from ._target import PASSES, Target, in_pieces
 
 _MOST_CLASSES = 9  # that are aimed at in turn, as in AutoAttack
 _CHECK_QUERIES, _SHORT_QUERIES, _LONG_QUERIES = 200, 400, 3000
-_TOLERATED = 0.01  # of the samples: a search without gradients may break so many more without raising suspicion
+_TOLERATED = 0.01  # of the samples: a search without gradients may break this many more without raising suspicion
 NOTHING_MOVES = "Every column is a category or fixed, so nothing is attacked, and robust accuracy is clean accuracy."
 Attack = Callable[[Tensor, Tensor, Tensor], Found]
 """From inputs, labels and the strongest changes so far."""
@@ -25,7 +25,7 @@ class Cascade:
     """The samples stay on the host, and go to the device a batch at a time.
 
     Attributes:
-        guesses: of the model on the clean inputs.
+        predictions: of the model on the clean inputs.
         survives: whether it is right on each sample, clean and under every attack so far.
         found: the strongest changes. Those of the samples that were broken have been checked on the model.
         broken: how many samples each attack broke, by its name.
@@ -38,12 +38,12 @@ class Cascade:
         epsilon: float,
         inputs: Tensor,
         labels: Tensor,
-        guesses: Tensor | None = None,
+        predictions: Tensor | None = None,
     ) -> None:
         self.target, self.ball, self.epsilon, self.inputs, self.labels = target, ball, epsilon, inputs, labels
         self._search, self._size = Search(target, ball, epsilon), min(128, piece_size(inputs.shape[1:]))
-        self.guesses = self.on_device(target.guesses, inputs) if guesses is None else guesses
-        self.survives, self.found = self.guesses == labels, Found.nothing(inputs)
+        self.predictions = self.on_device(target.predictions, inputs) if predictions is None else predictions
+        self.survives, self.found = self.predictions == labels, Found.nothing(inputs)
         self.broken: dict[str, int] = {}
         self.warnings: list[str] = []
         self.on_attack: Callable[[str, float], object] | None = None
@@ -54,7 +54,7 @@ class Cascade:
         return in_pieces(lambda *piece: function(*(each.to(device) for each in piece)).cpu(), self._size, *columns)
 
     def attack(self, name: str, attack: Attack, rows: Tensor | None = None) -> int:
-        """On the survivors among these rows. Returns how many it broke."""
+        """Run an attack on those of these rows that still survive. Returns how many it broke."""
         rows = self.survives.nonzero()[:, 0] if rows is None else rows[self.survives[rows]]
         before = int(self.survives.sum())
         for some in rows.split(self._size) if len(rows) else ():
@@ -72,11 +72,11 @@ class Cascade:
         return count
 
     def _is_broken(self, inputs: Tensor, labels: Tensor, changes: Tensor) -> Tensor:
-        """Nothing is taken on trust from an attack: the size is measured again, and the model itself is asked."""
+        """Verify an attack's result: measure the perturbation again, and run the model itself on it."""
         attacked = self.ball.applied(inputs, changes)
         rounding = self.ball.change_between(torch.zeros_like(inputs), inputs.abs() * torch.finfo(inputs.dtype).eps)
         size = self.ball.sizes((self.ball.change_between(inputs, attacked).abs() - rounding).clamp(min=0))
-        return (size <= self.epsilon * (1 + 1e-5)) & (self.target.guesses(attacked) != labels)
+        return (size <= self.epsilon * (1 + 1e-5)) & (self.target.predictions(attacked) != labels)
 
     def by_gradient(self, steps: int, rank: int | None = None, start: str = "clean") -> Attack:
         """The `start` is the clean input, a random change, or the best one so far."""
@@ -105,7 +105,7 @@ class Cascade:
         for rank in range(min(_MOST_CLASSES, self.target.classes - 1)):
             attack = self.by_gradient(steps if rank < 2 else max(1, steps // 2), rank)
             self.attack("PGD toward each class", attack, None if rank < 4 else self._closest(0.5))
-        # Restarts go on while they pay. On a rugged loss, as at a large epsilon, that is long.
+        # Restart for as long as restarts break more samples. On a rugged loss, as at a large epsilon, that takes many.
         for restart in range(12):
             attack = self.by_gradient(3 * steps, None if restart % 2 else 0, "random" if restart else "best")
             broken = self.attack("Longer PGD with restarts", attack, self._closest(0.25))
@@ -143,7 +143,7 @@ class Cascade:
         return functools.partial(self._search.by_scores, queries=queries)
 
     def _check_by_search(self) -> bool:
-        """On the closest survivors and on others, since misleading gradients also misjudge which are close."""
+        """Try a gradient-free search on the closest survivors and on others, as masked gradients also misrank them."""
         rows = torch.cat([self._closest(0.05), self.survives.nonzero()[:, 0][::20]]).unique()
         broken = self.attack("Random search", self._by_scores(_CHECK_QUERIES), rows)
         if broken <= max(1, 0.05 * len(rows)):
@@ -180,17 +180,21 @@ class Cascade:
         )
         self.attack("Random search", self._by_scores(_SHORT_QUERIES))
         left = self.found.margins[self.survives]
-        if len(left) and 2 * len(left.unique()) <= len(left) and len(self.guesses.unique()) > 1:  # it shows no scores
+        if (
+            len(left) and 2 * len(left.unique()) <= len(left) and len(self.predictions.unique()) > 1
+        ):  # it shows no scores
             self.attack("Search by decisions", self._by_labels)
             return
         closest = self._closest(1.0)
-        for rows in closest.split(max(16, len(closest) // 8)):  # for as long as that pays
+        for rows in closest.split(max(16, len(closest) // 8)):  # for as long as it breaks more samples
             if not self.attack("Random search", self._by_scores(_LONG_QUERIES), rows):
                 break
 
     def _by_labels(self, inputs: Tensor, labels: Tensor, _: Tensor) -> Found:
-        pool, guesses = self.inputs[:1000].to(inputs), self.guesses[:1000].to(labels)
-        distances = torch.cdist(inputs.flatten(1), pool.flatten(1)).masked_fill(guesses == labels[:, None], math.inf)
+        pool, predictions = self.inputs[:1000].to(inputs), self.predictions[:1000].to(labels)
+        distances = torch.cdist(inputs.flatten(1), pool.flatten(1)).masked_fill(
+            predictions == labels[:, None], math.inf
+        )
         return self._search.by_labels(inputs, labels, pool[distances.argmin(1)], _LONG_QUERIES)
 
     def at(self, epsilon: float, steps: int) -> "Cascade":
@@ -198,7 +202,7 @@ class Cascade:
 
         What is robust here is so at a smaller epsilon, and what is broken here is so at a larger one.
         """
-        other = Cascade(self.target, self.ball, epsilon, self.inputs, self.labels, self.guesses)
+        other = Cascade(self.target, self.ball, epsilon, self.inputs, self.labels, self.predictions)
         other.found.changes.copy_(self.found.changes * (epsilon / self.epsilon))
         if epsilon > self.epsilon:
             other.survives &= self.survives

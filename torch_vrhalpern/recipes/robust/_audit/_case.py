@@ -24,11 +24,13 @@ _PROBED, _SHOWN = 64, 10  # samples
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """Attributes:
-    model: takes the `inputs`, which for pictures are from 0 to 1.
-    units: in words, what epsilon counts in.
-    class_names: by the model's numbers. Further classes go by their number.
-    input_names: of a table's inputs.
+    """A model and its samples, ready to be attacked.
+
+    Attributes:
+        model: takes the `inputs`, which for pictures are from 0 to 1.
+        units: in words, what epsilon counts in.
+        class_names: by the model's numbers. Further classes go by their number.
+        input_names: of a table's inputs.
     """
 
     model: nn.Module
@@ -96,7 +98,7 @@ def _share(flags: Tensor) -> float:
 
 
 def _curve(cascade: Cascade, steps: int) -> list[tuple[float, float]]:
-    points = {0.0: _share(cascade.guesses == cascade.labels), cascade.epsilon: _share(cascade.survives)}
+    points = {0.0: _share(cascade.predictions == cascade.labels), cascade.epsilon: _share(cascade.survives)}
     for factors in (_SMALLER, _LARGER) if cascade.epsilon else ():
         latest = cascade
         for factor in factors:
@@ -112,7 +114,7 @@ def _interval(flags: Tensor) -> tuple[float, float]:
 
 def _report(case: Case, cascade: Cascade, curve: list[tuple[float, float]]) -> AuditReport:
     labels, is_robust = cascade.labels, cascade.survives
-    is_right, by_class = cascade.guesses == labels, {}
+    is_right, by_class = cascade.predictions == labels, {}
     for number in labels.unique().tolist():
         rows = labels == number
         by_class[case.name_of(number)] = ClassScores(int(rows.sum()), _share(is_right[rows]), _share(is_robust[rows]))
@@ -139,7 +141,7 @@ def _report(case: Case, cascade: Cascade, curve: list[tuple[float, float]]) -> A
 
 def _doubts(cascade: Cascade, is_right: Tensor) -> list[str]:
     doubts, counts = [], cascade.labels.bincount()
-    if failed := int((cascade.guesses < 0).sum()):
+    if failed := int((cascade.predictions < 0).sum()):
         doubts.append(f"The model returns NaN for {failed:,} clean samples, which count as errors.")
     if cascade.target.mixes_samples:
         doubts.append(
@@ -168,7 +170,7 @@ def _examples(case: Case, cascade: Cascade, is_right: Tensor) -> Examples:
         rows = torch.cat([rows, _spread_over(torch.arange(len(is_right)), _PLOTTED)])
     clean = cascade.inputs[rows]
     attacked = cascade.on_device(cascade.ball.applied, clean, cascade.found.changes[rows])
-    numbers = cascade.labels[rows], cascade.guesses[rows], cascade.on_device(cascade.target.guesses, attacked)
+    numbers = cascade.labels[rows], cascade.predictions[rows], cascade.on_device(cascade.target.predictions, attacked)
     labels, before, after = ([case.name_of(number) for number in each[:shown].tolist()] for each in numbers)
     return Examples(clean, attacked, labels, before, after, case.input_names)
 

@@ -53,17 +53,17 @@ def examples_picture(examples: Examples) -> bytes:
     if clean.dim() != 4:
         return plots.png(plots.points_or_signals({"clean": clean, "attacked": attacked}))
 
-    def captions(guesses: list[str]) -> list[str]:
+    def captions(predictions: list[str]) -> list[str]:
         return [
             plots.drawable(label, "its class") + ("" if guess == label else f"\nas {plots.drawable(guess, 'another')}")
-            for label, guess in zip(examples.labels, guesses)
+            for label, guess in zip(examples.labels, predictions)
         ]
 
     change = attacked - clean
     return plots.captioned(
         {
-            "clean": (clean, captions(examples.clean_guesses)),
-            "attacked": (attacked, captions(examples.guesses)),
+            "clean": (clean, captions(examples.clean_predictions)),
+            "attacked": (attacked, captions(examples.predictions)),
             "change": (0.5 + change / (2 * change.abs().max().clamp(min=1e-12)), [""] * len(clean)),
         }
     )
@@ -78,4 +78,9 @@ def _examples_table(examples: Examples) -> dict[str, Any]:
         (names[number], list(zip(clean[:, number].tolist(), attacked[:, number].tolist())))
         for number in moved[:_MOST_INPUTS]
     ]
-    return {"labels": examples.labels, "guesses": examples.guesses, "rows": rows, "more": len(moved) - len(rows)}
+    return {
+        "labels": examples.labels,
+        "predictions": examples.predictions,
+        "rows": rows,
+        "more": len(moved) - len(rows),
+    }

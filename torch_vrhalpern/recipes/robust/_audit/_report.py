@@ -27,8 +27,8 @@ class Examples(NamedTuple):
     clean: Tensor
     attacked: Tensor
     labels: list[str]
-    clean_guesses: list[str]
-    guesses: list[str]
+    clean_predictions: list[str]
+    predictions: list[str]
     input_names: list[str]
 
 

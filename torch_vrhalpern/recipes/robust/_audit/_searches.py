@@ -99,7 +99,7 @@ class Search:
             sizes = ball.sizes(changes[rows]).view(-1, *[1] * (inputs.dim() - 1))
             shrunk = (sizes * (1 - 0.1 * torch.rand_like(sizes) ** 2)).clamp(min=self.epsilon)
             change = ball.projected(self._redrawn(changes[rows], query / queries, shrunk), shrunk)
-            is_wrong = self.target.guesses(ball.applied(inputs[rows], change)) != labels[rows]
+            is_wrong = self.target.predictions(ball.applied(inputs[rows], change)) != labels[rows]
             changes[rows[is_wrong]] = change[is_wrong]
             if not len(rows := rows[~is_wrong | (shrunk.flatten() > self.epsilon)]):
                 break

@@ -68,7 +68,7 @@ class Target:
         self.mixes_samples = not self.is_random and bool((first[:2] - few).abs().max() > 0.05 * first.abs().max())
 
     def _gives_gradients(self, probe: Tensor) -> bool:
-        """A model that detaches its inputs, or calls numpy() on them, does not."""
+        """Whether gradients reach the inputs. They do not if the model detaches them, or calls numpy() on them."""
         probe = probe.clone().requires_grad_()
         try:
             torch.autograd.grad(self._outputs(probe).sum(), probe)
@@ -91,8 +91,8 @@ class Target:
         return outputs.reshape(len(inputs), -1)
 
     @torch.no_grad()
-    def guesses(self, inputs: Tensor) -> Tensor:
-        """By one pass of the model as it is. Outputs with NaN give -1, which is no class."""
+    def predictions(self, inputs: Tensor) -> Tensor:
+        """The predicted classes, from one pass of the unmodified model. Outputs with NaN give -1."""
         outputs = self._outputs(inputs)
         if outputs.shape[1] == 1:
             found = (outputs[:, 0] > (0.5 if self.gives_probabilities else 0.0)).long()
@@ -101,7 +101,7 @@ class Target:
         return found.where(~outputs.isnan().any(1), -1)
 
     def logits(self, inputs: Tensor) -> Tensor:
-        """For an attack to follow."""
+        """The logits that an attack differentiates."""
         if self.is_random:
             return torch.stack([self._logits(inputs) for _ in range(PASSES)]).mean(0)
         return self._logits(inputs)

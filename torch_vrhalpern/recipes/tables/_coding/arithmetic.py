@@ -26,10 +26,10 @@ def to_digits(values: Tensor, digits: int | None) -> Tensor:
 
 
 def filled(values: Tensor, filler: float) -> Tensor:
-    """Without gaps."""
+    """Without missing values."""
     return torch.where(values.isnan(), values.new_tensor(filler), values)
 
 
 def are_equal(first: Tensor, second: Tensor) -> Tensor:
-    """A gap equals a gap."""
+    """A missing value equals a missing value."""
     return (first == second) | (first.isnan() & second.isnan())

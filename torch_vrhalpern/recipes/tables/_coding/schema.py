@@ -24,7 +24,7 @@ FORMAT_VERSION = 2
 
 @dataclasses.dataclass
 class Schema:
-    """Rows are held as one array of float64 for each column, with NaN for gaps.
+    """Rows are held as one array of float64 for each column, with NaN for missing values.
 
     Attributes:
         rules: in their order of use.

@@ -1,7 +1,7 @@
 """How one learned quantity is coded: as a class, and in the last class as a number of its own.
 
-The classes are a category's values, or a number's spikes and gaps, and "the same as that other number". The number is
-a normal score, which is decoded through the quantity's own quantiles.
+The classes are a category's values, or a number's spikes and missing values, and "the same as that other number". The
+number is a normal score, which is decoded through the quantity's own quantiles.
 """
 
 import warnings
@@ -21,8 +21,8 @@ from .arithmetic import count_below, to_digits
 
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
 _FEW = 12  # different numbers, each of which is a class
-_SPIKE = 0.02  # the share of rows from which a value, or a sameness, is a class
-_RARE_SPIKE = 0.01  # the same, of the other rows, beside a value that has most
+_SPIKE = 0.02  # a value, or equality with another column, gets its own class from this share of the rows on
+_RARE_SPIKE = 0.01  # the same among the remaining rows, if one value holds most
 _MOST_CLASSES = 256  # of a category; half of them are groups of its rarer values
 _KNOTS = 4096
 _LARGEST_BLOCK = 30  # rows
@@ -31,15 +31,17 @@ _NEIGHBOURS = 20  # knots
 
 @dataclass
 class Variable:
-    """Attributes:
-    levels, classes: the values that have a class, and which. Rare categories share one.
-    ends: the levels' cumulative shares.
-    links: for each further class, the variable whose value it repeats.
-    repeated: quantiles of the values that are such repeats.
-    knots: quantiles of the remaining values, if there are any.
-    strides: a value near a knot differs from it by a multiple of this, or not at all if it is 0.
-    shares: of the rows, for each class.
-    scores, slopes: the normal score that stands for each class: for a link, plus slope times the other's.
+    """The coding of one quantity.
+
+    Attributes:
+        levels, classes: the values that have a class, and which. Rare categories share one.
+        ends: the levels' cumulative shares.
+        links: for each further class, the variable whose value it repeats.
+        repeated: quantiles of the values that are such repeats.
+        knots: quantiles of the remaining values, if there are any.
+        strides: a value near a knot differs from it by a multiple of this, or not at all if it is 0.
+        shares: of the rows, for each class.
+        scores, slopes: the normal score that stands for each class: for a link, plus slope times the other's.
     """
 
     levels: Tensor
@@ -171,7 +173,7 @@ def variable_of(
 
 
 def _are_spikes(counts: np.ndarray) -> np.ndarray:
-    """Where one value has most of the rows, the others that recur are often fixed amounts, each with a meaning."""
+    """Which values get their own class. Beside one dominant value, others that recur are often fixed amounts."""
     if len(counts) <= _FEW:
         return np.ones(len(counts), bool)
     rest = counts.sum() - counts.max()
@@ -184,7 +186,7 @@ def _scores(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _nearest(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Gaps stay. If no level is a number, all values become gaps."""
+    """Missing values stay. If no level is a number, all values become missing values."""
     levels = np.sort(levels[~np.isnan(levels)])
     if not len(levels):
         return np.full(len(values), np.nan)

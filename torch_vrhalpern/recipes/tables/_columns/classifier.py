@@ -24,9 +24,11 @@ _CODES = {"zip", "zipcode", "postcode", "postal", "postalcode", "plz", "fips", "
 
 
 class Meaning(NamedTuple):
-    """Attributes:
-    kind: a key of `KINDS`.
-    entity: what it tells of a person, such as "phone", or "id" for a person's id. None if it is not personal.
+    """What a column holds.
+
+    Attributes:
+        kind: a key of `KINDS`.
+        entity: what it tells of a person, such as "phone", or "id" for a person's id. None if it is not personal.
     """
 
     kind: str
@@ -159,7 +161,9 @@ def _of_numbers(field: Field, distinct: np.ndarray, counts: np.ndarray, others: 
 
 
 def _has_no_order(values: np.ndarray, distinct: int, others: Sequence[np.ndarray]) -> bool:
-    """Whether another column jumps from each value to the next, by far more than chance, as places do by zip code."""
+    """Whether the numbers are codes: another column's mean jumps between neighbouring values, as it does by zip
+    code.
+    """
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[:: 1 + len(rows) // 20_000]
     if not 12 < distinct <= len(rows) / 10:

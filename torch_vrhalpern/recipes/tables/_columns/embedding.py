@@ -12,7 +12,10 @@ _WIDEST = 64  # entries for one category; beyond that, its values share them
 
 
 class Embedding:
-    """Numbers count in standard deviations of the given rows. Categories are one-hot, and a gap has an entry too."""
+    """Numbers count in standard deviations of the given rows.
+
+    Categories are one-hot, and a missing value has an entry too.
+    """
 
     def __init__(self, columns: Sequence[Kind], rows: Sequence[np.ndarray]) -> None:
         self._scales: list[tuple[float, float] | None] = []

@@ -52,7 +52,7 @@ def _layout_of_names(entity: str, texts: list[str]) -> dict[str, str]:
     parts = list(filter(None, map(personal.name_parts, texts)))
 
     def known(names: lexicon.Names) -> float:
-        """Long lists know many names by chance, and count for a little less."""
+        """The share of the names that a locale knows. Long lists match more by chance, so they count a little less."""
         words = names.first | names.last
         return sum(word in words for each in parts for word in each) * len(words) ** -0.1
 
@@ -74,7 +74,7 @@ def _layout_of_names(entity: str, texts: list[str]) -> dict[str, str]:
 
 
 def _shapes_of(texts: list[str]) -> dict[str, Any]:
-    """Every digit is drawn anew, but for a country's code or a first digit that many share."""
+    """Every digit is drawn afresh, but for a country's code or a first digit that many share."""
     groups: dict[tuple[str, str], list[str]] = defaultdict(list)
     starts = [re.findall(r"^\+\d{1,3}(?=\D)|^\W*\d|^", text)[0] for text in texts]
     counts = Counter(starts)

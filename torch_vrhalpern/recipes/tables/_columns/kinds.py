@@ -41,9 +41,11 @@ class Part(NamedTuple):
 
 @dataclass
 class Kind:
-    """Attributes:
-    low, high: the range of the samples' values.
-    dtype, label: the column's dtype and name in a DataFrame, if it came from one.
+    """The base class of the kinds.
+
+    Attributes:
+        low, high: the range of the samples' values.
+        dtype, label: the column's dtype and name in a DataFrame, if it came from one.
     """
 
     name: str
@@ -75,7 +77,7 @@ class Kind:
         return [cell.strip() or "(empty)" for cell in self.form.spell(np.asarray(values, float))]
 
     def describe(self, values: np.ndarray) -> str:
-        """From the values that are no gaps."""
+        """From the values that are not missing."""
         raise NotImplementedError
 
 
@@ -116,9 +118,11 @@ class Number(Kind):
 
 @dataclass
 class Time(Kind):
-    """Attributes:
-    is_split: whether the local time of day is learned apart from the day, as it is over many days.
-    open_from: times from here on mark an open end, and are learned whole.
+    """Dates and times.
+
+    Attributes:
+        is_split: whether the local time of day is learned apart from the day, as it is over many days.
+        open_from: times from here on mark an open end, and are learned whole.
     """
 
     form: TimeForm
@@ -168,7 +172,7 @@ def _changes_of_offset(region: str) -> tuple[list[float], list[float]]:
 
 @dataclass
 class Id(Kind):
-    """Only its gaps are learned. `pattern` says how new ones are made."""
+    """Only its missing values are learned. `pattern` says how new ones are made."""
 
     pattern: dict[str, Any] = field(default_factory=dict)
 
@@ -213,7 +217,7 @@ KINDS: dict[str, type[Kind]] = {
 
 
 def column_of(field: Field, word: str, entity: str | None, is_protected: bool) -> tuple[Kind, np.ndarray]:
-    """The column, and its values. Of one that is made anew, only the gaps are kept."""
+    """The column, and its values. Of one that is recreated, only the missing values are kept."""
     name, form, values = field
     if word == "personal":
         return _personal(field, entity or personal.OTHER)
@@ -251,7 +255,7 @@ def _personal(field: Field, entity: str) -> tuple[Kind, np.ndarray]:
 
 
 def without_gaps(values: np.ndarray) -> np.ndarray:
-    """Gaps filled with other rows' values, where something else decides that a cell is empty."""
+    """Missing values filled with other rows' values, where something else decides that a cell is empty."""
     is_gap, filled = np.isnan(values), values.copy()
     given = values[~is_gap] if not is_gap.all() else np.zeros(1)
     filled[is_gap] = np.random.default_rng(0).choice(given, is_gap.sum())

@@ -43,7 +43,7 @@ def is_placeholder(text: str) -> bool:
 
 
 def without_placeholders(form: TextForm, values: np.ndarray) -> np.ndarray:
-    """A word such as "none" becomes a gap."""
+    """A word such as "none" becomes a missing value."""
     is_word = np.array([*(is_placeholder(name.strip()) for name in form.names), False])
     return np.where(is_word[np.nan_to_num(values, nan=-1).astype(int)], np.nan, values)
 
@@ -65,7 +65,7 @@ def entity_of(field: Field) -> str | None:
 
 
 def _by_header(header: str, texts: list[str]) -> str | None:
-    """The values must suit it: a column phone may hold yes and no."""
+    """The entity that the header names, if the values suit it: a column "phone" may hold only yes and no."""
 
     def has_digits(least: int) -> bool:
         return _share(lambda text: len(_digits(text)) >= least and len(text) <= 45, texts) > 0.5
@@ -197,7 +197,7 @@ def _which_name(texts: list[str]) -> str:
 
 
 def entity_by_look(field: Field) -> str:
-    """Of a column that is known to be personal."""
+    """Guess the entity of a column that is known to be personal, from its values."""
     texts = texts_of(field)
     if (found := entity_of(field)) or not texts:
         return found or OTHER
@@ -222,7 +222,7 @@ def are_one_to_one(known: np.ndarray, other: Field) -> bool:
 
 
 def _are_codes(header: str, numbers: list[str]) -> bool:
-    """And no quantity that happens to differ between all people, which is learned."""
+    """Whether the values are codes, and not a quantity that happens to differ between all people."""
     length = len(numbers[-1])
     is_regular = _share(lambda each: len(each) == length, numbers) > 0.85 or int(numbers[-1]) <= 2 * len(numbers)
     return is_regular and not mentions(header, QUANTITIES | {"salary", "wage", "pay", "age", "year"})

@@ -48,7 +48,7 @@ def draw_rows(model: RowModel, count: int, seed: int = 0, where: Mapping[Any, An
 
 
 def _rare_rows(model: RowModel, conditions: "_Conditions", count: int, seed: int, generator: torch.Generator) -> Tensor:
-    """Noise that fits is multiplied, and Metropolis moves then spread the copies over all noise that fits."""
+    """Sample rare rows: resample the noise vectors that meet the conditions, and diversify them by Metropolis steps."""
     found, weights = torch.empty(0, model.latent_size), torch.empty(0, dtype=torch.float64)
     for _, noise in zip(range(_SEARCH), model.noise(seed)):
         found, weights = torch.cat([found, noise]), torch.cat([weights, conditions.weighed(noise)[1]])
@@ -78,7 +78,7 @@ def _rare_rows(model: RowModel, conditions: "_Conditions", count: int, seed: int
 
 
 class _Conditions:
-    """A class that was asked for is forced, and the row counts by the chance that it had of that class."""
+    """The conditions of `where`. A requested class is forced, and the row is weighted by that class's probability."""
 
     def __init__(self, model: RowModel, where: Mapping[Any, Any]) -> None:
         if not isinstance(where, Mapping):
@@ -108,7 +108,7 @@ class _Conditions:
         for number, part in zip(variables, values[:1] if math.isnan(value) else values):
             variable = schema.variables[number]
             is_level = bool(are_equal(variable.levels, torch.tensor(part)).any())
-            if not is_level and math.isnan(part):  # a rule makes its gaps
+            if not is_level and math.isnan(part):  # a rule makes its missing values
                 continue
             if not is_level and variable.own is None:
                 raise ValueError(
@@ -122,10 +122,10 @@ class _Conditions:
     def weighed(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The values, with one row for each column, and each sample's weight from 0 to 1."""
         model, is_forced = self._model, self._forced >= 0
-        values, chances, ranks = model.draw(noise, self._forced, self._fixed)
+        values, probabilities, ranks = model.draw(noise, self._forced, self._fixed)
         if model.network.given is not None:
             is_forced[model.network.given] = False  # whose chance is the same in every row
-        weights = chances[:, (model.network.first + self._forced)[is_forced]].double().prod(1)
+        weights = probabilities[:, (model.network.first + self._forced)[is_forced]].double().prod(1)
         for rule in model.schema.rules:
             if isinstance(rule, Sum) and rule.target in self._wanted:
                 self._close_sum(rule, values)
@@ -156,7 +156,7 @@ class _Conditions:
 
 def _value_in(column: Kind, given: Any) -> float:
     if column.is_made_anew:
-        raise ValueError(f"The column {column.name!r} is made anew for each row, so it cannot be asked for.")
+        raise ValueError(f"The column {column.name!r} is invented for each row, so it cannot be asked for.")
     if not pd.api.types.is_scalar(given) and not isinstance(given, pd.Interval):
         raise ValueError(f"where gives {column.name!r} a {type(given).__name__}. Give one value, and sample for each.")
     if pd.isna(given) or (isinstance(given, str) and tidied(given) in ("", column.form.gap)):

@@ -42,10 +42,10 @@ def _levels_beside_repeats(variable: Variable, classes: Tensor, values: Tensor) 
 
 
 class Drawn(NamedTuple):
-    """Rows, with their classes' chances and their numbers' ranks from 0 to 1."""
+    """Rows, with their classes' probabilities and their numbers' ranks from 0 to 1."""
 
     values: list[Tensor]
-    chances: Tensor
+    probabilities: Tensor
     ranks: Tensor
 
 
@@ -97,14 +97,14 @@ class RowModel(nn.Module):
 
     def _match_shares(self, count: int) -> None:
         """By damped Newton steps on a shift of each class's logit."""
-        network, chances = self.network, torch.cat([coded.chances for coded in self._fixed_pieces(count)])
+        network, probabilities = self.network, torch.cat([coded.probabilities for coded in self._fixed_pieces(count)])
         for _ in range(12):
-            found = chances.mean(0).clamp(min=1e-30)
-            slope = (found - chances.square().mean(0)).clamp(min=1e-30)
+            found = probabilities.mean(0).clamp(min=1e-30)
+            slope = (found - probabilities.square().mean(0)).clamp(min=1e-30)
             step = ((network.shares / found).log() * (found / slope / 2).clamp(1, 20)).clamp(-2, 2)
             network.shift += step
-            chances *= step.exp()
-            chances /= network.totals(chances)
+            probabilities *= step.exp()
+            probabilities /= network.totals(probabilities)
 
     def _match_quantiles(self, count: int) -> None:
         """Those of each variable's number, among the rows in which it counts."""
@@ -138,7 +138,7 @@ class RowModel(nn.Module):
         coded = self._coded(noise, forced)
         ranks, chance = self._ranks(coded.numbers), _normal_cdf(noise[:, -len(self.schema.variables) :])
         values = self.schema.decode(coded.classes, ranks.double(), chance.double(), fixed or {})
-        return Drawn(values, coded.chances, ranks)
+        return Drawn(values, coded.probabilities, ranks)
 
     def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         check_labels(self.conditional, labels)
@@ -158,7 +158,7 @@ class RowModel(nn.Module):
         return torch.cat(blocks, 1)
 
     def _levels_of(self, number: int) -> Tensor | None:
-        """The values of a column that is one-hot in the output, with any gap first."""
+        """The values of a column that is one-hot in the output, with any missing value first."""
         column, schema = self.schema.columns[number], self.schema
         if isinstance(column.form, TextForm):
             levels = torch.arange(len(column.form.names), dtype=torch.float64)

@@ -13,14 +13,16 @@ _RIDGE = 0.02  # the variance below which whitening stops stretching a direction
 
 
 class Coded(NamedTuple):
-    """Attributes:
-    classes: each variable's, counted from 0.
-    one_hot, chances: for all variables' classes side by side: which were drawn, and how likely each was.
+    """A batch of coded rows.
+
+    Attributes:
+        classes: each variable's, counted from 0.
+        one_hot, probabilities: for all variables' classes side by side: which were drawn, and how likely each was.
     """
 
     classes: Tensor
     one_hot: Tensor
-    chances: Tensor
+    probabilities: Tensor
     numbers: Tensor
 
 
@@ -87,15 +89,15 @@ class RowGenerator(_Layout):
         logits = self.to_classes(hidden)
         if self.given is not None:
             logits = logits * (self.owner != self.given)
-        chances = self._softmax(logits.detach() + self.shift)
-        classes = self._drawn(chances, uniform, forced)
+        probabilities = self._softmax(logits.detach() + self.shift)
+        classes = self._drawn(probabilities, uniform, forced)
         if self.given is not None:  # exactly the class that the trunk was given, whatever the rounding
             classes = torch.where(self.first == self._given.start, one_hot[:, self._given].argmax(1, True), classes)
         one_hot = self.one_hot(classes)
         if self.training and logits.requires_grad:
-            one_hot = one_hot + self._gradient_path(logits, chances, one_hot)
+            one_hot = one_hot + self._gradient_path(logits, probabilities, one_hot)
         hidden = hidden + self.from_classes(torch.cat([hidden, 2 * one_hot], 1))
-        return Coded(classes, one_hot, chances, self.to_numbers(hidden))
+        return Coded(classes, one_hot, probabilities, self.to_numbers(hidden))
 
     def _softmax(self, logits: Tensor) -> Tensor:
         """Over each variable's classes. No class becomes impossible, so each can still be asked for."""
@@ -104,21 +106,21 @@ class RowGenerator(_Layout):
         weights = (logits - highest @ self.membership.T).clamp(min=-50).exp()
         return weights / self.totals(weights)
 
-    def _drawn(self, chances: Tensor, uniform: Tensor, forced: Tensor | None) -> Tensor:
-        """Each variable's chances add up to 1, so the running sum passes variable v's between v and v + 1."""
-        is_passed = chances.cumsum(1) - self.owner < uniform @ self.membership.T
-        classes = (is_passed.to(chances.dtype) @ self.membership).long().minimum(self.last - self.first)
+    def _drawn(self, probabilities: Tensor, uniform: Tensor, forced: Tensor | None) -> Tensor:
+        """Sample all classes at once. In the cumulative sum of probabilities, variable v's lie between v and v + 1."""
+        is_passed = probabilities.cumsum(1) - self.owner < uniform @ self.membership.T
+        classes = (is_passed.to(probabilities.dtype) @ self.membership).long().minimum(self.last - self.first)
         return classes if forced is None else torch.where(forced < 0, classes, forced)
 
-    def _gradient_path(self, logits: Tensor, chances: Tensor, one_hot: Tensor) -> Tensor:
+    def _gradient_path(self, logits: Tensor, probabilities: Tensor, one_hot: Tensor) -> Tensor:
         """Zero, with the gradient of ReinMax (Liu et al., 2023): straight-through, corrected to second order."""
-        change, halfway = logits - logits.detach(), (chances + one_hot) / 2
+        change, halfway = logits - logits.detach(), (probabilities + one_hot) / 2
 
         def softmax_slope(at: Tensor) -> Tensor:
             weighted = at * change
             return weighted - at * self.totals(weighted)
 
-        return 2 * softmax_slope(halfway) - softmax_slope(chances) / 2
+        return 2 * softmax_slope(halfway) - softmax_slope(probabilities) / 2
 
 
 class CriticsView(_Layout):
@@ -166,7 +168,7 @@ class CriticsView(_Layout):
         return shown
 
     def real(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        """The classes and numbers of rows that `Schema.encode` made. Ties are spread at random, anew each time."""
+        """The classes and numbers of rows that `Schema.encode` made. Ties are spread at random, afresh each time."""
         classes, low, high = codes.unbind(1)
         ranks = low.lerp(high, torch.rand_like(low)) / RANKS
         scores = math.sqrt(2) * torch.erfinv(2 * ranks.clamp(2e-5, 1 - 2e-5) - 1)  # ndtri has no kernel on MPS

@@ -27,13 +27,13 @@ def holders(codes: np.ndarray, people: np.ndarray) -> np.ndarray:
 
 
 def is_rare(values: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """For each row. A gap is no value, and never rare."""
+    """For each row. A missing value is no value, and never rare."""
     codes = pd.factorize(values, use_na_sentinel=False)[0]
     return (holders(codes, people)[codes] < FEWEST_HOLDERS) & ~np.isnan(values)
 
 
 def is_extreme(values: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """For each row without a gap, whether it is as far out as the five most extreme people on that side.
+    """For each row without a missing value, whether it is as far out as the five most extreme people on that side.
 
     A value that is not rare may be reached. Of under 20 people, a quarter are hidden on each side.
     """
@@ -50,7 +50,7 @@ def is_extreme(values: np.ndarray, people: np.ndarray) -> np.ndarray:
 
 
 def block_means(columns: np.ndarray, size: int = FEWEST_HOLDERS) -> np.ndarray:
-    """Of every so many rows in a row, so that no mean is one person's value."""
+    """The means of consecutive blocks of rows, so that no mean is one person's value."""
     count = max(1, len(columns) // size)
     starts = np.arange(count) * len(columns) // count
     return np.add.reduceat(columns, starts) / np.diff(starts, append=len(columns))[:, None]

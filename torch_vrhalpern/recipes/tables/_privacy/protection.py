@@ -22,11 +22,13 @@ _DONORS = 2000  # rows
 
 @dataclasses.dataclass
 class Protection:
-    """Attributes:
-    people: for each column, the person of each row; or None if the column is not protected.
-    is_training: for each row. Only those count, as no others are learned.
-    rare: for each column with rare categories, which rows hold one.
-    narrowed: the columns whose range was narrowed.
+    """What is protected in one table.
+
+    Attributes:
+        people: for each column, the person of each row; or None if the column is not protected.
+        is_training: for each row. Only those count, as no others are learned.
+        rare: for each column with rare categories, which rows hold one.
+        narrowed: the columns whose range was narrowed.
     """
 
     people: Sequence[np.ndarray | None]
@@ -85,7 +87,7 @@ class Protection:
         return learned
 
     def account(self, columns: Sequence[Kind], person: int | None) -> list[str]:
-        """As sentences."""
+        """What was protected, as sentences for the user."""
         exposed = [column.name for column, people in zip(columns, self.people) if people is None]
         if len(exposed) == len(columns):
             return [

@@ -65,8 +65,10 @@ class Membership(NamedTuple):
 
 
 class Risk:
-    """Attributes:
-    has_few_rows: whether most training rows are the same as those of several other people.
+    """Measures the risk against one set of training rows.
+
+    Attributes:
+        has_few_rows: whether most training rows are the same as those of several other people.
     """
 
     def __init__(self, schema: Schema, training: Real, held_out: Real) -> None:
@@ -104,7 +106,7 @@ class Risk:
         return [group for group in groups if group and self._singled_out(group) >= _IDENTIFYING]
 
     def copies(self, synthetic: Rows) -> Copies | None:
-        """In the group of columns in which they exceed chance most. None if no group identifies anyone."""
+        """The copies in the group of columns where they exceed chance most. None if no group identifies anyone."""
         found = [self._copies_in(group, synthetic) for group in self._groups()]
         found = [each for each in found if each.real <= _MOST_BY_CHANCE]
         alarming = [each for each in found if each.excess > 0]
@@ -169,7 +171,7 @@ def _joined(first: Real, second: Real) -> Real:
 
 
 def _some_people(real: Real) -> Real:
-    """With at most 20 rows of each."""
+    """A subset of the people, with at most 20 rows of each."""
     real = real.at(pd.Series(real.people).groupby(real.people).cumcount().to_numpy() < 20)
     people = np.random.default_rng(0).permutation(np.unique(real.people))
     return real.at(np.isin(real.people, people[: math.ceil(len(people) * _MOST_CANDIDATES / len(real.people))]))

@@ -16,7 +16,7 @@ from .rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
 MOST_NUMBERS = 150  # columns, among which sums, products and orders are sought
 _PROBE = 2000  # rows that a candidate must pass before all are looked at
 _EVIDENCE = 15  # rows that chance would have had against a rule
-_GAP = np.finfo(float).max  # a gap, as a value that equals itself
+_GAP = np.finfo(float).max  # a missing value, as a value that equals itself
 
 
 def counts_as_a_number(column: Kind) -> bool:
@@ -24,8 +24,10 @@ def counts_as_a_number(column: Kind) -> bool:
 
 
 class RuleFinder:
-    """Attributes:
-    rules: those that were added or found so far.
+    """Searches one table for rules.
+
+    Attributes:
+        rules: those that were added or found so far.
     """
 
     def __init__(self, columns: Sequence[Kind], values: Sequence[np.ndarray], people: np.ndarray) -> None:
@@ -73,7 +75,7 @@ class RuleFinder:
     # Sums and products
 
     def sum_of(self, target: int, sources: list[int], weights: list[float]) -> tuple[Sum, np.ndarray]:
-        """With its remainders in the rows that have no gaps."""
+        """With its remainders in the rows that have no missing values."""
         column = self._columns[target]
         precision = column.digits
         if precision is None or precision > 4:  # the last digits of such numbers are the arithmetic's
@@ -187,20 +189,22 @@ class RuleFinder:
         """The evidence is that equal sources have equal targets, or that the target seldom turns along the source."""
         keys, results = (np.nan_to_num(self._values[number][order], nan=_GAP) for number in (source, target))
         is_repeat, is_change = keys[1:] == keys[:-1], results[1:] != results[:-1]
-        if (is_repeat & is_change).any() or not is_change[keys[1:] < _GAP].any():  # the second is a rule about gaps
+        if (is_repeat & is_change).any() or not is_change[
+            keys[1:] < _GAP
+        ].any():  # the second is a rule about missing values
             return False
         _, codes, counts = np.unique(results, return_inverse=True, return_counts=True)
-        chances = 1 - counts[codes[:-1]] / len(results)  # of a change from each row to the next
+        probabilities = 1 - counts[codes[:-1]] / len(results)  # of a change from each row to the next
         if not self._columns[source].is_ordered:
-            return bool(chances[is_repeat].sum() >= self._evidence)
-        expected, changes = chances[~is_repeat].sum(), int(is_change.sum())
+            return bool(probabilities[is_repeat].sum() >= self._evidence)
+        expected, changes = probabilities[~is_repeat].sum(), int(is_change.sum())
         are_bins = changes == len(counts) - 1 and len(counts) <= self._distinct[source] / 2
         is_monotone = self._columns[target].is_ordered and _is_monotone(results[(keys < _GAP) & (results < _GAP)])
         if expected >= self._evidence and (are_bins or is_monotone or changes <= expected / 50):
             return True
         # Rows that are there twice say nothing, and would make every column a function of any with many values.
         is_new = np.logical_or.reduce([np.diff(np.nan_to_num(each[order])) != 0 for each in self._values])
-        return bool(chances[is_repeat & is_new].sum() >= max(self._evidence, chances[is_new].sum() / 10))
+        return bool(probabilities[is_repeat & is_new].sum() >= max(self._evidence, probabilities[is_new].sum() / 10))
 
     def function_of(self, target: int, source: int) -> Function:
         return lookups.function_of(self._columns, self._values, target, source)
@@ -241,7 +245,7 @@ class RuleFinder:
             self.add(Sum(later, [earlier], [1.0], column.digits, column.digits, filler=middle))
         return True
 
-    # Gaps
+    # Missing values
 
     def _gaps(self) -> Iterator[Rule]:
         for target, values in enumerate(self._values):

@@ -48,8 +48,8 @@ class Sum(Rule):
 
     Attributes:
         digits: of the target. The remainder is rounded to `precision` digits.
-        constant: the remainder in rows without gaps, or None if it varies and is learned.
-        filler: what a gap counts for.
+        constant: the remainder in rows without missing values, or None if it varies and is learned.
+        filler: what a missing value counts for.
     """
 
     weights: list[float]
@@ -108,7 +108,7 @@ class Product(Rule):
         return math.prod((values[source] for source in self.sources[1:]), start=values[self.sources[0]])
 
     def left_to_learn(self, target: Tensor, values: Values) -> Tensor:
-        return target * 0  # its gaps
+        return target * 0  # its missing values
 
     def apply(self, values: list[Tensor]) -> None:
         values[self.target] = to_digits(self._product(values), self.digits) + values[self.target]

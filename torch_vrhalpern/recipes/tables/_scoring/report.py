@@ -20,7 +20,7 @@ _MEANINGS = {
     "column_error": "How far each column's distribution is from the real one, on average. Fewer rows give more noise.",
     "utility": "How well trees that learned from these rows predict {target} in held-out rows, as {measure}.",
     "nearness": "The share of rows nearer to a training row than to as many held-out rows. 0.5 means no copying.",
-    "exact_copies": "The share of rows that equal a training row, apart from columns that are made anew.",
+    "exact_copies": "The share of rows that equal a training row, apart from columns whose values are invented.",
     "identifying_copies": "The share of rows with values that only one to four training people have, in {group}. Of "
     "all groups of columns that were tried, this one is furthest above chance.",
     "membership": "The AUC of telling training people from held-out ones, by how near they lie to these rows. 0.5 is "

@@ -36,7 +36,7 @@ def _one_row_each(real: Real) -> Rows:
 
 
 def column_error(column: Kind, first: np.ndarray, second: np.ndarray) -> float:
-    """The Kolmogorov-Smirnov distance, with gaps after all values, or for categories the total variation."""
+    """The Kolmogorov-Smirnov distance, with missing values after all values, or for categories the total variation."""
     levels, codes = np.unique(np.concatenate([first, second]), return_inverse=True)
     shares = [np.bincount(each, minlength=len(levels)) / len(each) for each in np.split(codes, [len(first)])]
     difference = shares[0] - shares[1]
@@ -122,8 +122,8 @@ class Scorer:
             own = training.people[:size] if are_real and training is not None else -1 - np.arange(size) // 10
             people = np.concatenate([own, others.people[:size]])
             folds = StratifiedGroupKFold(3, shuffle=True, random_state=0).split(inputs, is_real, people)
-        chances = cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1]
-        return float(roc_auc_score(is_real, chances))
+        probabilities = cross_val_predict(trees, inputs, is_real, cv=folds, method="predict_proba")[:, 1]
+        return float(roc_auc_score(is_real, probabilities))
 
     def _utility(self, rows: Rows, held_out: Rows, target: int) -> dict[str, float]:
         """How well trees that learned from the rows predict the held-out ones: an AUC, or for a number R squared."""
@@ -141,9 +141,12 @@ class Scorer:
         damping = float(answers.max() > 1)  # without which trees for several classes blow up on rare ones
         trees = HistGradientBoostingClassifier(**options, l2_regularization=damping)
         trees.fit(inputs[learned], answers[learned])
-        chances = dict(zip(trees.classes_, trees.predict_proba(inputs[tested]).T))
+        probabilities = dict(zip(trees.classes_, trees.predict_proba(inputs[tested]).T))
         classes, counts = np.unique(answers[tested], return_counts=True)
-        areas = [roc_auc_score(answers[tested] == each, chances[each]) if each in chances else 0.5 for each in classes]
+        areas = [
+            roc_auc_score(answers[tested] == each, probabilities[each]) if each in probabilities else 0.5
+            for each in classes
+        ]
         return {"utility": float(np.average(areas, weights=counts))}
 
     def _copying(self, rows: Rows) -> dict[str, float]:
