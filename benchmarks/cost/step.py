@@ -140,17 +140,19 @@ def steps():
 
 def early():
     """A run's first 400 steps, which have more refreshes, corrections and renewals of the bases."""
-    sizes, rows = shapes()["MLP"], []
-    gradients = [[torch.randn(shape) for shape in sizes] for _ in range(3)]
-    for name, build in (SOAP | MAIN).items():
-        ratios = []
-        for _ in range(5):
-            gc.collect()
-            adam, ours = (Subject(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
-            ratios.append(ours.seconds(400) / adam.seconds(400))
-            del adam, ours
-        rows.append([f"`{name}`", spread(ratios, ".2f")])
-    publish("step-early", table(["The first 400 steps, MLP", "Step time over Adam's"], rows))
+    models = {"A tiny MLP (0.03M)": [p.shape for p in mlp(64, 128, 128, 10).parameters()], "MLP": shapes()["MLP"]}
+
+    def ratio(build, sizes):
+        gc.collect()
+        gradients = [[torch.randn(shape) for shape in sizes] for _ in range(3)]
+        adam, ours = (Subject(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
+        return ours.seconds(400) / adam.seconds(400)
+
+    rows = [
+        [f"`{name}`", *(spread((ratio(build, sizes) for _ in range(5)), ".2f") for sizes in models.values())]
+        for name, build in (SOAP | MAIN).items()
+    ]
+    publish("step-early", table(["The first 400 steps, over Adam's", *models], rows))
 
 
 class Calls(TorchDispatchMode):

@@ -79,7 +79,7 @@ OTHERS = {
     "4,000 MNIST digits at 0.3": {"data": "mnist-5000", "epsilon": 0.3, "minutes": 1, "count": 500},
     "Flowers at 8/255 (held out)": {"data": "flowers.zip", "minutes": 1, "count": 800},
     "CIFAR-10, a CNN with BatchNorm (held out)": CIFAR | {"network": "batch norm", "minutes": 1, "count": 1000},
-    "CIFAR-10, a pretrained ResNet-18 (held out)": CIFAR | {"network": "pretrained", "minutes": 3, "count": 200},
+    "CIFAR-10, a pretrained ResNet-18": CIFAR | {"network": "pretrained", "minutes": 3, "count": 200},
 }
 
 

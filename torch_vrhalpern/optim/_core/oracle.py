@@ -230,9 +230,8 @@ class Oracle(Reader):
         numbers = {param: number for number, param in enumerate(self.space.params)}
         for node in nodes([loss] if isinstance(loss, Tensor) else []):
             for parent, _ in node.next_functions:
-                if (number := numbers.get(getattr(parent, "variable", None))) is not None and sequence_number(
-                    node
-                ) < now:  # type: ignore[arg-type]
+                number = numbers.get(getattr(parent, "variable", None))  # type: ignore[arg-type]
+                if number is not None and sequence_number(node) < now:
                     raise RuntimeError(
                         OLD_GRAPH.format(name=self.owner, parameter=self.space.name(number, self.modules))
                     )
