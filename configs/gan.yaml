@@ -15,7 +15,7 @@ spectral_norm: false    # on the critic
 r1_r2: null             # the weight of the R1 + R2 penalty: 0; for a table 0.2; for a dcgan 0.05
 augment: null           # the share of images that the critic sees changed: 0, or for a dcgan on few images 0.3
 flip: false             # mirror half the real images
-whiten: null            # how far a dcgan evens out the images' spectrum: 0.4
+whiten: null            # how much a dcgan whitens its images: 0.4
 batch_norm: null        # a dcgan with BatchNorm and a tanh, in place of whitening: on for drawings
 conditional: false
 

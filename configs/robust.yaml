@@ -6,7 +6,7 @@ seed: 0
 data: digits            # any data with labels; without a test split, a fifth is held out
 model: null             # resnet for images of 16 x 16 or more, and else mlp; also cnn, worst-group
 hidden: 128
-shift: null             # move pictures by up to so many pixels: a sixteenth of their side
+shift: null             # move pictures by up to this many pixels: a sixteenth of their side
 flip: null              # mirror half of them: on for photographs
 
 norm: linf              # or l2

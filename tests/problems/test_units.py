@@ -11,6 +11,9 @@ from scipy.optimize import linprog
 import torch_vrhalpern as vh
 from torch_vrhalpern import prox
 from torch_vrhalpern.problems._game import by_newton, stalls
+from torch_vrhalpern.problems._judge import Goal, Status
+from torch_vrhalpern.problems._monitor import Monitor
+from torch_vrhalpern.problems._search import Search
 
 # CVXPY doubts its last digits on a few of the logistic problems. Four are compared.
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -171,6 +174,14 @@ def test_a_payoff_that_nobody_plays_does_not_set_the_scale(unit):
     result = vh.solve(vh.MatrixGame(unit * np.array([[3, 0, 1e7], [0, 1, 1e7]])))
     assert result.converged and result.value == pytest.approx(0.75 * unit, rel=1e-6)
     np.testing.assert_allclose(result.solution["x"], [0.25, 0.75, 0], atol=1e-6)
+
+
+def test_a_point_within_tol_is_kept_over_an_earlier_one_with_a_smaller_gap():
+    goal = Goal(tol=1e-6, max_epochs=100)
+    search = Search(goal, Monitor(goal, None, False))
+    search.offer({"x": torch.zeros(1)}, residual=1.1e-6, gap=2e-10)
+    search.offer({"x": torch.ones(1)}, residual=0.9e-6, gap=5e-10)
+    assert search.point["x"] == 1 and search.ending() is Status.CONVERGED
 
 
 @pytest.mark.parametrize(("unit", "reached"), [(1e-12, True), (1.0, True), (1e12, False)])

@@ -133,9 +133,12 @@ class Goal:
             return self.is_met(residual, gap)
         return gap <= self.aim and (residual <= _USUAL_RESIDUAL or gap <= 1e-6 * self.aim)
 
-    def rank(self, residual: float, gap: float) -> tuple[float, float]:
-        """Lower for a better point. The residual decides if the gap is small enough, or too large to trust."""
-        return min(max(gap, self.close), 1e-2), residual
+    def rank(self, residual: float, gap: float) -> tuple[bool, float, float]:
+        """Lower for a better point. One that meets the goal comes first, and then one with a smaller gap.
+
+        The residual decides if the gap is small enough, or too large to trust.
+        """
+        return not self.is_met(residual, gap), min(max(gap, self.close), 1e-2), residual
 
     def scale(self, loss: float, terms: float, first_gain: float) -> float:
         """What a gap is measured against: the loss, or its `terms` in the parameters if a constant dwarfs those.

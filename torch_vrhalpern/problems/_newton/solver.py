@@ -114,7 +114,7 @@ class _Run:
                 return
         self._best = self._best or Outcome(self._boxed.original(path.point), math.inf, math.inf, path.loss)
 
-    def _rank(self, outcome: Outcome) -> tuple[float, float]:
+    def _rank(self, outcome: Outcome) -> tuple[bool, float, float]:
         return self._goal.rank(outcome.residual, outcome.gap)
 
     def _backward_error(self, point: Array, value: Array) -> float:
