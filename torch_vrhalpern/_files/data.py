@@ -181,7 +181,7 @@ def describe(record: dict[str, Any], verb: str = "Read") -> str:
 
 
 def _describe_table(record: dict[str, Any], verb: str) -> str:
-    """One that is learned column by column."""
+    """Describe a table that is learned column by column."""
     held_out = f", and {record['test_samples']:,} held out for the scores" if record["test_samples"] else ""
     width = min(30, max(len(name) for name, _ in record["kinds"]))
     lines = [f"{verb} {record['source']}:", f"{record['samples']:,} rows for training{held_out}."]

@@ -89,7 +89,7 @@ def read_given(
 
 
 def _in_memory(given: Any) -> _Part | None:
-    """None stands for a Dataset."""
+    """The data as tensors in memory, or None if it is a Dataset."""
     if type(given) is TensorDataset:
         given = given.tensors
     if isinstance(given, Tensor | np.ndarray):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def premultiplied(images: Tensor) -> Tensor:
-    """With each colour times its opacity, so that what cannot be seen does not count."""
+    """Multiply each colour by its opacity, so that invisible pixels do not count."""
     if images.dim() != 4 or images.shape[-3] != 4:
         return images
     colours, opacity = images.split([3, 1], -3)

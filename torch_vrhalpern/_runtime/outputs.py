@@ -24,7 +24,7 @@ def logits_of(probabilities: Tensor) -> Tensor:
 
 
 def class_logits(outputs: Tensor, ending: str | None = None) -> Tensor:
-    """Of shape (N, classes), from a classifier with this last activation. A single output is for class 1."""
+    """Logits of shape (N, classes), from a classifier with this last activation. A single output is for class 1."""
     outputs = outputs.reshape(outputs.shape[0], -1)
     if ending == "Sigmoid":
         outputs = logits_of(outputs)

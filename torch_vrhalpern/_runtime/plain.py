@@ -6,7 +6,7 @@ import numpy as np
 
 
 def plain(value: Any) -> Any:
-    """Without NumPy's numbers and arrays, which `weights_only=True` refuses: an lr from `np.logspace` is one."""
+    """Replace NumPy's numbers and arrays, such as an lr from `np.logspace`, which `weights_only=True` refuses."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) is dict:

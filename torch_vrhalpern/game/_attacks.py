@@ -36,7 +36,7 @@ def log_odds(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def scale_free_log_odds(logits: Tensor, labels: Tensor) -> Tensor:
-    """The same for logits that are rescaled to a range of 10, so that an attack does not depend on their scale."""
+    """`log_odds` of logits that are rescaled to a range of 10, so that an attack does not depend on their scale."""
     spread = (logits.amax(1, keepdim=True) - logits.amin(1, keepdim=True)).detach()
     return log_odds(logits / spread.where((spread > 0) & spread.isfinite(), 1.0) * 10, labels)
 

@@ -61,7 +61,7 @@ class Ball(nn.Module):
         bounds: Bounds | None = None,
         fixed: Fixed | None = None,
     ) -> "Ball":
-        """For samples of this shape that are normalised by `mean` and `std`. `bounds` hold before that."""
+        """The ball for samples of this shape, normalised by `mean` and `std`. `bounds` apply before normalisation."""
         centre, spread = per_channel("mean", mean, 0.0, shape), per_channel("std", std, 1.0, shape)
         if not (spread > 0).all():
             raise ValueError(f"std is {std}. Give positive numbers.")
@@ -105,7 +105,7 @@ class Ball(nn.Module):
 
 
 def per_channel(name: str, value: PerChannel | None, default: float, shape: Sequence[int]) -> Tensor:
-    """As a tensor that broadcasts over a sample. A list has one number for each channel, or for each input."""
+    """A setting as a tensor that broadcasts over a sample. A list has a number for each channel or input."""
     tensor = torch.as_tensor(default if value is None else value, dtype=torch.float32).detach().cpu()
     if tensor.dim() == 1:
         tensor = tensor.view(-1, *[1] * (len(shape) - 1))

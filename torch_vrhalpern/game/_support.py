@@ -31,7 +31,7 @@ def _behaves_as(sampler: Any, *kinds: type) -> bool:
 
 
 def rows_of(sampler: Any, dataset: Any) -> Indices:
-    """For a sampler of indices or of batches. A row that is listed twice counts twice."""
+    """The rows that a sampler of indices or of batches can yield. A row that is listed twice counts twice."""
     if _behaves_as(sampler, data.BatchSampler):
         return rows_of(sampler.sampler, dataset)
     if _behaves_as(sampler, data.SequentialSampler, data.RandomSampler):

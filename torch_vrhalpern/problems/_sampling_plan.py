@@ -64,5 +64,5 @@ def plan_sampling(
 
 
 def _couples_samples(game: GameModule) -> bool:
-    """Then the batch size is part of the problem."""
+    """Whether a sample's loss depends on its batch, as under BatchNorm. The batch size must then stay."""
     return any(isinstance(module, AnyBatchNorm) and module.training for module in game.modules())

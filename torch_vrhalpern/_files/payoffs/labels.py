@@ -45,7 +45,7 @@ def _are_ratios(cells: list[str]) -> bool:
 
 
 def _may_be_labels(line: list[str], corner: str, names: list[str]) -> bool:
-    """For numbers that follow a word, when the other side has `names`."""
+    """Whether numbers that follow a word may be labels, given that the other side has `names`."""
     numbers = _rising(line)
     is_even = len(numbers) > 2 and len({b - a for a, b in pairwise(numbers)}) == 1
     is_heading = bool(_HEADING.search(corner)) and not any(map(_HEADING.search, names))
@@ -54,7 +54,7 @@ def _may_be_labels(line: list[str], corner: str, names: list[str]) -> bool:
 
 
 def _may_be_an_index(line: list[str], across: list[str]) -> bool:
-    """For the first row or column of a table that is all numbers. `across` is the other of the two."""
+    """Whether the first row or column of an all-numeric table may be an index. `across` is the other of the two."""
     if len(line) < 2 or len(across) < 3:
         return False
     leaves_a_square = len(across) - 1 == len(line)

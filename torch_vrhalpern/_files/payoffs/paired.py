@@ -25,7 +25,7 @@ def has_constant_sum(pairs: np.ndarray) -> bool:
 
 
 def are_pairs(cells: list[str], pairs: np.ndarray, delimiter: str) -> bool:
-    """For a table whose cells can all be read as pairs. Some, such as 3,5, may be numbers with a decimal comma."""
+    """Whether cells that can all be read as pairs are pairs. Some, such as 3,5, may be decimal numbers."""
     if any(map(is_surely_a_pair, cells)) or all(cell.startswith("(") for cell in cells):
         return True
     is_constant = len(set(cells)) > 1 and has_constant_sum(pairs)

@@ -66,7 +66,7 @@ class Labels:
         self.notes: list[str] = []
 
     def add(self, file: str, pairs: Iterable[tuple[str, str]]) -> None:
-        """Each pair is a picture's name as it is written there, and its class."""
+        """Add a file's labels. Each pair is a picture's name as it is written there, and its class."""
         absent = []
         for written, label in pairs:
             found = self._names.candidates(written, file)
@@ -111,7 +111,7 @@ class Labels:
 
 
 def labels_in(source: Source, pictures: list[str], options: Options) -> Labels | None:
-    """None if the folders are the classes."""
+    """The labels that files give these pictures, or None if the folders are the classes."""
     if options.label not in (None, "none"):
         return _from_tables(source, _Names(pictures), str(options.label))
     files = _dataset_files(source)
@@ -140,7 +140,7 @@ def _pairs_in(entries: Any) -> list[tuple[str, str]]:
 
 
 class _Table(NamedTuple):
-    """One that names pictures, in the column `names`."""
+    """A table that has the pictures' file names in the column `names`."""
 
     file: str
     header: list[str]

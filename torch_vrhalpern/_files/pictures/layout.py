@@ -55,7 +55,7 @@ class Part(NamedTuple):
 
 
 class Layout:
-    """Without `has_classes`, as when a file gives them, folders can only be splits.
+    """The splits and classes of a tree. Without `has_classes`, folders can only be splits.
 
     Attributes:
         parts: for training, and perhaps for testing.

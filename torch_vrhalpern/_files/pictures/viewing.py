@@ -35,7 +35,7 @@ def _tiff_tag(image: Image.Image, tag: int, default: int) -> int:
 
 
 def mend_planes(image: Any) -> None:
-    """Before a TIFF with a plane of 16 bits for each colour is loaded. Pillow would take each byte for a pixel."""
+    """Prepare a planar 16-bit TIFF for loading. Pillow would otherwise take each byte for a pixel."""
     is_planar = _tiff_tag(image, ExifTags.Base.PlanarConfiguration, 1) == _IN_PLANES and len(image.getbands()) > 1
     if is_planar and _tiff_tag(image, ExifTags.Base.BitsPerSample, 8) == 16:
         depth = ";16L" if image.tag_v2.prefix == b"II" else ";16B"
@@ -46,7 +46,7 @@ def mend_planes(image: Any) -> None:
 
 
 def deep_values(image: Image.Image, opened: Image.Image) -> np.ndarray:
-    """Those of a grey picture of more than 8 bits, where larger is brighter. `opened` has the file's tags."""
+    """The values of a grey picture of more than 8 bits, where larger is brighter. `opened` has the file's tags."""
     values = np.asarray(image)
     if opened.format != "TIFF":
         return values

@@ -40,7 +40,7 @@ class Cells:
         return np.array([is_label and not cell for cell in self.texts])[self.codes]
 
     def numbers(self, reader: NumberReader) -> np.ndarray:
-        """Each row's, with NaN for a missing value."""
+        """Each row's number, or NaN if it is missing."""
         values, units = np.full(len(self.texts), np.nan), set()
         for index, cell in enumerate(self.texts):
             if not is_missing(cell):

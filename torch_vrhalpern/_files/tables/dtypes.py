@@ -19,7 +19,7 @@ Dtype = dict[str, Any]
 
 
 def dtype_record(column: pd.Series, with_categories: bool = True) -> Dtype:
-    """Its "name" is for `astype`, and "holds" is what `infer_dtype` says of the values."""
+    """A column's dtype as plain values: "name" is for `astype`, and "holds" is what `infer_dtype` says."""
     plain = without_arrow(column)
     record: Dtype = {"name": _name_of(plain.dtype), "holds": pd.api.types.infer_dtype(plain)}
     if isinstance(plain.dtype, pd.CategoricalDtype):
@@ -43,7 +43,7 @@ def _name_of(dtype: Any) -> str:
 
 
 def series_of(field: Field, dtype: Dtype | None) -> pd.Series:
-    """Without a dtype, it is the one that suits the values."""
+    """The field as a series of this dtype, or of one that suits its values."""
     if dtype is None:
         return _plain_series(field, _natural(field), None)
     series = (

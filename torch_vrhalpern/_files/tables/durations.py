@@ -36,7 +36,7 @@ class DurationForm(NumberForm):
         return text.rpartition(":")[0] if self.style == "minutes" else text
 
     def value_of(self, given: Any) -> float:
-        """Of a duration, of its seconds, or of text."""
+        """The seconds in a duration, a number or a text."""
         if isinstance(given, datetime.timedelta):
             return given.total_seconds()
         found = _DURATION.fullmatch(str(given).strip())

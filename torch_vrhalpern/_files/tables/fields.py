@@ -77,7 +77,7 @@ class FieldReader:
             sheet.notes.append("Read the comma as the decimal mark.")
 
     def read(self, number: int, wanted: type[Form] | None = None) -> Field:
-        """With `wanted`, the column is read in that way if at all possible."""
+        """Read one column. With `wanted`, it is read as that type if at all possible."""
         name, column = self._sheet.names[number], without_arrow(self._sheet.columns[number])
         if wanted is None and isinstance(column.dtype, pd.CategoricalDtype):
             wanted = TextForm
@@ -214,7 +214,7 @@ def _are_strays(counts: np.ndarray, is_word: np.ndarray, is_gap: np.ndarray) -> 
 
 
 def _as_names(cells: list[str], counts: np.ndarray, codes: np.ndarray) -> tuple[TextForm, np.ndarray]:
-    """Only an empty cell is a missing value: a word such as NA stays a word."""
+    """Read a column as text. Only an empty cell is missing: a word such as NA stays a word."""
     keys = list(map(tidied, cells))
     usual = {keys[index]: str(cells[index]) for index in counts.argsort(kind="stable")}
     names = in_natural_order(filter(None, keys))

@@ -73,7 +73,7 @@ def _align_header(head: list[Row]) -> None:
 
 
 def _as_columns(rows: Iterator[Row], is_text: bool) -> tuple[list[pd.Series], np.ndarray, np.ndarray]:
-    """With each row's number and length. A workbook's cells stay objects, as they know whether they were numbers."""
+    """The columns, and each row's number and length. A workbook's cells keep their types."""
     pieces: list[list] = []
     numbers: list[int] = []
     lengths: list[int] = []
@@ -96,7 +96,7 @@ def _joined(pieces: list, is_text: bool) -> pd.Series:
 
 
 def _has_header(first: list[str], body: list[list[str]], options: Options) -> bool | None:
-    """None if the file leaves it open."""
+    """Whether the first row is a header, or None if the file is ambiguous."""
     if options.header is not None:
         return options.header
     pro, contra, body = 0, 0, [row for row in body if row != first] or body

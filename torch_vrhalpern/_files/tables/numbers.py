@@ -72,7 +72,7 @@ class NumberForm:
         return before + text.replace(".", self.mark).replace("_", self.group) + suffix + after
 
     def value_of(self, given: Any) -> float:
-        """Of a number, or of text in this spelling."""
+        """The value of a number, or of text in this format."""
         if not isinstance(given, str):
             return float(given)
         (given,), (factor,), _ = without_suffixes([given.strip()], insist=bool(self.suffixes))

@@ -76,7 +76,7 @@ class Sheet:
         return [_text(value) for value in values.tolist()], codes
 
     def number_reader(self, columns: Iterable[int], decimal: str | None) -> NumberReader:
-        """With one decimal mark for all of these columns."""
+        """A reader of numbers, with one decimal mark for all of these columns."""
 
         def marked_numbers() -> Iterator[str]:
             texts = [self.columns[number] for number in columns if self.columns[number].dtype.kind in "OU"]

@@ -78,7 +78,7 @@ class TimeForm:
         return values if self.date else values % DAY
 
     def value_of(self, given: Any) -> float:
-        """Of a time, or of text in this spelling or in ISO's."""
+        """The seconds of a time, or of text in this format or in ISO's."""
         if getattr(given, "tzinfo", None) is not None and self.date:
             return given.timestamp()
         text = str(given).strip()
@@ -91,7 +91,7 @@ class TimeForm:
 
 
 def ticks_of(seconds: np.ndarray, digits: int) -> np.ndarray:
-    """As whole numbers, in units of the last digit."""
+    """The times as integers, in units of their last digit."""
     whole = np.floor(seconds)
     ticks = whole.astype(np.int64) * 10**digits + ((seconds - whole) * 10**digits).round().astype(np.int64)
     return ticks.clip(max=_END * 10**digits - 1)
@@ -103,7 +103,7 @@ def _offset_of(text: str) -> int:
 
 
 def _offsets_in(region: str, values: np.ndarray) -> np.ndarray:
-    """Before 1900 and after 2100, the offset is that at those times."""
+    """A time zone's offsets from UTC at these times, which are clipped to the years 1900 to 2100."""
     seconds = np.nan_to_num(values).clip(*ZONED_SPAN).astype(np.int64)
     local = pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC").tz_convert(region).tz_localize(None)
     return local.to_numpy("datetime64[s]").astype(np.int64) - seconds
@@ -146,7 +146,7 @@ def _formatted(seconds: np.ndarray, layout: str) -> np.ndarray:
 
 
 def seconds_of(times: pd.Series) -> np.ndarray:
-    """Of times or durations. Times in a zone count in UTC."""
+    """Times or durations in seconds. Times in a zone are converted to UTC."""
     if getattr(times.dt, "tz", None) is not None:
         times = times.dt.tz_convert(None)
     ticks = times.to_numpy("datetime64[us]" if times.dtype.kind == "M" else "timedelta64[us]").astype(np.int64)
@@ -165,7 +165,7 @@ def iso_form(values: np.ndarray) -> TimeForm:
 
 
 def _date_formats(text: str) -> Iterator[str]:
-    """Those that have the look of this date. Where the day may come first or second, the first comes first."""
+    """The formats that may fit this date. If the day may come first or second, day-first is tried first."""
     if not text:
         yield ""
     elif found := re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?", text):

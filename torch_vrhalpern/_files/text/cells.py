@@ -48,7 +48,7 @@ def is_missing(cell: str) -> bool:
 
 
 def as_text(cell: str) -> str:
-    """For a CSV file: a spreadsheet would run a cell that begins like a formula."""
+    """Escape a cell for a CSV file, since a spreadsheet would run one that begins like a formula."""
     start = cell.lstrip()
     is_harmless = len(start) < 2 or is_number(start) or _PHONE.fullmatch(start)
     return f"'{cell}" if start.startswith(("=", "+", "-", "@")) and not is_harmless else cell

@@ -42,7 +42,7 @@ def tidied(text: str) -> str:
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
-    """By value if all are numbers, and otherwise as torchvision sorts them."""
+    """Sort names by value if all are numbers, and otherwise as torchvision does."""
     distinct = sorted(set(names))
     return sorted(distinct, key=float) if all(re.fullmatch(r"-?\d+(\.\d+)?", name) for name in distinct) else distinct
 

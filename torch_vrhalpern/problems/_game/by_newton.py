@@ -36,7 +36,7 @@ class NewtonOnGame:
         self.was_tried = False
 
     def run(self, as_last_resort: bool = False) -> Status:
-        """It leaves the game as it was. A large smooth one is taken only `as_last_resort`."""
+        """Try Newton's method, and leave the game as it was. A large smooth game is tried only `as_last_resort`."""
         start = [param.data for param in self._params]
         try:
             with Replay([self._game], self._params):

@@ -123,7 +123,7 @@ def _l1_loss(switches: Switches, input: Tensor, target: Tensor, reduction: str =
 def _huber_loss(
     switches: Switches, input: Tensor, target: Tensor, reduction: str = "mean", delta: float = 1.0, **others: Any
 ) -> Tensor:
-    """It is smooth, but where the errors are far larger than `delta` it is as hard as the absolute error."""
+    """The Huber loss. It is smooth, but acts like a kink where the errors are far larger than `delta`."""
     error = input - target
     value = functional.huber_loss(error.detach(), torch.zeros_like(error), reduction="none", delta=delta)
     return _reduced(switches.fold(value, error, slope=delta, softness=2 * delta), reduction, others)

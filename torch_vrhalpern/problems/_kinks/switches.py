@@ -19,7 +19,7 @@ def _change(tensor: Tensor) -> Tensor:
 
 
 class Switches:
-    """For one forward pass. `positions` are the switches in the order in which it meets them, or None to begin.
+    """The switches of one forward pass. `positions` are their values in the order of use, or None at the start.
 
     Attributes:
         leaves: the switches of each operation.

@@ -18,7 +18,7 @@ _SIMPLEX = Simplex()
 
 
 class MatrixSearch(Search):
-    """Its `residual` is the duality gap where that is larger, since `tol` bounds both."""
+    """The search for a matrix game. Its `residual` is the duality gap if that is larger, since `tol` bounds both."""
 
     def __init__(self, game: MatrixGame, goal: Goal, monitor: Monitor) -> None:
         super().__init__(goal, monitor)
@@ -143,7 +143,7 @@ def _halpern(A: Tensor, start: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _factorisation_cost(rows: int, columns: int, A: Tensor) -> float:
-    """In epochs, that is in products with A and its transpose."""
+    """The cost of one factorisation in epochs, that is in products with A and its transpose."""
     return rows * columns * min(rows, columns) / (3 * A.numel())
 
 

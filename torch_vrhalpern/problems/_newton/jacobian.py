@@ -41,7 +41,7 @@ class Jacobian:
 
     @functools.cached_property
     def curvature(self) -> Array:
-        """Of each entry by itself."""
+        """Each entry's own curvature, from the diagonal."""
         return abs(np.concatenate([self.dense.diagonal(), self.diagonal]))
 
     def with_rows_times(self, weights: Array) -> "Jacobian":
@@ -51,7 +51,7 @@ class Jacobian:
         )
 
     def updated(self, miss: Array, along: Array) -> "Jacobian":
-        """Plus their outer product, as in Broyden's method. It has no long entries."""
+        """The Jacobian plus the outer product of two vectors, as in Broyden's method. It must have no long entries."""
         return Jacobian(self.dense + miss[:, None] * along, self.right, self.below, self.diagonal)
 
     def level_in_teams(self, weights: Array) -> Array:
@@ -66,7 +66,7 @@ class Jacobian:
 
 
 def _factorised(matrix: Array) -> Callable[[Array], Array]:
-    """By LAPACK directly, since on small matrices torch's call takes ten times as long as the work."""
+    """Factorise by calling LAPACK directly: on small matrices, torch's overhead is ten times the work."""
     from scipy.linalg import lapack
 
     if not len(matrix):

@@ -215,7 +215,7 @@ class Path:
         return point
 
     def _size(self, move: Array, force: Array) -> float:
-        """In units of the loss. Each side counts alone, since the sum over opposed players may cancel."""
+        """The work of a force over a move, in the loss's units. Players count apart, since their sum may cancel."""
         return float(abs(np.bincount(self.boxed.sides, move * force)).sum())
 
     def _spread(self, values: Array) -> Array:

@@ -64,7 +64,7 @@ def loss_scale(boxed: Boxed, point: Array, value: Array, jacobian: Jacobian, los
 
 
 def find_units(boxed: Boxed, value: Array, jacobian: Jacobian, scale: float) -> Units:
-    """By Ruiz's iteration, from what each entry's own curvature, slope and bounds say."""
+    """Equilibrate by Ruiz's iteration, starting from each entry's own curvature, slope and bounds."""
     sizes, slopes = jacobian.sizes, abs(value)
     units = np.minimum(boxed.widths, np.minimum(np.sqrt(scale / jacobian.curvature), scale / slopes))
     while (unknown := np.isinf(units)).any():

@@ -59,7 +59,7 @@ class QuadraticOperator:
         return self._matrices
 
     def _block(self, rows: Indices, columns: Indices) -> Array:
-        """Of [[P, A^T], [-A, Q]], for ascending indices."""
+        """A block of [[P, A^T], [-A, Q]], for ascending indices."""
         problem, block = self._problem, np.zeros((len(rows), len(columns)))
         top, left = np.searchsorted(rows, self._columns), np.searchsorted(columns, self._columns)
         for_rows = (slice(top), rows[:top]), (slice(top, None), rows[top:] - self._columns)

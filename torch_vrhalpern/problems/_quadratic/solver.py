@@ -39,7 +39,7 @@ def _start(search: Search, problem: QuadraticSaddle) -> list[Tensor]:
 
 
 def _step_sizes(problem: QuadraticSaddle, units: tuple[Tensor, Tensor]) -> Tensor:
-    """For each entry, such that the step times the Lipschitz constant is about 0.6 in their metric."""
+    """A step size for each entry, such that the step times the Lipschitz constant is about 0.6 in their metric."""
     unit = torch.cat(units)
     vector = torch.randn(len(unit), generator=torch.Generator().manual_seed(0), dtype=unit.dtype).to(unit.device)
     offset, norm = torch.cat([problem.p, problem.q]), 1.0
@@ -119,7 +119,7 @@ def by_halpern(search: Search, problem: QuadraticSaddle, until_epochs: float) ->
 
 
 def operator_of(problem: QuadraticSaddle) -> QuadraticOperator | None:
-    """None if Newton's method does not know its resolvents."""
+    """The problem as Newton's method needs it, or None if that method does not know its resolvents."""
     return QuadraticOperator(problem) if can_be_boxed([problem.prox_x, problem.prox_y]) else None
 
 
@@ -141,7 +141,7 @@ def by_newton(search: Search, problem: QuadraticSaddle, operator: QuadraticOpera
 
 
 class _AsGame(GameModule):
-    """With one sample."""
+    """The problem as a game with one sample."""
 
     def __init__(self, problem: QuadraticSaddle, x: Tensor, y: Tensor) -> None:
         super().__init__()
@@ -164,7 +164,7 @@ class _AsGame(GameModule):
 
 
 def as_a_game(search: Search, problem: QuadraticSaddle, seed: int) -> Status:
-    """By VRHalpernCurvature."""
+    """Solve it with VRHalpernCurvature."""
     plan = SamplingPlan(DataLoader(torch.zeros(1)), 1, 1)  # type: ignore[arg-type]
     status = by_curvature(search, _AsGame(problem, *_start(search, problem)), plan, seed)
     return Status.STALLED if status is Status.CONVERGED and not search.ending() else status

@@ -40,7 +40,7 @@ def dump(config: Any) -> str:
 
 
 def _types(kind: type, key: str) -> tuple[Any, ...]:
-    """Those that a setting may have."""
+    """The types that a setting may have."""
     section, _, name = key.rpartition(".")
     hint = typing.get_type_hints(typing.get_type_hints(kind)[section] if section else kind)[name]
     return (hint,) if typing.get_origin(hint) in (None, typing.Literal) else typing.get_args(hint)

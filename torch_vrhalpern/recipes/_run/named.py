@@ -42,7 +42,7 @@ def result_of(name: str, seed: int = 0) -> Any:
 
 
 def gan_arguments(name: str, seed: int = 0) -> dict[str, Any]:
-    """Those of `train_gan`."""
+    """The arguments of `train_gan` that a named function gives."""
     result = result_of(name, seed)
     if not isinstance(result, tuple | list) or len(result) not in (2, 3):
         raise ValueError(
@@ -53,7 +53,7 @@ def gan_arguments(name: str, seed: int = 0) -> dict[str, Any]:
 
 
 def timm_network(name: str, classes: int | None, seed: int = 0, pretrained: bool = True) -> Any:
-    """With a new head, with none for 0 classes, or with its own for None. Weights come from model.safetensors alone."""
+    """A timm network with a new head, with none for 0 classes, or with its own for None. Only safetensors are loaded."""
     try:
         import timm
         from huggingface_hub import snapshot_download

@@ -112,7 +112,7 @@ def robust_defaults(format: int, config: Any, epsilon: float) -> dict[str, Any]:
 
 
 def with_its_classes(data: "Data", record: dict[str, Any] | None) -> "Data":
-    """For an existing run. Release 0.1 put the class 10 before the class 2, if they were names."""
+    """The data with an existing run's order of classes. Release 0.1 sorted the name 10 before the name 2."""
     names = sorted(data.class_names)
     is_from_0_1 = record is None or _CLASSES_AS_TEXT in record["notes"]
     if not is_from_0_1 or not data.has_named_labels or names == data.class_names:

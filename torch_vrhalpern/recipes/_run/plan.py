@@ -31,7 +31,7 @@ class Request:
         self.folder = self.earlier.folder
 
     def config_for(self, config: AnyTraining, data: Any = None) -> AnyTraining:
-        """With `data` in the place of its own, and with the defaults that hold for that and for this folder."""
+        """The config for this data, with the defaults that apply to it and to this folder."""
         if data is None or _is_path(data):
             self.earlier.require_its_dataset()
         if data is not None:

@@ -31,7 +31,7 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
 
 
 def as_colours(images: Tensor) -> Tensor:
-    """Of images whose channels are not grey, RGB or RGBA, the first channel is shown."""
+    """Images that can be shown. If their channels are not grey, RGB or RGBA, the first channel is used."""
     return images if images.shape[-3] in (1, 3, 4) else images[..., :1, :, :]
 
 
@@ -86,7 +86,7 @@ def signals(sets: Mapping[str, Tensor]) -> Tensor:
 
 
 def points_or_signals(sets: Mapping[str, Tensor]) -> Tensor:
-    """For samples that are not images."""
+    """A picture of samples that are not images."""
     return (scatter if next(iter(sets.values())).dim() == 2 else signals)(sets)
 
 

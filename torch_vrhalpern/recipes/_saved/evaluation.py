@@ -35,7 +35,7 @@ _TABLES_SETTINGS = ("label", "group", "missing")  # which another table is likel
 
 
 def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any], progress: bool) -> Data:
-    """In the model's own size and scale. For a classifier, the test split is what will be scored."""
+    """Read data at the model's own size and scale. For a classifier, the test split is what will be scored."""
     config, shape = found_again(saved.config, saved.record), saved.metadata.get("shape", ())
     fitting: dict[str, Any] = {}
     if source is not None:
@@ -56,7 +56,7 @@ def data_to_score(saved: SavedRun, source: str | None, settings: dict[str, Any],
 
 
 def check_columns(data: Data, columns: Sequence[Column]) -> None:
-    """For a table that was read without the model's."""
+    """Check that a table has the model's columns."""
     if columns and data.columns and list(data.columns) != list(columns):
         raise ValueError(
             f"{data.source} has other columns or categories than the model. Pass the table's path instead."
@@ -64,7 +64,7 @@ def check_columns(data: Data, columns: Sequence[Column]) -> None:
 
 
 def loaded_to_score(saved: SavedRun, data: Data, is_own: bool) -> Data:
-    """The same, for files that have been read. If they are the run's own, they are split as they were."""
+    """Like `data_to_score`, for files that have been read. The run's own are split as they were in training."""
     check_columns(data, saved.columns)
     data = _in_models_terms(with_its_classes(data, None) if saved.record is None else data, saved)
     if not isinstance(saved.config, RobustConfig):
@@ -76,7 +76,7 @@ def loaded_to_score(saved: SavedRun, data: Data, is_own: bool) -> Data:
 
 
 def dataset_to_score(saved: SavedRun, given: Any, given_test: Any) -> Data:
-    """The same, for a Dataset or tensors. The run's own is split as it was, and any other is all for testing."""
+    """Like `data_to_score`, for a Dataset or tensors. The run's own is split as it was; any other is all test data."""
     is_classifier = isinstance(saved.config, RobustConfig)
     needs = ["label", "group"][: is_classifier + bool((saved.record or {}).get("group_names"))]
     data = read_given(given, given_test, needs=needs, holds_out=is_classifier)
@@ -156,7 +156,7 @@ def case_of(
     count: int | None,
     seed: int = 0,
 ) -> Case:
-    """For an audit on the test split. What is not given is as in the run."""
+    """The case for an audit on the test split. Settings that are not given are the run's."""
     config = saved.config
     assert isinstance(config, RobustConfig)
     if epsilon is None:

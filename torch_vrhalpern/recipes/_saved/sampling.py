@@ -23,7 +23,7 @@ _MOST_ENTRIES = 2**28
 def generator_of(
     saved: SavedRun, given: nn.Module | str | None = None, averaged: bool = True, units: Units | None = None
 ) -> Generator:
-    """By default in the data's units. A network that is `given` is filled with the same weights."""
+    """The run's generator, by default in the data's units. A `given` network is loaded with the same weights."""
     if not isinstance(saved.config, GanConfig):
         raise CheckpointError(
             f"{saved.path} holds no checkpoint of a GAN. Give the folder of a `vrhalpern train gan` run."

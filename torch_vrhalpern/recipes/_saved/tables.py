@@ -43,7 +43,7 @@ def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: 
 
 
 def score_table(saved: SavedRun, source: str | None, settings: dict[str, Any]) -> dict[str, Any]:
-    """On the run's held-out rows, or on all of another table. Copying is checked while the run's own data is there."""
+    """Score on the run's held-out rows, or on another table. Copying is checked if the training data is found."""
     from ..tables._scoring.scores import Scorer
     from ..tables._subject import Tables, add_vector_scores, scored, sheet_for
 

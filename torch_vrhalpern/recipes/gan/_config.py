@@ -96,7 +96,7 @@ class GanConfig(TrainingConfig):
             checks.positive("critic_lr_ratio", self.critic_lr_ratio)
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        """Those that are None are chosen once the data has been read."""
+        """The defaults. Those that are None are chosen once the data has been read."""
         model: str | None = self.model
         if model is None or model == getattr(self, "_filled", {}).get("model"):
             model = "mlp" if self.data in SMALL_NAMES or is_table(self.data) else older_formats.gan_model(format)

@@ -54,7 +54,7 @@ class Gan(GameModule):
         raise NotImplementedError
 
     def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
-        """As many, as the critic sees them."""
+        """As many fake samples as there are real ones, in the form that the critic sees."""
         raise NotImplementedError
 
     def _seen(self, samples: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ class Gan(GameModule):
 
 
 def check_labels(is_conditional: bool, labels: Tensor | None) -> None:
-    """For a trained generator's `forward`."""
+    """Check the labels that are given to a trained generator."""
     if is_conditional != (labels is not None):
         remedy = "Pass class numbers after the noise" if is_conditional else "Pass only the noise"
         raise TypeError(f"This generator is {'' if is_conditional else 'not '}conditional. {remedy}.")

@@ -23,7 +23,7 @@ TABLE_SCORES = (
 
 
 def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:
-    """Of the "averaged" weights, the "last" ones, or real data, the "floor". For a table, only its own kinds."""
+    """The scores to print, for the "averaged" weights, the "last" ones, or real data, the "floor"."""
     if "column_error" in metrics["averaged"]:
         return {name: metrics[part][name] for name in TABLE_SCORES if name in metrics[part]}
     nearest = {"averaged": "samples", "floor": "real"}.get(part)

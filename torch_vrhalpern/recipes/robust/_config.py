@@ -123,7 +123,7 @@ class RobustConfig(TrainingConfig):
         return self._get(key) is None or (hasattr(self, "_filled") and key in self._left_open())
 
     def _defaults(self, format: int) -> dict[str, Any]:
-        """Those that are None are chosen once the data has been read."""
+        """The defaults. Those that are None are chosen once the data has been read."""
         may_be_pictures = self.data not in SMALL_NAMES and not is_table(self.data)
         is_linear, epsilon = self.model == "worst-group", default_epsilon(self.norm)
         attack = "halpern" if self._is_open("attack_steps") and self.loss != "trades" else "pgd"

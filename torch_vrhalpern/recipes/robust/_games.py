@@ -111,7 +111,7 @@ class AdversarialTraining(AdversarialGame):
         return model.eval()
 
     def trained(self) -> nn.Module:
-        """The same, or the earlier model that the watch has kept."""
+        """The averaged model, or the earlier one that the watch has kept."""
         kept = None if self.watch is None else self.watch.kept()
         if kept is None:
             return self.averaged()

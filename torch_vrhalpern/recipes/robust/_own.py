@@ -36,7 +36,7 @@ class Own:
         return cls(networks.for_training(named.result_of(given, seed) if isinstance(given, str) else given, "model"))
 
     def description(self) -> dict[str, Any]:
-        """For the checkpoint."""
+        """What the checkpoint keeps about this network."""
         described = networks.description_of(self.network, self.timm_name)
         return {"model": described | {"is_named": self.timm_name is not None}, "ending": self.ending}
 

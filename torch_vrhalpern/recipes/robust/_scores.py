@@ -40,7 +40,7 @@ def accuracy_under_pgd(case: Case, steps: int) -> dict[str, float]:
 
 
 def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups: Tensor | None) -> dict[str, float]:
-    """Without groups, the classes are the groups."""
+    """The accuracy in each group, or in each class if there are no groups."""
     right, groups = (predictions(model, samples) == labels).double(), labels if groups is None else groups
     worst = min(float(right[groups == group].mean()) for group in groups.unique())
     return {"clean_accuracy": float(right.mean()), "worst_group_accuracy": worst}

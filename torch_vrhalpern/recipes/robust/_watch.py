@@ -23,7 +23,7 @@ _FORMAT_VERSION = 1
 
 
 class Watch(nn.Module):
-    """Its schedule goes by steps, and its state is in the game's, so a run resumes and repeats exactly.
+    """Monitors a run. Its schedule goes by steps and its state is in the game's, so a run resumes exactly.
 
     Args:
         game: an `AdversarialTraining`.

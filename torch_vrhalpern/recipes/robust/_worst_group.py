@@ -34,7 +34,7 @@ _PRIOR = 10.0  # the default ridge, times the numbers of samples and inputs; sci
 
 
 def _centre_and_spread(config: RobustConfig, data: Data) -> tuple[Tensor, Tensor]:
-    """They give the inputs a mean square norm of one. A table's columns, whose units differ, get equal shares.
+    """An offset and scale that give the inputs a mean square norm of one. A table's columns get equal shares.
 
     One-hot inputs are not scaled up, or the ridge would hardly hold the weight of a rare category.
     """
@@ -78,7 +78,7 @@ def train_worst_group(config: RobustConfig, data: Data, request: Request) -> dic
 
 
 def _plain_predictions(config: RobustConfig, data: Data, ridge: float) -> Tensor:
-    """On the test split, of logistic regression with the same inputs and ridge."""
+    """The predictions on the test split of plain logistic regression, with the same inputs and ridge."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 

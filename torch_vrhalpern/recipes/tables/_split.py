@@ -25,7 +25,7 @@ def held_out_people(people: np.ndarray, share: float | None) -> np.ndarray:
 
 
 def held_out_rows(columns: Sequence[Kind], values: Sequence[np.ndarray], share: float | None) -> np.ndarray:
-    """For older configs. One row of each category stays in training."""
+    """Hold out rows and not people, as older configs do. One row of each category stays in training."""
     rows = len(values[0])
     if share is None:
         count = 0 if rows < 400 else min(10_000, max(100, rows // 10))

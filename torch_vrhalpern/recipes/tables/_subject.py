@@ -109,7 +109,7 @@ class Tables:
         return "float32"  # the critic must tell close numbers apart
 
     def _picture(self, synthetic: Rows, count: int) -> Figure:
-        """Of the first columns."""
+        """A picture of the first columns."""
         return columns_figure(self.table.schema.columns, self._scorer.compared[:count], self._scorer.real, synthetic)
 
     def preview(self, game: RowGan, scored: bool) -> tuple[Tensor, dict[str, float]]:

@@ -203,7 +203,7 @@ def _hashed_ids(field: Field) -> np.ndarray:
 
 
 def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> list[Field]:
-    """As for a classifier, only numbers and times have missing values that count."""
+    """Apply the setting `missing`. As for a classifier, it concerns only numbers and times."""
     with_gaps = [field for field in fields if not isinstance(field.form, TextForm) and np.isnan(field.values).any()]
     if choice == "drop" and with_gaps:
         is_dropped = np.logical_or.reduce([np.isnan(field.values) for field in with_gaps])
@@ -259,7 +259,7 @@ def _rules(finder: RuleFinder, columns: list[Kind], sheet: Sheet, config: GanCon
 def _protected_rules(
     rules: list[Rule], columns: list[Kind], learned: Rows, protection: Protection, notes: list[str]
 ) -> list[Rule]:
-    """Those that hold values of the data keep only the common ones."""
+    """The rules, without any rare values of the data that they hold."""
     kept: list[Rule] = []
     for rule in rules:
         people, of_target = protection.of_training(rule.sources[0]), protection.of_training(rule.target)

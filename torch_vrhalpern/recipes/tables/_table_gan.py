@@ -175,7 +175,7 @@ class TableGAN:
 
 
 def _joined(entries: Any, mark: str) -> str | None:
-    """As a config holds them."""
+    """A list or dict as the one string that a config holds."""
     if entries is None or isinstance(entries, str):
         return entries
     return (mark.join(map(str, entries)) or None) if isinstance(entries, Iterable) else str(entries)

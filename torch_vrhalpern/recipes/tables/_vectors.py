@@ -19,7 +19,7 @@ _SURVEYED = 5000  # rows, from which the kinds of the columns of numbers are tol
 
 
 def read_vectors(source: str, options: Options, known: list[Column] | None = None) -> Reading:
-    """With `known` columns, those are the inputs, in that order and with those categories."""
+    """Read a table as vectors. With `known` columns, those are the inputs, in that order and with those categories."""
     sheet = open_table(source, options)
     found = {flag: sheet.find(flag, name) for flag, name in (("--label", options.label), ("--group", options.group))}
     special = {flag: number for flag, number in found.items() if number is not None}
@@ -113,7 +113,7 @@ def _categories(cells: Cells, notes: list[str]) -> list[str]:
 
 
 def _note_numbers_that_are_no_quantities(columns: list[Column], blocks: list[np.ndarray], notes: list[str]) -> None:
-    """They stay inputs, since programs count on the number of those."""
+    """Note the columns of numbers that look like codes. They stay inputs, since programs rely on the input size."""
     numbers = [(column.name, block[:_SURVEYED, 0]) for column, block in zip(columns, blocks) if not column.categories]
     fields = [Field(name, NumberForm(digits_of(values)), values) for name, values in numbers[:200]]
     for field, (kind, entity) in zip(fields, classify(fields, {}, [True] * len(fields))):
@@ -125,7 +125,7 @@ def _note_numbers_that_are_no_quantities(columns: list[Column], blocks: list[np.
 
 
 def _class_names(cells: Cells, flag: str) -> np.ndarray:
-    """Each row's."""
+    """Each row's class name."""
     names, rows = cells.texts, len(cells.codes)
     if all(re.fullmatch(r"-?(0|[1-9]\d*)([.,]0+)?", name) and len(name) < 20 for name in names):
         names = [re.sub(r"[.,]0{1,2}$", "", name) for name in names]  # 1 and 1.0 are one class
@@ -139,7 +139,7 @@ def _class_names(cells: Cells, flag: str) -> np.ndarray:
 
 
 def _drop_incomplete_rows(sheet: Sheet, options: Options, inputs: list[int], special: list[int]) -> None:
-    """Those that `missing` drops. A label cannot be filled in."""
+    """Drop the rows that `missing` says to drop, and those without a label."""
     is_dropped = np.zeros(len(sheet.rows), bool)
     for number in [*special, *inputs]:
         gaps = Cells(sheet, number, options).gaps(is_label=number in special)

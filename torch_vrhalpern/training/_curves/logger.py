@@ -257,7 +257,7 @@ class RunLogger(TensorBoardLogger):
         self._follow([player for each in optimizers for player in players_of("", each, players)])
 
     def print_finding(self, also_if_healthy: bool) -> None:
-        """At the end of the run."""
+        """Print the diagnosis at the end of the run."""
         if not self._active:
             return
         if not (finding := self.diagnose()).healthy:

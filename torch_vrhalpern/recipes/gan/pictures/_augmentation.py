@@ -36,7 +36,7 @@ def _places(images: Tensor, dimension: int, reach: int) -> Tensor:
 
 
 def _shifted(images: Tensor) -> Tensor:
-    """By up to an eighth of the side."""
+    """Shift each image by up to an eighth of its side."""
     for dimension in 2, 3:
         reach = max(1, images.shape[dimension] // 8)
         padded = pad(images, (0, 0, reach, reach) if dimension == 2 else (reach, reach))

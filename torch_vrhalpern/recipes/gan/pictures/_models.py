@@ -29,7 +29,7 @@ def _dcgan_widths(shape: Sequence[int], hidden: int) -> list[int]:
 
 
 def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
-    """Of whitened images, which are unbounded."""
+    """A generator of whitened images, which are unbounded."""
     widths = _dcgan_widths(shape, hidden)
     start = (widths[0], *(math.ceil(side / 2 ** len(widths)) for side in shape[1:]))
     layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), ChannelsLast()]

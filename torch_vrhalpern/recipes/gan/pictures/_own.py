@@ -39,7 +39,7 @@ class Own:
     gives_probabilities: bool = False
 
     def description(self) -> dict[str, Any]:
-        """For the checkpoint."""
+        """What the checkpoint keeps about these networks."""
         given = {"generator": self.generator, "critic": self.critic}
         described = {role: networks.description_of(each) for role, each in given.items() if each is not None}
         return described | {"noise": self.noise, "units": self.units}
@@ -157,7 +157,7 @@ class OwnGenerator(_Adapter):
 
 
 class OwnCritic(_Adapter):
-    """It returns logits of shape (N,)."""
+    """The user's critic, wrapped to return logits of shape (N,)."""
 
     def __init__(self, network: nn.Module, like: Tensor, gives_probabilities: bool) -> None:
         super().__init__(network, like)

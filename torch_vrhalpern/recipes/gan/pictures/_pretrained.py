@@ -52,7 +52,7 @@ class Features:
 
     @torch.no_grad()
     def __call__(self, pieces: Iterable[Tensor]) -> Tensor:
-        """Of images from 0 to 1. Transparent ones are laid on grey, where white and black shapes both show."""
+        """The features of images from 0 to 1. Transparent ones are composited over grey, where white and black show."""
         rows = []
         for images in (some for piece in pieces for some in piece.split(max(1, _PIXELS // self._size**2))):
             images = over(images.clamp(0, 1), 0.5).mul(255).round().div(255).expand(-1, 3, -1, -1)
@@ -110,7 +110,7 @@ class PretrainedScorer:
         return fid_and_kid(self._real, self._features(pieces))
 
     def floor(self) -> dict[str, float]:
-        """Of one half of the real images against the other. FID grows as sets shrink, so it is scaled to the sizes."""
+        """The scores of half the real images against the rest. FID grows as sets shrink, so it is rescaled."""
         first, second = self._real.chunk(2)
         scores = fid_and_kid(first, second)
         scores["fid"] *= (1 / len(self._real) + 1 / self.count) / (1 / len(first) + 1 / len(second))

@@ -80,7 +80,7 @@ class Scorer:
         return scores
 
     def features(self) -> dict[str, str]:
-        """Which scores are taken in which."""
+        """For each score, the features in which it is measured."""
         return {} if self._network is None else {"frechet_distance, precision and recall": self._network.name}
 
     def floor(self) -> dict[str, float]:

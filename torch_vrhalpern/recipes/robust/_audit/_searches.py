@@ -67,7 +67,7 @@ class Search:
         return found
 
     def _direction(self, gradient: Tensor, attacked: Tensor) -> Tensor:
-        """In l2, an input at the end of its range gets no share of the step."""
+        """The step's direction. In l2, an input at the end of its range gets no share of the step."""
         is_blocked = torch.where(gradient > 0, attacked >= self.ball.high, attacked <= self.ball.low)
         gradient = gradient.masked_fill(is_blocked, 0)
         largest = gradient.flatten(1).abs().amax(1).view(-1, *[1] * (gradient.dim() - 1))

@@ -26,7 +26,7 @@ def to_digits(values: Tensor, digits: int | None) -> Tensor:
 
 
 def filled(values: Tensor, filler: float) -> Tensor:
-    """Without missing values."""
+    """Replace missing values with `filler`."""
     return torch.where(values.isnan(), values.new_tensor(filler), values)
 
 

@@ -72,7 +72,7 @@ class Schema:
         return [Part(left.numpy(), True)] if self.is_replaced(column) else self.columns[column].parts(left.numpy())
 
     def encode(self, values: Sequence[np.ndarray]) -> Tensor:
-        """Of shape (rows, 3, variables): the class, and the ranks at which the number's ties begin and end."""
+        """Codes of shape (rows, 3, variables): the class, and the ranks at which the number's ties begin and end."""
         codes = np.empty((len(values[0]), 3, len(self.variables)), np.int16)
         parts = (part for column in range(len(self.columns)) for part in self.parts(values, column))
         linked: dict[int, np.ndarray] = {}

@@ -172,7 +172,7 @@ def _changes_of_offset(region: str) -> tuple[list[float], list[float]]:
 
 @dataclass
 class Id(Kind):
-    """Only its missing values are learned. `pattern` says how new ones are made."""
+    """An id column. Only its missing values are learned; `pattern` says how new ids are made."""
 
     pattern: dict[str, Any] = field(default_factory=dict)
 

@@ -15,7 +15,7 @@ def _words(text: str) -> frozenset[str]:
 
 
 def folded(text: str) -> str:
-    """In lower case and without accents."""
+    """The text in lower case and without accents."""
     return "".join(each for each in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(each))
 
 
@@ -24,7 +24,7 @@ def words_of(header: str) -> list[str]:
 
 
 def mentions(header: str, words: Collection[str]) -> bool:
-    """As a word, or as two joined. Long words count in compounds too, as do those of scripts without spaces."""
+    """Whether a header has one of the words. Long words, and those of scripts without spaces, count in compounds too."""
     own = words_of(header)
     joined = "".join(own)
     if any(word in words for word in [*own, *map("".join, itertools.pairwise(own))]):
@@ -95,7 +95,7 @@ class Names(NamedTuple):
 
 @functools.cache
 def names_by_locale() -> dict[str, Names]:
-    """Those that Faker knows, folded. American English comes first."""
+    """The names that Faker knows, in lower case and without accents. American English comes first."""
     from faker.config import AVAILABLE_LOCALES
 
     def listed(provider: type, kind: str) -> frozenset[str]:

@@ -130,7 +130,7 @@ def _is_phone(text: str) -> bool:
 
 
 def street_shares(texts: Sequence[str]) -> dict[str, float]:
-    """For each locale, of the texts that name a street as it does."""
+    """For each locale, the share of the texts that name a street in its way."""
     texts = list(map(folded, texts))
     return {locale: _share(re.compile(pattern).search, texts) for locale, pattern in lexicon.STREETS.items()}
 

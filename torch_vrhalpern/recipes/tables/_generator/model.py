@@ -96,7 +96,7 @@ class RowModel(nn.Module):
         return (self._coded(noise) for _, noise in zip(range(0, count, PIECE), self.noise(seed=2**32 - 1)))
 
     def _match_shares(self, count: int) -> None:
-        """By damped Newton steps on a shift of each class's logit."""
+        """Calibrate the classes' frequencies, by damped Newton steps on a shift of each class's logit."""
         network, probabilities = self.network, torch.cat([coded.probabilities for coded in self._fixed_pieces(count)])
         for _ in range(12):
             found = probabilities.mean(0).clamp(min=1e-30)
@@ -107,7 +107,7 @@ class RowModel(nn.Module):
             probabilities /= network.totals(probabilities)
 
     def _match_quantiles(self, count: int) -> None:
-        """Those of each variable's number, among the rows in which it counts."""
+        """Calibrate the quantiles of each variable's number, among the rows in which it is used."""
         pieces = [(coded.classes.short(), coded.numbers) for coded in self._fixed_pieces(count)]
         classes, numbers = map(torch.cat, zip(*pieces))
         variables, own = self.schema.variables, []

@@ -27,7 +27,7 @@ def holders(codes: np.ndarray, people: np.ndarray) -> np.ndarray:
 
 
 def is_rare(values: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """For each row. A missing value is no value, and never rare."""
+    """For each row, whether few people share its value. A missing value is never rare."""
     codes = pd.factorize(values, use_na_sentinel=False)[0]
     return (holders(codes, people)[codes] < FEWEST_HOLDERS) & ~np.isnan(values)
 

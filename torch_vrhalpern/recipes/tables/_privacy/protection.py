@@ -117,7 +117,7 @@ class Protection:
 
 
 def further_number(name: str) -> float:
-    """For a category that the schema does not know. It is the same in any table."""
+    """A code for a category that the schema does not know. It is the same in any table."""
     return 2.0**20 + zlib.crc32(tidied(name).encode(errors="replace"))
 
 
@@ -175,7 +175,7 @@ def _forget_rare_gap_word(column: Kind, values: np.ndarray, people: np.ndarray) 
 
 
 def _narrow(column: Kind, values: np.ndarray, people: np.ndarray) -> bool:
-    """Each end lies halfway between the last value that is reached and the first that is not."""
+    """Narrow a column's range. Each end lies halfway between the last value that is kept and the first that is not."""
     is_given = ~np.isnan(values)
     before, values, people = (column.low, column.high), values[is_given], people[is_given]
     if count_of(people) < FEWEST_HOLDERS:

@@ -191,7 +191,7 @@ def nearest(points: Tensor, others: Tensor, is_excluded: Tensor | None = None, r
 def verdict(
     schema: Schema, copies: Copies | None, membership: Membership | None, signs: list[str], has_few_rows: bool
 ) -> dict[str, Any]:
-    """As plain values. `signs` are further ones of copying."""
+    """The verdict on privacy, as plain values. `signs` are further signs of copying, in words."""
     names = [] if copies is None else [schema.names[number] for number in copies.columns]
     signs = list(signs)
     if membership is not None and membership.is_alarming:

@@ -75,7 +75,7 @@ class RuleFinder:
     # Sums and products
 
     def sum_of(self, target: int, sources: list[int], weights: list[float]) -> tuple[Sum, np.ndarray]:
-        """With its remainders in the rows that have no missing values."""
+        """The rule for this sum, and its remainders in the rows that have no missing values."""
         column = self._columns[target]
         precision = column.digits
         if precision is None or precision > 4:  # the last digits of such numbers are the arithmetic's

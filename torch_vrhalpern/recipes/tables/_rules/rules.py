@@ -234,7 +234,7 @@ RULES: dict[str, type[Rule]] = {rule.__name__.lower(): rule for rule in (Functio
 
 
 def in_order_of_use(rules: Sequence[Rule]) -> list[Rule] | None:
-    """Each after those that set its sources, or None if they go in a circle.
+    """Sort the rules so that each comes after those that set its sources. Returns None if they form a cycle.
 
     Among those that are ready, the order is that of `RULES`: functions come first, as they may move their source.
     """

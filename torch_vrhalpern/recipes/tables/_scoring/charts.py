@@ -62,7 +62,7 @@ def _edges(values: np.ndarray, levels: np.ndarray, count: int, by_rank: bool) ->
 
 
 def joint_shares(first: Bins, second: Bins) -> list[np.ndarray]:
-    """Of the real rows and of the synthetic ones, with a row for each bin of `second`."""
+    """The joint frequencies of the real rows and of the synthetic ones, with a row for each bin of `second`."""
     shape = len(second.labels), len(first.labels)
     pairs = (first.real, second.real), (first.synthetic, second.synthetic)
     return [np.bincount(y * shape[1] + x, minlength=math.prod(shape)).reshape(shape) / len(x) for x, y in pairs]

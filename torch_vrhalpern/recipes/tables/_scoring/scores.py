@@ -44,7 +44,7 @@ def column_error(column: Kind, first: np.ndarray, second: np.ndarray) -> float:
 
 
 class Scorer:
-    """Each score comes with that of real rows in the synthetic ones' place.
+    """Scores synthetic rows. For comparison, real rows are scored in their place too.
 
     Args:
         training: None if the rows are not at hand. Columns are then compared with the held-out rows.
