@@ -87,7 +87,10 @@ class Batches:
     def loader(
         self, counts: dict[str, int], prepare: Callable[[Tensor], Tensor], workers: int, **options: Any
     ) -> DataLoader:
-        """A loader of [samples, labels, groups]. `counts` has the number of classes or groups for each column wanted."""
+        """A loader of [samples, labels, groups].
+
+        `counts` has the number of classes or groups for each column wanted.
+        """
         collate = _Collate(self.shape, self.white, self.units, counts, prepare)
         # `fit` seeds persistent workers for each batch, so a run resumes exactly without reading its epoch again.
         return DataLoader(self.rows, collate_fn=collate, num_workers=workers, persistent_workers=workers > 0, **options)

@@ -85,7 +85,10 @@ class Reader:
     def _by_lasting_workers(
         self, batches: Iterable[Indices], generator: torch.Generator | None, skip: int
     ) -> Iterator[Any]:
-        """Read with persistent workers. Each batch has its own seed, since a resumed run cannot replay their history."""
+        """Read with persistent workers.
+
+        Each batch has its own seed, since a resumed run cannot replay their history.
+        """
         seed = int(torch.randint(2**62, (), generator=generator))
         self._jobs[:] = [(indices, seed + number) for number, indices in enumerate(batches)][skip:]
         if self._lasting is None:

@@ -121,9 +121,7 @@ class Restarts:
 
 @dataclass
 class Rebuilds:
-    """Decides when to rebuild the metric: once the steps have cost as much as a rebuild, and later if it gains
-    little.
-    """
+    """The metric is rebuilt once the steps have cost as much as a rebuild, or later if it gains little."""
 
     damping: float = 1e-4
     samples: int = 0  # from which the curvature is taken

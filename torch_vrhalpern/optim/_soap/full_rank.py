@@ -41,9 +41,7 @@ class FullRank:
         return _unstacked(self._oriented(table))
 
     def divided(self, denominators: Vector, units: list[float]) -> Vector:
-        """Divide each rotated entry and remainder by its denominator, multiply by the matrix's unit, and rotate
-        back.
-        """
+        """Divide each rotated entry and remainder by its denominator, scale by the unit, and rotate back."""
         _, rows = _divided(self._core, self._remainder, self._back, self._oriented(_stacked(denominators)))
         result = rows.mT @ self._left.mT if self._is_tall else self._left @ rows
         factors = self._row_norms.sign()

@@ -99,9 +99,7 @@ def momentum_of(group: Group) -> float:
 
 
 def warn_of_adams_settings(group: Group) -> None:
-    """Warn of settings left over from Adam: a GAN's usual lr is a fifteenth of ours, and momentum causes
-    oscillation.
-    """
+    """Warn of settings left over from Adam: its usual lr is a fifteenth of ours, and momentum makes GANs oscillate."""
     lr, momentum = float(group["lr"]), float(group["betas"][0])
     faults = []
     if 0 < lr < DEFAULT_LR / 5:

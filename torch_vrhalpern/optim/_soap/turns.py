@@ -9,7 +9,10 @@ from .update import Measurements, Momentum, Update, residual
 
 
 def plan(step: Step, after_first_read: Callable[[], None], alternate: bool, corrections_from: int | None) -> Commit:
-    """Plan the players' updates in turn, each at the others' newest weights. Without pairs, `corrections_from` is None."""
+    """Plan the players' updates in turn, each at the others' newest weights.
+
+    Without pairs, `corrections_from` is None.
+    """
     oracle, space = step.oracle, step.space
     is_correcting = corrections_from is not None and step.progress.steps >= corrections_from
     estimate = StreamingPage(step, space.params, every=1 if is_correcting else None, adapt=False)

@@ -150,9 +150,7 @@ class Path:
         return max((move, length), (plain, self._central_length(plain, 0.995)), key=lambda each: each[1])
 
     def _central_length(self, move: _Move, share: float) -> float:
-        """The step length, shortened to keep the point central: a complementarity product near zero blocks later
-        steps.
-        """
+        """The step length, shortened so that no complementarity product nears zero and blocks later steps."""
         length = self._reach(move, share)
         for _ in range(20):
             products = (self.slacks + length * move.slacks) * (self.multipliers + length * move.multipliers)

@@ -138,9 +138,7 @@ class _Run:
         return not math.isfinite(path.gap) or is_spent or self._waited >= (3 if is_near else 50)
 
     def _vanishes(self) -> bool:
-        """Whether the loss tends to zero at infinity: it is tiny here, and far smaller again at four times the
-        point.
-        """
+        """Whether the loss tends to zero at infinity: it is tiny here, and far smaller four times as far out."""
         path = self._path
         if not (0 < path.loss <= 1e-30 * self._first_loss and path.gap > 0.1 * path.loss):
             return False

@@ -53,7 +53,10 @@ def gan_arguments(name: str, seed: int = 0) -> dict[str, Any]:
 
 
 def timm_network(name: str, classes: int | None, seed: int = 0, pretrained: bool = True) -> Any:
-    """A timm network with a new head, with none for 0 classes, or with its own for None. Only safetensors are loaded."""
+    """A timm network with a new head, with none for 0 classes, or with its own for None.
+
+    Only safetensors are loaded.
+    """
     try:
         import timm
         from huggingface_hub import snapshot_download

@@ -21,10 +21,9 @@ class StreamingPage:
         d_k = (1 - beta) F_S(u_k) + beta d_{k-1}  +  beta (F_S(u_k) - F_S(u_{k-1}))
 
     The last term, the correction, costs a second evaluation. It is added in the first `every` steps and then once in
-    this many, or never if that is None. The memory beta = 1 - p is each group's own. It smooths the estimate, which
-    helps where the gradient flips from step to step, and makes it late, which hurts where the players circle each
-    other;
-    `adapt` lets it follow the flipping.
+    `every` steps, or never if that is None. The memory beta = 1 - p is each group's own. It smooths the estimate, which
+    helps where the gradient changes sign from step to step. It also delays it, which hurts where the players oscillate.
+    With `adapt`, beta follows how often the sign changes.
 
     Attributes:
         value: for the turns so far, d_k if they were corrected, and otherwise F_S(u_k), which the update mixes in.

@@ -161,9 +161,7 @@ def _of_numbers(field: Field, distinct: np.ndarray, counts: np.ndarray, others: 
 
 
 def _has_no_order(values: np.ndarray, distinct: int, others: Sequence[np.ndarray]) -> bool:
-    """Whether the numbers are codes: another column's mean jumps between neighbouring values, as it does by zip
-    code.
-    """
+    """Whether the numbers are codes, like zip codes: another column's mean jumps between neighbouring values."""
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[:: 1 + len(rows) // 20_000]
     if not 12 < distinct <= len(rows) / 10:

@@ -24,7 +24,10 @@ def words_of(header: str) -> list[str]:
 
 
 def mentions(header: str, words: Collection[str]) -> bool:
-    """Whether a header has one of the words. Long words, and those of scripts without spaces, count in compounds too."""
+    """Whether a header has one of the words.
+
+    Long words, and those of scripts without spaces, count in compounds too.
+    """
     own = words_of(header)
     joined = "".join(own)
     if any(word in words for word in [*own, *map("".join, itertools.pairwise(own))]):
