@@ -29,7 +29,7 @@ class Reports(NamedTuple):
 
 
 class Reporter:
-    """Call it after each step. Scores come after `every` this many steps, or with a `timing` by the clock."""
+    """Call it after each step. Scores come once in `every` steps, or with a `timing` by the clock."""
 
     def __init__(self, reports: Reports, began: float, every: int, timing: Timing | None) -> None:
         self._reports, self._every, self._timing = reports, every, timing
