@@ -65,8 +65,8 @@ def test_the_penalty_of_some_batches_is_on_average_that_of_all():
     assert np.mean(penalties) == pytest.approx(4, rel=0.2) and np.mean(np.array(penalties) > 0) < 0.1
 
 
-@pytest.mark.parametrize("has_flat_ground", [False, True])
-def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_ground(has_flat_background):
+@pytest.mark.parametrize("has_flat_background", [False, True])
+def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_background(has_flat_background):
     game, images = PictureGan(GanConfig(model="dcgan", hidden=4), (1, 4, 4)), torch.rand(50, 1, 4, 4)
     game.standardiser(Samples(images * (images > 0.5) if has_flat_background else images))
     torch.nn.init.constant_(game.generator[-2].bias, -10)
