@@ -125,10 +125,19 @@ def assert_same(first, second):
 
 @contextlib.contextmanager
 def scoring_quickly():
-    """Scores and plots take most of a tiny run's time. test_scores.py and test_main_job.py have them in full."""
+    """Scores and plots take most of a tiny run's time. Their own tests, and test_main_job.py, have them in full."""
     from matplotlib.figure import Figure
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    from torch_vrhalpern.recipes._run.plots import captioned
 
     recipes, save, drawn = "torch_vrhalpern.recipes", Figure.savefig, {}
+
+    def caption_two_columns(rows):
+        return captioned({name: (images[:2], captions) for name, (images, captions) in rows.items()})
+
+    def fewer_trees(**options):
+        return HistGradientBoostingClassifier(**options | {"max_iter": 25})
 
     def save_each_layout_once(figure, file, **options):
         layout = tuple((axes.get_ylabel(), axes.get_yscale(), len(axes.get_children())) for axes in figure.axes)
@@ -140,9 +149,13 @@ def scoring_quickly():
 
     with (
         mock.patch.object(Figure, "savefig", save_each_layout_once),
+        mock.patch("matplotlib.layout_engine.ConstrainedLayoutEngine.execute"),
+        mock.patch(f"{recipes}._run.plots.captioned", caption_two_columns),
         mock.patch(f"{recipes}.tables._generator.game._CALIBRATING_ROWS", 30_000),
         mock.patch(f"{recipes}.gan.pictures._scores.SAMPLES", 1000),
         mock.patch(f"{recipes}.gan.pictures._features._MOST_STEPS", 50),
+        mock.patch(f"{recipes}.robust._scorer._MOST_AUDITED", 120),
+        mock.patch(f"{recipes}.tables._scoring.scores.HistGradientBoostingClassifier", fewer_trees),
         mock.patch(f"{recipes}._run.training.REPORTS", 2),
     ):
         yield

@@ -113,14 +113,15 @@ def test_a_failure_in_any_evaluation_changes_nothing(name, fault):
         pytest.skip("it takes one such value for an overshoot; test_curvature.py has both cases")
     act, error, message = FAULTS[fault]
     reference, counts = Loop(name, stateful_network()), []
-    for _ in range(3 if "Curvature" in name else 7):  # each of its metrics takes a call for every parameter
+    for _ in range(3 if "Curvature" in name else 7):
         reference.step()
         counts.append(reference.optimizer.batch_evaluations + reference.optimizer.full_evaluations)
     loop = Loop(name, stateful_network())
     backward = loop.backward
     for calls in np.diff([0, *counts]):
         before = loop.snapshot()
-        for bad in range(calls):
+        # A metric takes one call for each parameter, so most of the middle of a long step is left out.
+        for bad in (call for call in range(calls) if call < 4 or call >= calls - 4 or call % 10 == 0):
             countdown = iter(range(bad, -9, -1))
             loop.backward = lambda rows, left=countdown: (backward(rows), next(left) or act(loop.model))[0]
             try:

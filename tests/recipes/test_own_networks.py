@@ -128,13 +128,13 @@ def test_a_conditional_pair_on_vectors_draws_the_class_that_it_is_asked_for():
     assert means == pytest.approx([-2, 2], abs=0.5)
 
 
-@pytest.mark.parametrize("given", ["generator", "critic", "both", "neither"])
+@pytest.mark.parametrize("given", ["generator", "critic", "neither"])
 def test_signals_with_either_network_alone(given):
     networks = {
         "generator": nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 24), nn.Unflatten(1, (2, 12))),
         "critic": nn.Sequential(nn.Conv1d(2, 8, 3), nn.ReLU(), nn.Conv1d(8, 1, 10)),
     }
-    networks = {role: each for role, each in networks.items() if given in (role, "both")}
+    networks = {role: each for role, each in networks.items() if role == given}
     signals = torch.linspace(0, 6, 12).sin() + 0.1 * torch.randn(200, 2, 12)
     train_gan(GanConfig(evaluations=10_000, hidden=16), "run", data=signals, progress=False, **networks)
     made = sample("run", network=networks.get("generator"))

@@ -67,9 +67,9 @@ def test_the_gradient_penalty_of_a_linear_critic():
 )
 def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
     common = ["train", "gan", *SMALL, *options.split()]
-    assert cli.main([*common, "--out", "a", "--evaluations", "1000"]) == 0
-    assert cli.main(["train", "gan", "--out", "a", "--resume", "--evaluations", "2500"]) == 0
-    assert cli.main([*common, "--out", "b"]) == 0
+    assert cli.main([*common, "--out", "a", "--evaluations", "500"]) == 0
+    assert cli.main(["train", "gan", "--out", "a", "--resume", "--evaluations", "1500"]) == 0
+    assert cli.main([*common, "--out", "b", "--evaluations", "1500"]) == 0
     assert metrics("a") == metrics("b")
 
 

@@ -16,6 +16,7 @@ from torch_vrhalpern.recipes.robust import _watch
 from torch_vrhalpern.recipes.robust._recipe import config_on, with_watched_slices
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
+pytestmark = pytest.mark.usefixtures("quick_scores")
 HEALTHY = RobustnessCheck(0.9, 0.6, 1.0, 0.62, 0.95, 0.65, 0.1, 128)
 COLLAPSED = HEALTHY._replace(
     robust=0.05, robust_loss=5.0, training_robust=0.05, training_robust_loss=5.0, under_training_attack=0.9

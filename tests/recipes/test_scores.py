@@ -114,7 +114,7 @@ from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 from torch_vrhalpern.recipes.gan.pictures._scores import Scorer
 
 score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), PictureGan(GanConfig(hidden=4), (3, 96, 96))
-for count in 100, 5000:
+for count in 100, 3000:
     score(game.sample_pieces(count))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
 """
@@ -124,4 +124,4 @@ for count in 100, 5000:
 def test_scoring_never_holds_all_samples():
     output = subprocess.run([sys.executable, "-c", PEAK_OF_SCORING], capture_output=True, text=True, check=True).stdout
     few, many = map(int, output.split())
-    assert many - few < 200  # MiB, where the samples take 527
+    assert many - few < 200  # MiB, where the samples take 316

@@ -99,7 +99,8 @@ def terminate_second_rank(step):
 if __name__ == "__main__":
     # The command starts and ends a group of its own.
     sys.argv = ["vrhalpern", "train", "robust", "--epochs", "1", "--hidden", "16", "--out", "robust"]
-    assert caught(lambda: runpy.run_module("torch_vrhalpern", run_name="__main__")) == "SystemExit: 0"
+    with scoring_quickly():
+        assert caught(lambda: runpy.run_module("torch_vrhalpern", run_name="__main__")) == "SystemExit: 0"
     dist.init_process_group("gloo", Path("store").absolute().as_uri(), rank=RANK, world_size=RANKS)
     results = {
         "own loop": {name: own_loop(name) for name in OPTIMIZERS},

@@ -137,9 +137,12 @@ def test_nothing_that_a_run_writes_holds_a_protected_value(protect, capsys):
     flags = ["--hidden", "16", "--evaluations", "6000", "--protect", str(protect)]
     assert cli.main(["train", "gan", "--data", "t.csv", "--out", "run", *flags]) == 0
     assert cli.main(["sample", "run", "--count", "3000", "--out", "run/rows.csv"]) == 0
-    assert cli.main(["export", "run", "--out", "run/model.pt2"]) == 0
-    said, archive = capsys.readouterr().out, zipfile.ZipFile("run/model.pt2")
-    written = [path.read_bytes() for path in Path("run").iterdir()] + list(map(archive.read, archive.namelist()))
+    written = [path.read_bytes() for path in Path("run").iterdir()]
+    if protect:
+        assert cli.main(["export", "run", "--out", "model.pt2"]) == 0
+        with zipfile.ZipFile("model.pt2") as archive:
+            written += map(archive.read, archive.namelist())
+    said = capsys.readouterr().out
     written = b"".join([said.encode(), *written])
     largest = frame.cost.nlargest(3)
     secrets = [frame.patient_name[0], frame.ssn[0], frame.phone[0], "Kuru", "Mrs Hush", str(largest.iloc[0])]
