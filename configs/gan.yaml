@@ -1,6 +1,5 @@
 # vrhalpern train gan --config configs/gan.yaml
 # These are the defaults. Any of them can also be set on the command line, as in --optimizer.lr 1e-3.
-format: 4
 seed: 0
 
 data: digits            # ring, mnist, fashion-mnist, cifar10, a folder or zip of images, an array or a table

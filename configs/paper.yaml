@@ -1,5 +1,4 @@
 # vrhalpern reproduce --config configs/paper.yaml: Figure 1 at the paper's length, as with --full.
-format: 4
 seed: 0
 form: classic           # the game of the figure; signed is the one in the text
 sampling: uniform       # or importance

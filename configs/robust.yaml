@@ -1,6 +1,5 @@
 # vrhalpern train robust --config configs/robust.yaml
 # These are the defaults.
-format: 4
 seed: 0
 
 data: digits            # any data with labels; without a test split, a fifth is held out

@@ -6,12 +6,13 @@ import uuid
 import numpy as np
 import pandas as pd
 
-from torch_vrhalpern._files.data_settings import FRAME
-from torch_vrhalpern._files.tables.sheet import sheet_of_frame
 from torch_vrhalpern.recipes import GanConfig
-from torch_vrhalpern.recipes._saved.tables import write_rows
+from torch_vrhalpern.recipes._data.data_settings import FRAME, DataSource
+from torch_vrhalpern.recipes._run.plan import part_of, resolved
 from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
-from torch_vrhalpern.recipes.tables._subject import Tables, sheet_for
+from torch_vrhalpern.recipes.tables._reading.sheet import sheet_of_frame
+from torch_vrhalpern.recipes.tables._saved import write_rows
+from torch_vrhalpern.recipes.tables._task import Tables, new_table, sheet_for
 
 HOSTILE = '<img src=x onerror="document.title=1"><script>document.title=1</script>'
 
@@ -55,15 +56,16 @@ def assert_keeps_the_rules_of_orders(rows, real):
         assert rows[name].is_unique and not rows[name].isin(real[name]).any()
 
 
-def subject_of(data, **settings):
+def task_of(data, **settings):
     """From a DataFrame or a path."""
     is_frame = isinstance(data, pd.DataFrame)
     config = GanConfig(data=FRAME if is_frame else str(data), hidden=8, **settings)
-    return Tables(config, sheet_of_frame(data, FRAME) if is_frame else sheet_for(config))
+    sheet = sheet_of_frame(data, FRAME) if is_frame else sheet_for(part_of(resolved(config, {}), DataSource))
+    return Tables(*new_table(config, sheet))
 
 
 def untrained(data, **settings):
-    return subject_of(data, **settings).build()[0].trained(roughly=True)
+    return task_of(data, **settings).build()[0].trained(roughly=True)
 
 
 def frame_from(model, count=500, **options):

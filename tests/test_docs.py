@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_vrhalpern.cli._parser import build_parser
 from torch_vrhalpern.cli._settings import CONFIGS
+from torch_vrhalpern.recipes._data.data_settings import DATA_SETTINGS, DataSettings
 from torch_vrhalpern.recipes._run import config_file
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,13 +47,15 @@ def test_diffs_show_lines_of_the_tested_examples(page):
 @pages_with("sh")
 def test_commands_use_flags_that_exist(page):
     for command in re.findall(
-        r"(?:vrhalpern) ((?:train|solve|sample|reproduce|compare|export|evaluate)[^#\n&]*)", "".join(blocks(page, "sh"))
+        r"(?:vrhalpern) ((?:train|audit|solve|sample|reproduce|compare|export|evaluate)[^#\n&]*)",
+        "".join(blocks(page, "sh")),
     ):
         args, settings = build_parser().parse_known_args(command.split())
         if kind := CONFIGS.get(getattr(args, "recipe", args.command)):
             config_file.load(kind, [ROOT / args.config] if args.config else [], settings)
         else:
-            assert settings == []
+            assert args.command in ("audit", "evaluate") or settings == []
+            config_file.overrides_in(DataSettings, settings, DATA_SETTINGS)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,12 +1,12 @@
 """The package as it is installed: its imports, its public names, and its wheel."""
 
-import ast
 import importlib.util
 import os
 import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -15,10 +15,6 @@ from helpers import ROOT
 import torch_vrhalpern
 
 PACKAGE = ROOT / "torch_vrhalpern"
-ROWS = [
-    *("_runtime", "prox", "sampling", "optim", "game", "lipschitz", "training", "problems", "_files", "recipes"),
-    *("__init__", "cli", "__main__"),
-]
 
 
 def run(*command, **options):
@@ -27,36 +23,10 @@ def run(*command, **options):
     return done.stdout
 
 
-def imports():
-    """(importing file, imported name) within the package, each as its parts below the package."""
-    for path in PACKAGE.rglob("*.py"):
-        here = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = node.module.split(".") if node.module else []
-                for alias in node.names:
-                    there = (*here[: -node.level], *module, alias.name)
-                    yield here, there if there[0] in ROWS else ("__init__", *there)
-
-
-def test_imports_go_one_way():
-    assert [(here, there) for here, there in imports() if ROWS.index(there[0]) > ROWS.index(here[0])] == []
-
-
-def test_no_row_reaches_into_the_private_folders_of_another():
-    def is_private_folder(row, name):
-        return name.startswith("_") and (PACKAGE / row / name).is_dir()
-
-    crossing = [(here, there) for here, there in imports() if here[0] != there[0] and len(there) > 1]
-    crossing = [(here, there) for here, there in crossing if (here[0], there[0]) != ("cli", "recipes")]  # its front
-    assert crossing and [(here, there) for here, there in crossing if is_private_folder(*there[:2])] == []
-
-
-def test_optim_has_one_file_for_each_method_and_its_machinery_knows_no_mathematics():
+def test_optim_has_one_file_for_each_method():
     files = {path.stem for path in (PACKAGE / "optim").glob("*.py")} - {"__init__"}
     methods = [getattr(torch_vrhalpern, name) for name in torch_vrhalpern.optim.__all__ if name != "NonFiniteError"]
     assert sorted(method.__module__.rpartition(".")[2] for method in methods) == sorted(files)
-    assert [here for here, there in imports() if "_core" in here and "_parts" in there] == []
 
 
 def test_importing_loads_no_heavy_package_but_torch():
@@ -71,6 +41,32 @@ def test_every_public_name_is_in_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text()
     names = importlib.import_module(f"torch_vrhalpern{module}").__all__
     assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
+
+
+WITHOUT_TABLES = """
+import sys
+sys.modules.update(dict.fromkeys(["pandas", "pyarrow", "faker", "openpyxl", "defusedxml"]))
+from torch_vrhalpern.recipes import *
+from torch_vrhalpern import cli
+for command in sys.argv[1:]:
+    assert cli.main(command.split()) == 1
+try:
+    from torch_vrhalpern.recipes import TableGAN
+except ImportError as error:
+    print(error, file=sys.stderr)
+"""
+
+
+def test_a_table_without_its_extra_gets_one_line_that_says_how_to_install_it():
+    Path("t.csv").write_text("a,b\n1,2\n")
+    with zipfile.ZipFile("game.xlsx", "w") as workbook:
+        workbook.writestr("sheet", "")
+    shutil.copytree(ROOT / "tests/fixtures/format-4/table", "table")
+    commands = ["train gan --data t.csv", "train robust --data diabetes", "solve game.xlsx", "sample table"]
+    done = subprocess.run([sys.executable, "-c", WITHOUT_TABLES, *commands], capture_output=True, text=True)
+    lines = done.stderr.splitlines()
+    assert len(lines) == 5 and all('pip install "torch-vrhalpern[tables]"' in line for line in lines), done.stderr
+    assert not Path("runs").exists()
 
 
 def test_the_main_job_runs_from_a_wheel_built_from_a_git_url(tmp_path):

@@ -6,8 +6,14 @@ from ._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
     from . import prox
-    from .game import AdversarialGame, ConstrainedGame, GameModule, WorstGroupGame
-    from .lipschitz import estimate_lipschitz, estimate_sample_lipschitz
+    from .game import (
+        AdversarialGame,
+        ConstrainedGame,
+        GameModule,
+        WorstGroupGame,
+        estimate_lipschitz,
+        estimate_sample_lipschitz,
+    )
     from .optim import (
         ExtraAdam,
         ExtraAnchoredGradient,
@@ -26,33 +32,10 @@ if TYPE_CHECKING:
     from .sampling import FreshSampler, ImportanceSampler
     from .training import CheckpointError, Finding, FitResult, TensorBoardLogger, fit
 else:
-    __getattr__, __dir__ = on_demand(
-        __name__,
-        {
-            "game": ["AdversarialGame", "ConstrainedGame", "GameModule", "WorstGroupGame"],
-            "lipschitz": ["estimate_lipschitz", "estimate_sample_lipschitz"],
-            "optim": [
-                "ExtraAdam",
-                "ExtraAnchoredGradient",
-                "Extragradient",
-                "InexactHalpern",
-                "NonFiniteError",
-                "OptimisticAdam",
-                "VRExtragradient",
-                "VRFoRB",
-                "VRHalpern",
-                "VRHalpernAdam",
-                "VRHalpernCurvature",
-                "VRHalpernSOAP",
-            ],
-            "problems": ["MatrixGame", "QuadraticSaddle", "SolveResult", "solve"],
-            "sampling": ["FreshSampler", "ImportanceSampler"],
-            "training": ["CheckpointError", "Finding", "FitResult", "TensorBoardLogger", "fit"],
-            "prox": [],
-        },
-    )
+    _LAYERS = ("prox", "sampling", "optim", "game", "training", "problems")  # each loads those before it anyway
+    __getattr__, __dir__ = on_demand(__name__, lambda name: _LAYERS if name in (*__all__, *_LAYERS) else ())
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 __all__ = [
     "AdversarialGame",

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.utils.data import Sampler
 
 from ._runtime import checks
+from ._runtime.formats import Format
 
 __all__ = ["FreshSampler", "ImportanceSampler"]
 
-_FORMAT_VERSION = 1
+_STATE = Format("sampler state")
 
 
 class _IndependentBatches(Sampler[list[int]]):
@@ -43,15 +44,11 @@ class _IndependentBatches(Sampler[list[int]]):
 
     def state_dict(self) -> dict[str, int]:
         """Where the sequence stands. A DataLoader with workers draws ahead of the loop; `fit` allows for that."""
-        return {"format": _FORMAT_VERSION, "seed": int(self._seed), "drawn": self._drawn, "position": self._position}
+        return _STATE.stamped({"seed": int(self._seed), "drawn": self._drawn, "position": self._position})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The next iteration finishes the epoch in which `state` was taken."""
-        if state.get("format") != _FORMAT_VERSION:
-            raise ValueError(
-                f"This sampler state has format {state.get('format')}; this release reads format {_FORMAT_VERSION}. "
-                "Pass what state_dict() returned, or upgrade torch-vrhalpern."
-            )
+        state = _STATE.upgraded(state)
         self._seed, self._drawn = state["seed"], state["drawn"]
         self._position = self._resume_at = state["position"]
 

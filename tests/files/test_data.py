@@ -11,7 +11,7 @@ import torchvision
 from PIL import Image
 
 from torch_vrhalpern.recipes import load_data
-from torch_vrhalpern.recipes._run import loading
+from torch_vrhalpern.recipes._data import loading
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 5, 7), dtype=np.uint8)
 EXPECTED = torch.from_numpy(PIXELS)[:, None] / 255

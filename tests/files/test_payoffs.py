@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_vrhalpern import cli
-from torch_vrhalpern._files.payoffs.matrix import read_matrix
-from torch_vrhalpern._files.text import grid
+from torch_vrhalpern.recipes._data.payoffs.matrix import read_matrix
+from torch_vrhalpern.recipes._data.text import grid
 
 EXPECTED = [[1.5, -2, 3], [0, 4.25, -1000]]
 READABLE = {

@@ -13,9 +13,8 @@ import tifffile
 import torch
 from PIL import Image
 
-from torch_vrhalpern._files.pictures import sources
-from torch_vrhalpern.recipes import GanConfig, load_data
-from torch_vrhalpern.recipes._run.loading import data_for
+from torch_vrhalpern.recipes import load_data
+from torch_vrhalpern.recipes._data.pictures import sources
 
 COLOURS = ["red", "lime", "blue"]
 
@@ -59,7 +58,6 @@ def test_transparency_is_a_fourth_channel_without_the_colours_that_it_hides(mode
         expected[number, :, :, number : number + 8] = 1
     torch.testing.assert_close(load_data("set").inputs, expected, atol=0.005, rtol=0)
     assert load_data("set", transparency="white").inputs.min() > 0.99
-    assert data_for(GanConfig(data="set", format=2)).inputs.shape[1] < 4
 
 
 @pytest.mark.parametrize("size", [3, 4, 16])
@@ -96,7 +94,6 @@ def test_the_shape_of_pictures(sizes, settings, frame):
     for number, size in enumerate(sizes):
         save(f"set/{number}.png", Image.new("L", size))
     assert load_data("set", **settings).inputs.shape[2:] == frame
-    assert data_for(GanConfig(data="set", format=2)).inputs.shape[2:] == (32, 32)
 
 
 def test_oblong_pictures_keep_every_pixel_also_if_the_camera_was_turned():
@@ -173,8 +170,6 @@ def test_dataset_json_gives_the_classes_in_a_folder_and_in_a_zip():
     for source in "set", zipped("set"):
         assert_classes_are_colours(load_data(source), ["0", "1", "2"])
     assert load_data("set", label="none").labels is None
-    old = data_for(GanConfig(data="set", format=2))
-    assert old.class_names == ["00000", "00001"] and "dataset.json were not used" in str(old)
 
 
 def test_dataset_json_may_have_an_upper_case_ending():

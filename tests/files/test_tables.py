@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_vrhalpern._files.text import grid
 from torch_vrhalpern.recipes import load_data
+from torch_vrhalpern.recipes._data.text import grid
 
 TABLE = "age,colour,kind\n31,red,a\n45.5,blue,b\n27,red,b\n"
 

@@ -225,9 +225,7 @@ def test_clipping_in_the_closure_is_what_the_method_sees(name):
 @every_optimizer
 def test_weight_decay(name):
     if is_preconditioned(name):  # decoupled: with no gradient, only the decay is left
-        loop = Loop(
-            name, weight_decay=0.3, **({"role": "model", "lr_share": 1, "relative": False} if "SOAP" in name else {})
-        )
+        loop = Loop(name, weight_decay=0.3, **({"role": "dual", "lr_share": 1} if "SOAP" in name else {}))
         loop.loss = lambda _: 0 * flat_live(loop.model).sum()
         torch.testing.assert_close(flat(loop.run(1).model), flat(network()) * (1 - 0.02 * 0.3))
     else:

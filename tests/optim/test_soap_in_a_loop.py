@@ -98,25 +98,37 @@ def test_a_critic_is_pulled_toward_its_start_a_model_mildly_and_a_generator_not(
 def test_the_pull_stiffens_with_distance_until_the_weights_count_as_replaced():
     def pull_at(distance):
         param = torch.zeros(3, 4, dtype=torch.float64, requires_grad=True)
-        optimizer = vh.VRHalpernSOAP([param], 0.01, role="critic", lr_share=1, settle=False, relative=False)
+        optimizer = vh.VRHalpernSOAP([param], 0.01, role="critic", lr_share=1, settle=False)
         param.grad = torch.zeros_like(param)
-        optimizer.step()
+        for _ in range(100):  # the warm-up
+            optimizer.step()
         param.data.fill_(distance)
         optimizer.step()
         return 1 - param.mean().item() / distance, optimizer.state[param]["anchor"].mean().item()
 
-    assert pull_at(0.1) == pytest.approx((1.5 * 0.01 * 0.12, 0))
-    assert pull_at(0.3) == pytest.approx((9 * 1.5 * 0.01 * 0.12, 0))
+    strain = 0.2**2 / (0.25 / 12)  # a matrix of zeros has half the size of a new torch layer
+    assert pull_at(0.2) == pytest.approx((0.75 * 0.01 * strain, 0))
+    assert pull_at(0.4) == pytest.approx((4 * 0.75 * 0.01 * strain, 0))
     assert pull_at(1.0) == (0, 1)
+
+
+PLAIN_RULE = {"role": "model", "betas": (0.0, 0.99), "settle": False, "anchor_pull": 0.0}
+
+
+def move_in_steps(optimizer, param, before):
+    """The root mean square of the last move, over that of a full step: lr, after the warm-up, times 20 sizes."""
+    state = optimizer.state[param]
+    full = optimizer.param_groups[0]["lr"] * min(1, state["step"] / 100) * 20 * state["size"]
+    return float((param.detach() - before).square().mean().sqrt()) / full
 
 
 def test_a_gradient_that_jumps_makes_no_longer_step():
     param = torch.zeros(40, 50, requires_grad=True)
-    optimizer = vh.VRHalpernSOAP([param], 1.0, role="model", relative=False)
+    optimizer = vh.VRHalpernSOAP([param], 1e-3, **PLAIN_RULE)
     for scale in [1.0] * 150 + [1000.0]:
         before, param.grad = param.detach().clone(), scale * torch.randn(40, 50)
         optimizer.step()
-    assert (param.detach() - before).square().mean().sqrt().item() == pytest.approx(1, abs=0.02)
+    assert move_in_steps(optimizer, param, before) == pytest.approx(1, abs=0.02)
 
 
 def test_a_player_without_a_gradient_stays_put():
@@ -251,12 +263,12 @@ def test_a_long_side_takes_linear_memory_and_unseen_rows_stay(shape):
 @pytest.mark.parametrize("rank", [8, None])
 def test_degenerate_gradients_give_steps_no_longer_than_lr(scale, shape, rank):
     param = torch.zeros(shape, requires_grad=True)
-    optimizer = vh.VRHalpernSOAP([param], 1.0, role="model", relative=False)
+    optimizer = vh.VRHalpernSOAP([param], 1e-3, **PLAIN_RULE)
     optimizer.param_groups[0]["rank"] = rank
     for _ in range(45):
         before, param.grad = param.detach().clone(), torch.full(shape, scale)
         optimizer.step()
-        assert (param.detach() - before).square().mean().sqrt() <= 1.01
+        assert move_in_steps(optimizer, param, before) <= 1.01
     assert all(torch.as_tensor(value).isfinite().all() for value in optimizer.state[param].values())
     assert scale < 1e-8 or param.mean() < 0
 

@@ -40,13 +40,10 @@ def energies(matrix, left, right):
     return np.array([[np.sum((P @ matrix @ Q) ** 2) for Q in right.projectors()] for P in left.projectors()])
 
 
-ROLES = {  # lr_share, beta2, optimism, settle and pull, as the manual has them, by role and `relative`
-    ("generator", True): (1, 0.95, 0.25, True, 0),
-    ("critic", True): (0.4, 0.95, 0.5, True, 0.75),
-    ("model", True): (1, 0.999, 0, True, 0.025),
-    ("generator", False): (1, 0.99, 0.25, True, 0),
-    ("critic", False): (0.4, 0.99, 0.5, True, 1.5),
-    ("model", False): (1, 0.99, 0, False, 0),
+ROLES = {  # lr_share, beta2, optimism, settle and pull, as the manual has them, by role
+    "generator": (1, 0.95, 0.25, True, 0),
+    "critic": (0.4, 0.95, 0.5, True, 0.75),
+    "model": (1, 0.999, 0, True, 0.025),
 }
 
 
@@ -58,13 +55,13 @@ def divided(matrix, size, left, right):
     )
 
 
-def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, whitened=False):
+def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, whitened=False):
     """Yields the iterate and its average."""
     left, right = map(Side, u.shape, ranks)
-    share, beta2, optimism, settle, strength = ROLES[role, relative]
+    share, beta2, optimism, settle, strength = ROLES[role]
     start, average, previous, d, v, last = u, u, u, 0, 0, 0
-    own_size = np.sqrt(np.mean(u**2) if relative else 1 / (3 * u.shape[1]))
-    unit = 20 * own_size if relative else 1
+    own_size = np.sqrt(np.mean(u**2))
+    unit = 20 * own_size
     for k in range(1, steps + 1):
         g = gradient_at(u, k)
         if pairs:
@@ -75,7 +72,7 @@ def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, w
         v = beta2 * v + (1 - beta2) * energies(g, left, right)
         size = np.sqrt(np.maximum(v / (1 - beta2**k), energies(g, left, right))) + 1e-8 / unit
         s = unit * divided(direction, size, left, right)
-        warmth, clock = (min(1, k / 100), k * (lr / 0.003) ** 2) if relative else (1, k)
+        warmth, clock = (min(1, k / 100), k * (lr / 0.003) ** 2)
         eta = lr * share * warmth * (4 / np.sqrt(1 + clock / 100) if settle else 1)
         pull = strength * eta * np.mean((u - start) ** 2) / own_size**2
         previous, u = u, pull * start + (1 - pull) * u - eta * (s + optimism * (s - last))
@@ -90,8 +87,8 @@ def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, w
         yield u, average
 
 
-def follow_transcript(shape, rank, ranks, role, beta1, pairs, relative, atol=1e-9):
-    rng, steps, lr = np.random.default_rng(0), 65, 0.002 if relative else 0.01
+def follow_transcript(shape, rank, ranks, role, beta1, pairs, atol=1e-9):
+    rng, steps, lr = np.random.default_rng(0), 65, 0.002
     start = rng.normal(size=(shape[0], np.prod(shape[1:])))
     inputs = rng.normal(size=(steps + 1, start.shape[1], 12)) * np.geomspace(1, 0.1, start.shape[1])[:, None]
     targets = rng.normal(size=(steps + 1, shape[0], 12))
@@ -100,16 +97,16 @@ def follow_transcript(shape, rank, ranks, role, beta1, pairs, relative, atol=1e-
         return (u @ inputs[k] - targets[k]) @ inputs[k].T
 
     param = torch.tensor(start.reshape(shape), requires_grad=True)
-    options = {"rank": rank, "variance_reduction": pairs, "relative": relative}
-    if beta1 != (0.9 if role == "model" and relative else 0.0):
-        options["betas"] = beta1, ROLES[role, relative][1]
+    options = {"rank": rank, "variance_reduction": pairs}
+    if beta1 != (0.9 if role == "model" else 0.0):
+        options["betas"] = beta1, ROLES[role][1]
     optimizer = vh.VRHalpernSOAP([param], lr, role=role, **options)
 
     def closure():
         at = param.detach().numpy().reshape(start.shape)
         param.grad = torch.from_numpy(gradient_at(at, optimizer.steps + 1).reshape(shape))
 
-    printed = transcript(start, gradient_at, steps, lr, ranks, role, beta1, pairs, relative, whitened=rank is None)
+    printed = transcript(start, gradient_at, steps, lr, ranks, role, beta1, pairs, whitened=rank is None)
     for iterate, average in printed:
         if pairs:
             optimizer.step(closure)
@@ -132,9 +129,8 @@ def follow_transcript(shape, rank, ranks, role, beta1, pairs, relative, atol=1e-
         ((6, 9), 3, "critic", 0.5, True),
     ],
 )
-@pytest.mark.parametrize("relative", [True, False])
-def test_the_transcript_at_a_given_rank(shape, rank, role, beta1, pairs, relative):
-    follow_transcript(shape, rank, (rank, rank), role, beta1, pairs, relative)
+def test_the_transcript_at_a_given_rank(shape, rank, role, beta1, pairs):
+    follow_transcript(shape, rank, (rank, rank), role, beta1, pairs)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +146,7 @@ def test_the_transcript_with_bases_by_shape(shape, ranks, role, beta1, pairs, mo
     """The limits are lowered, so that a side of 9 is long. The first renewals, from few gradients, magnify rounding."""
     monkeypatch.setattr(bases, "LOW_RANK", 3)
     monkeypatch.setattr(bases, "_MOST_WORK", 200)
-    follow_transcript(shape, None, ranks, role, beta1, pairs, relative=True, atol=1e-7)
+    follow_transcript(shape, None, ranks, role, beta1, pairs, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -170,17 +166,16 @@ def test_a_side_has_a_full_basis_where_that_is_cheap(shape, widths):
     assert tuple(optimizer.state[param][f"{side}_basis"].shape[1] for side in ("left", "right")) == widths
 
 
-@pytest.mark.parametrize("relative", [True, False])
-def test_the_transcript_for_a_critics_vector(relative):
+def test_the_transcript_for_a_critics_vector():
     gradients, u = np.random.default_rng(0).normal(size=(30, 4)) + 1, np.arange(4.0)
-    param, unit = torch.tensor(u, requires_grad=True), 0.3 * 4 * np.sqrt(np.mean(u**2)) if relative else 1
-    share, beta2, *_ = ROLES["critic", relative]
-    optimizer, start, v, last = vh.VRHalpernSOAP([param], role="critic", relative=relative), u, 0, 0
+    param, unit = torch.tensor(u, requires_grad=True), 0.3 * 4 * np.sqrt(np.mean(u**2))
+    share, beta2, *_ = ROLES["critic"]
+    optimizer, start, v, last = vh.VRHalpernSOAP([param], role="critic"), u, 0, 0
     for k, g in enumerate(gradients, 1):
         v = beta2 * v + (1 - beta2) * g**2
         s = unit * g / (np.sqrt(v / (1 - beta2**k)) + 1e-8 / unit)
-        eta = 0.003 * share * (k / 100 if relative else 1) * 4 / np.sqrt(1 + k / 100)
-        u, last = u + (0.75 if relative else 1.5) * eta * (start - u) - eta * (s + 0.5 * (s - last)), s
+        eta = 0.003 * share * k / 100 * 4 / np.sqrt(1 + k / 100)
+        u, last = u + 0.75 * eta * (start - u) - eta * (s + 0.5 * (s - last)), s
         param.grad = torch.from_numpy(g)
         optimizer.step()
         np.testing.assert_allclose(param.detach(), u, rtol=0, atol=1e-12)
@@ -216,7 +211,7 @@ def test_the_fast_kernels_follow_the_plain_rule(kernel):
 @pytest.mark.parametrize(
     "schedule", [lambda o: OneCycleLR(o, 0.05, total_steps=20), lambda o: LambdaLR(o, lambda step: step / 20)]
 )
-def test_without_rotation_a_model_is_trained_as_by_adamw(schedule):
+def test_dual_variables_are_trained_as_by_adamw(schedule):
     def train(kind, **options):
         loop = Loop("VRHalpernSOAP")
         loop.model.idle = torch.nn.Parameter(torch.ones(2, 2).double())
@@ -231,6 +226,6 @@ def test_without_rotation_a_model_is_trained_as_by_adamw(schedule):
             scheduler.step()
         return flat(loop.model)
 
-    ours = train(vh.VRHalpernSOAP, role="model", rank=0, relative=False)
+    ours = train(vh.VRHalpernSOAP, role="dual")
     torch.testing.assert_close(ours, train(torch.optim.AdamW), rtol=0, atol=1e-12)
     assert (ours[4:] - flat(network())).abs().max() > 0.1

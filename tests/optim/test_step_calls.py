@@ -1,15 +1,22 @@
 """What would make VRHalpernSOAP's step slow or large on any device is counted here. Nothing is timed."""
 
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 import torchvision
+from helpers import OPTIMIZERS, Duel, every_optimizer, loader_of
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vrhalpern as vh
+from torch_vrhalpern._runtime.replay import Replay
+from torch_vrhalpern.optim._core import frameworks, oracle
+from torch_vrhalpern.optim._core.base import BaseOptimizer
+from torch_vrhalpern.optim._core.leftovers import LeftoverWatch
+from torch_vrhalpern.optim._parts.estimators.streaming import StreamingPage
+from torch_vrhalpern.optim._soap import closure_step
+from torch_vrhalpern.optim._soap.update import Update
 
 
 class Calls(TorchDispatchMode):
@@ -57,29 +64,40 @@ def test_matrices_of_one_shape_step_as_each_would_alone(shape, rank):
     torch.testing.assert_close(together, alone, rtol=1e-9, atol=1e-9)
 
 
-def test_a_step_without_a_closure_runs_nothing_that_exists_for_closures():
-    model, files = nn.Linear(4, 4), set()
-    optimizer = vh.VRHalpernSOAP(model.parameters(), role="critic")
-    model(torch.randn(8, 4)).sum().backward()
-    optimizer.step()
-    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+def functions_run_by(step):
+    codes = set()
+    sys.setprofile(lambda frame, *_: codes.add(frame.f_code))
     try:
-        optimizer.step()
+        step()
     finally:
         sys.setprofile(None)
-    ours = {file.stem for file in files if "torch_vrhalpern" in file.parts}
-    assert "update" in ours
-    assert not ours & {
-        "oracle",
-        "step",
-        "turns",
-        "streaming",
-        "replay",
-        "closure",
-        "leftovers",
-        "requirements",
-        "callers",
-    }
+    return codes
+
+
+def test_a_step_without_a_closure_runs_nothing_that_exists_for_closures():
+    game, batch = Duel(), next(iter(loader_of()))
+    optimizer = vh.VRHalpernSOAP(game.param_groups(), role="critic")
+    closure = game.closure(batch)
+    optimizer.step(closure)
+    with_closures = functions_run_by(lambda: (optimizer.step(closure), optimizer.step(lambda: closure())))
+    for_closures = (
+        oracle.evaluate,
+        closure_step.plan,
+        StreamingPage.__init__,
+        Replay.__init__,
+        LeftoverWatch.stepping.__wrapped__,
+        frameworks.lightning_accumulates,
+        frameworks.accelerate_accumulates,
+    )
+    codes, without = {function.__code__ for function in for_closures}, functions_run_by(optimizer.step)
+    assert codes <= with_closures and not codes & without and Update.apply.__code__ in without
+
+
+@every_optimizer
+def test_an_optimizer_has_few_base_classes_and_one_way_into_its_step(name):
+    kind = OPTIMIZERS[name][0]
+    ours = [base for base in kind.__mro__[1:] if base.__module__.startswith("torch_vrhalpern")]
+    assert len(ours) <= 3 and kind._step is BaseOptimizer._step
 
 
 def test_a_compiled_step_makes_no_graphs_of_its_own():

@@ -39,15 +39,6 @@ def test_by_default_a_plain_closure_is_called_once_and_a_games_gets_pairs(option
     assert optimizer.batch_evaluations == 7
 
 
-def test_a_state_dict_of_format_1_keeps_its_pairs():
-    paired, resumed = Loop("VRHalpernAdam").run(2), Loop("VRHalpernAdam", variance_reduction=None)
-    model, state = paired.snapshot()
-    del state["param_groups"][0]["progress"]["pairs_by_default"]
-    resumed.model.load_state_dict(model)
-    resumed.optimizer.load_state_dict(state)
-    assert_same(flat(resumed.run().model), flat(paired.run().model))
-
-
 @pytest.mark.parametrize("name", [name for name in CLEARING if name != "OptimisticAdam"])
 @pytest.mark.parametrize("retain", [False, True])
 def test_a_forward_pass_outside_the_closure_is_explained(name, retain):

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_vrhalpern import cli
 from torch_vrhalpern.game._ball import Ball
 from torch_vrhalpern.recipes import audit, load_data, load_model, pgd
-from torch_vrhalpern.recipes.robust._audit import _cascade, _searches
+from torch_vrhalpern.recipes._audit import cascade, searches
 
 MEAN, STD = [0.5, 0.4, 0.3], [0.2, 0.25, 0.3]
 
@@ -191,12 +191,12 @@ def test_a_model_at_chance_is_named():
 def test_no_attack_is_taken_at_its_word(lie):
     model, (x, y) = undefended(), some(20)
     with torch.no_grad():
-        target = _searches.Target(model, x)
-    cascade = _cascade.Cascade(target, Ball.of((1, 8, 8), "linf"), 0.01, x, y)
+        target = searches.Target(model, x)
+    attacks = cascade.Cascade(target, Ball.of((1, 8, 8), "linf"), 0.01, x, y)
     change = x.roll(1, 0) - x if lie == "too far" else 0 * x
-    assert cascade.attack("lie", lambda *_: _searches.Found(change, torch.ones(20))) == 0
-    cascade.epsilon = 1.0
-    assert (cascade.attack("lie", lambda *_: _searches.Found(change, torch.ones(20))) > 15) == (lie == "too far")
+    assert attacks.attack("lie", lambda *_: searches.Found(change, torch.ones(20))) == 0
+    attacks.epsilon = 1.0
+    assert (attacks.attack("lie", lambda *_: searches.Found(change, torch.ones(20))) > 15) == (lie == "too far")
 
 
 def test_normalised_pictures_are_attacked_in_pixels():

@@ -5,9 +5,11 @@ from helpers import ROOT
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, RobustConfig
-from torch_vrhalpern.recipes._run.config_file import dump, flatten, load
-from torch_vrhalpern.recipes.gan.pictures._recipe import Recipe
+from torch_vrhalpern.recipes._run.config import SHARED_DEFAULTS
+from torch_vrhalpern.recipes._run.config_file import dump, flatten, given_in, load
+from torch_vrhalpern.recipes.gan import _config as gan
 from torch_vrhalpern.recipes.reproduce._config import ReproduceConfig
+from torch_vrhalpern.recipes.robust import _config as robust
 
 KINDS = {"gan": GanConfig, "robust": RobustConfig, "paper": ReproduceConfig}
 
@@ -19,8 +21,10 @@ def read(content, *overrides):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
 def test_shipped_configs(path):
-    kind = KINDS[path.stem.partition("-")[0]]
-    assert (load(kind, [path]) == kind()) == (path.stem in ("gan", "robust"))
+    """Those named after a recipe say that they hold its defaults."""
+    given = given_in(load(KINDS[path.stem.partition("-")[0]], [path]))
+    defaults = SHARED_DEFAULTS | (robust.DEFAULTS if path.stem.startswith("robust") else gan.DEFAULTS)
+    assert given and (given.items() <= defaults.items()) == (path.stem in ("gan", "robust"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -36,20 +40,17 @@ def test_text_stays_text(text):
     assert read(dump(GanConfig(data=text))).data == read("", "--data", text).data == text
 
 
-@pytest.mark.parametrize(
-    ("text", "flags", "name"),
-    [
-        ("format: 1\nhidden: 8", [], "vrhalpern-adam"),
-        ("optimizer:\n  lr: 1e-3", [], "vrhalpern-adam"),
-        ("format: 2", [], "vrhalpern-soap"),
-        ("format: 1\nmodel: dcgan", [], "vrhalpern-adam"),
-        ("format: 1", ["--optimizer.name", "vrhalpern-soap"], "vrhalpern-soap"),
-        ("format: 2\noptimizer:\n  name: adam", [], "adam"),
-    ],
-)
-def test_a_config_keeps_the_default_optimizer_of_its_format(text, flags, name):
-    config = read(text, *flags)
-    assert config.optimizer.name == read(dump(config)).optimizer.name == name
+@pytest.mark.parametrize("stamp", ["", "format: 1\n", "format: 2\n", "format: 3\n", "format: 4\n", "format: 5\n"])
+def test_no_stamp_changes_what_a_config_means(stamp):
+    assert read(f"{stamp}data: people.csv\nhidden: 8") == GanConfig(data="people.csv", hidden=8)
+
+
+def test_settings_that_are_gone_are_named(caplog):
+    assert read("format: 3\nprotect: false\ndense_layer: false\noptimizer:\n  relative: null") == GanConfig()
+    assert "protect: false; dense_layer: false." in caplog.text
+    for text, flags in ("dense_layer: false", []), ("", ["--format", "3"]), ("", ["--optimizer.relative", "false"]):
+        with pytest.raises(ValueError, match=r"no longer a setting.*CHANGELOG"):
+            read(text, *flags)
 
 
 def test_the_command_line_wins():
@@ -67,7 +68,8 @@ def test_the_command_line_wins():
         ("loss: hing", "Did you mean 'hinge'"),
         ("batch_size: many", "batch_size"),
         ("optimizer:\n  lr: -1", "optimizer.lr must be a positive"),
-        ("format: 5", "Upgrade"),
+        ("format: 99", "Upgrade"),
+        ("format: four", "format 'four'"),
         ("optimizer:\n\tlr: 1", "not valid YAML.*line 2"),
         ("- 1", "key: value"),
         ("seed: 1\nbatch_size:\xa03", "line 2 has a no-break space"),
@@ -118,8 +120,9 @@ def test_bad_flags_are_named_in_plain_words(flags, message):
         load(GanConfig, [], flags.split())
 
 
-@pytest.mark.parametrize(("format", "is_new"), [(1, False), (2, True)])
-def test_a_config_keeps_the_networks_and_penalties_of_its_format(format, is_new):
-    gan, robust = GanConfig(format=format, model="dcgan"), RobustConfig(format=format, model="cnn")
-    assert (gan.dense_layer, Recipe.of(gan, (1, 28, 28)).r1_r2 > 0, robust.dense_layer, robust.average) == (is_new,) * 4
-    assert gan.loss == ("relativistic" if is_new else "non-saturating")
+def test_help_groups_the_settings_by_the_data_that_they_serve(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["train", "gan", "--help"])
+    _, for_any, for_pictures, for_tables, for_datasets = capsys.readouterr().out.split("\nsettings for ")
+    assert "--minutes " in for_any and "--whiten " in for_pictures and "--workers " in for_datasets
+    assert "--protect " in for_tables and "--protect " not in for_any + for_pictures

@@ -21,6 +21,22 @@ from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import load_data, load_model, sample
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
+OWN_CRITIC = """
+import torch
+
+
+class Critic(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Linear(3, 32), torch.nn.LeakyReLU(0.2), torch.nn.Linear(32, 3))
+
+    def forward(self, rows, labels):
+        return self.layers(rows / torch.tensor([1000.0, 1, 1])).gather(1, labels[:, None])
+
+
+def gan():
+    return None, Critic()
+"""
 NAMES = ["=SUM(A1)", "b", "c"]
 
 
@@ -37,11 +53,12 @@ def runs(tmp_path_factory):
     rows = [[1000 * kind + 50 * rng.normal(), ["-x", "y", "y"][kind], NAMES[kind]] for kind in kinds]
     with (root / "t.csv").open("w", newline="") as file:
         csv.writer(file).writerows([["@size", "shape", "kind"], *rows])
+    (root / "nets.py").write_text(OWN_CRITIC)
     images, table = ["--data", root / "d.npz", "--hidden", 16], ["--data", root / "t.csv", "--label", "kind"]
     commands = {
         "dcgan": ["gan", *images, "--model", "dcgan", "--conditional", "--evaluations", 25_000, "--batch_size", 64],
         "gan": ["gan", *images, "--evaluations", 500],
-        "table": ["gan", *table, "--format", 2, "--conditional", "--hidden", 32, "--evaluations", 20_000],
+        "table": ["gan", *table, "--network", f"{root}/nets.py:gan", "--hidden", 32, "--evaluations", 20_000],
         "cnn": ["robust", *images, "--model", "cnn", "--evaluations", 4000, "--epsilon", 0.2],
         "linear": ["robust", *table, "--model", "worst-group"],
     }

@@ -2,15 +2,15 @@
 
 import pytest
 import torch
+from picture_helpers import game_for
 from torch import nn
 from torch.nn.functional import softplus
 
-from torch_vrhalpern._files.data import Data
-from torch_vrhalpern._files.samples import Samples
-from torch_vrhalpern.recipes import GanConfig, load_data
+from torch_vrhalpern.recipes import load_data
+from torch_vrhalpern.recipes._data.data import Data
+from torch_vrhalpern.recipes._data.samples import Samples
 from torch_vrhalpern.recipes.gan.pictures import _augmentation
 from torch_vrhalpern.recipes.gan.pictures._copying import Nearness
-from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 
 
 class Square(nn.Module):
@@ -19,7 +19,7 @@ class Square(nn.Module):
 
 
 def test_the_relativistic_loss_with_both_penalties():
-    game, real = PictureGan(GanConfig(loss="relativistic", r1_r2=0.3), (2,)), torch.randn(5, 2)
+    game, real = game_for((2,), loss="relativistic", r1_r2=0.3), torch.randn(5, 2)
     game.critic = Square()
     torch.manual_seed(1)
     losses = game.losses([real])
@@ -54,11 +54,11 @@ def test_copies_are_nearer_to_the_training_set_than_new_data_is():
     assert nearness.nearest(digits[10:20:2])[1].tolist() == [5, 6, 7, 8, 9]
 
 
-@pytest.mark.parametrize(("shape", "weight"), [((1, 8, 8), 0.5), ((1, 56, 56), 2.0), ((3, 28, 56), 10.0)])
-def test_the_default_penalty_of_format_2_follows_the_images_size_and_colour(shape, weight):
+@pytest.mark.parametrize(("shape", "weight"), [((1, 8, 8), 0.5), ((1, 56, 56), 2.0), ((3, 28, 56), 1.0)])
+def test_the_default_penalty_with_batch_norm_follows_the_images_size(shape, weight):
     def critics_loss(**options):
         torch.manual_seed(0)
-        game = PictureGan(GanConfig(format=2, model="dcgan", hidden=4, **options), shape).double()
+        game = game_for(shape, batch_norm=True, model="dcgan", hidden=4, **options).double()
         return game.player_loss("critic", [torch.randn(3, *shape, dtype=torch.float64)])
 
     assert torch.equal(critics_loss(), critics_loss(r1_r2=weight))

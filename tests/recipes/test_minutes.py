@@ -12,7 +12,7 @@ from helpers import assert_same
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, train_gan
-from torch_vrhalpern.recipes._run import budget, plan, plots, reports
+from torch_vrhalpern.recipes._run import budget, plots, reports, request
 from torch_vrhalpern.recipes.gan._game import Gan
 from torch_vrhalpern.recipes.gan.pictures import _scores
 from torch_vrhalpern.recipes.robust._games import AdversarialTraining
@@ -25,7 +25,7 @@ RING = ["gan", "--data", "ring", "--hidden", "4"]
 def clock(monkeypatch):
     """A step takes `clock.step` seconds, and ends by calling `clock.watch`."""
     clock = SimpleNamespace(now=0.0, step=1.0, watch=lambda step: None)
-    for module in budget, plan, reports:
+    for module in budget, request, reports:
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(_scores, "SAMPLES", 500)  # these three only save real time
     monkeypatch.setattr(plots, "scatter", lambda sets: torch.zeros(3, 4, 4))
@@ -68,7 +68,7 @@ def test_a_run_fills_its_minutes_fades_and_repeats_exactly_on_a_slower_machine(c
     train(*words, "--minutes", 1, "--out", "a")
     assert 58 <= clock.now <= 62
     config = yaml.safe_load(Path("a/config.yaml").read_text())
-    assert config["sized_for"] == 1 and saved("a")["metadata"]["config"]["evaluations"] == config["evaluations"]
+    assert config["minutes"] is None and saved("a")["metadata"]["settings"]["evaluations"] == config["evaluations"]
     group = saved("a")["optimizers"][0]["param_groups"][0]
     assert group["total_steps"] == steps("a") if "total_steps" in group else group["lr"] <= 0.02 * 0.05
     clock.step = 3.0
@@ -146,7 +146,7 @@ def test_epochs_end_a_timed_run_sooner_and_it_still_fades(clock):
 
 def test_the_worst_group_solver_stops_at_its_minutes(monkeypatch):
     ticks = iter(range(10**6))
-    for module in budget, plan:
+    for module in budget, request:
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     assert (
         cli.main(["train", "robust", "--model", "worst-group", "--tol", "1e-12", "--minutes", "0.2", "--out", "a"]) == 3

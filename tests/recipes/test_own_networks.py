@@ -18,9 +18,9 @@ from torchvision.transforms import Normalize
 
 import torch_vrhalpern as vh
 from torch_vrhalpern import cli
-from torch_vrhalpern._files import datasets
-from torch_vrhalpern._files.batches import Rows
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_model, sample, train_gan, train_robust
+from torch_vrhalpern.recipes._data import datasets
+from torch_vrhalpern.recipes._data.batches import Rows
 from torch_vrhalpern.recipes._run import precision
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
@@ -235,7 +235,7 @@ def test_the_command_line(recipe, function, capsys):
 
 def test_a_config_file_runs_no_code(capsys):
     Path("code.py").write_text("open('ran', 'w').close()\ndef data(): ...")
-    Path("c.yaml").write_text("format: 4\ndata: code.py:data")
+    Path("c.yaml").write_text("data: code.py:data")
     assert main("train", "gan", "--config", "c.yaml") == 1 and not Path("ran").exists()
 
 
@@ -245,7 +245,7 @@ def test_compare_on_files(recipe):
     assert main("compare", recipe, "--network", network, "--evaluations", 128, "--out", "both") == 0
     saved = [torch.load(f"both/{name}/checkpoint.pt") for name in ("ours", "adam")]
     assert [each["setup"]["optimizer"][:4] for each in saved] == ["VRHa", "Adam"]
-    assert saved[0]["metadata"]["networks"] == saved[1]["metadata"]["networks"]
+    assert saved[0]["metadata"]["user_networks"] == saved[1]["metadata"]["user_networks"]
     if recipe == "gan":  # the networks work from -1 to 1, and samples are in the files' units
         assert main("sample", "both/ours", "--network", network, "--out", "s.npy") == 0
         assert 0 <= np.load("s.npy").min() < 0.4 and load_model("both/ours", network)(torch.randn(9, 6, 1, 1)).min() < 0

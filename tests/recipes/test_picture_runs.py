@@ -10,19 +10,18 @@ import scipy.fft
 import scipy.linalg
 import timm
 import torch
+from picture_helpers import game_for, task_for
 from PIL import Image
 from safetensors.torch import save_file
 
 from torch_vrhalpern import cli
-from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample, train_gan
-from torch_vrhalpern.recipes._run import config_file
+from torch_vrhalpern.recipes._data.samples import Samples
 from torch_vrhalpern.recipes._run.config_file import load
-from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
+from torch_vrhalpern.recipes._run.saved import SavedRun
+from torch_vrhalpern.recipes.gan._config import GanPlan
 from torch_vrhalpern.recipes.gan.pictures._pretrained import Features, fid_and_kid
-from torch_vrhalpern.recipes.gan.pictures._recipe import Recipe
 from torch_vrhalpern.recipes.gan.pictures._spectrum import Spectrum
-from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
 
@@ -54,7 +53,7 @@ def test_blank_images_are_whitened_to_finite_values():
 
 
 def test_the_penalty_of_some_batches_is_on_average_that_of_all():
-    game = PictureGan(GanConfig(model="dcgan", hidden=4, r1_r2=1.0), (1, 4, 4))
+    game = game_for((1, 4, 4), model="dcgan", hidden=4, r1_r2=1.0)
     game.critic = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 1))
     torch.nn.init.constant_(game.critic[1].weight, 0.5)  # a squared slope of 4
     batch = torch.zeros(1, 1, 4, 4)
@@ -67,7 +66,7 @@ def test_the_penalty_of_some_batches_is_on_average_that_of_all():
 
 @pytest.mark.parametrize("has_flat_background", [False, True])
 def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_background(has_flat_background):
-    game, images = PictureGan(GanConfig(model="dcgan", hidden=4), (1, 4, 4)), torch.rand(50, 1, 4, 4)
+    game, images = game_for((1, 4, 4), model="dcgan", hidden=4), torch.rand(50, 1, 4, 4)
     game.standardiser(Samples(images * (images > 0.5) if has_flat_background else images))
     torch.nn.init.constant_(game.generator[-2].bias, -10)
     assert (game.spectrum(game._fake(images, None)).min() > -1.001) == has_flat_background
@@ -76,19 +75,18 @@ def test_the_critic_sees_samples_cut_to_the_range_only_if_the_data_has_a_flat_ba
 @pytest.mark.parametrize("flip", [False, True])
 def test_images_are_mirrored_only_on_request(flip):
     images = torch.rand(100, 1, 4, 4)
-    real, _ = PictureGan(GanConfig(flip=flip), (1, 4, 4))._parts([images])
+    real, _ = game_for((1, 4, 4), flip=flip)._parts([images])
     is_same, is_mirrored = ((real == each).flatten(1).all(1) for each in (images, images.flip(3)))
     assert (is_same | is_mirrored).all() and (30 < is_mirrored.sum() < 70 if flip else is_same.all())
 
 
 @pytest.mark.parametrize(
-    ("shape", "format", "expected"),
-    [((16, 20), 3, ("dcgan", 16)), ((15, 20), 3, ("mlp", 64)), ((400,), 3, ("mlp", 64)), ((16, 20), 2, ("mlp", 64))],
+    ("shape", "expected"), [((16, 20), ("dcgan", 32)), ((15, 20), ("mlp", 64)), ((400,), ("mlp", 64))]
 )
-def test_the_default_model_follows_the_data(shape, format, expected):
+def test_the_default_model_follows_the_data(shape, expected):
     np.save("d.npy", np.random.default_rng(0).random((4, *shape)))
-    config = Pictures(GanConfig(data="d.npy", format=format), load_data("d.npy")).config
-    assert (config.model, config.batch_size) == expected
+    plan = task_for(load_data("d.npy")).plan
+    assert (plan.model, plan.batch_size) == expected
 
 
 @pytest.fixture(scope="module")
@@ -184,8 +182,8 @@ def test_a_network_that_has_only_a_pickle_is_refused():
 @pytest.mark.parametrize(
     ("ground", "settings", "expected"),
     [
-        (0.0, {}, ("with-batch-norm", "relativistic", 64, 0.5)),
-        (0.0, {"r1_r2": 0.1, "batch_size": 8}, ("with-batch-norm", "relativistic", 8, 0.1)),
+        (0.0, {}, ("dcgan-batch-norm", "relativistic", 64, 0.5)),
+        (0.0, {"r1_r2": 0.1, "batch_size": 8}, ("dcgan-batch-norm", "relativistic", 8, 0.1)),
         (0.0, {"batch_norm": False}, ("dcgan", "non-saturating", 32, 0.05)),
         (0.5, {}, ("dcgan", "non-saturating", 32, 0.05)),
     ],
@@ -196,6 +194,5 @@ def test_drawings_get_batch_norm_with_its_own_defaults(ground, settings, expecte
     np.save("d.npy", images)
     train_gan(GanConfig(data="d.npy", hidden=4, evaluations=8, **settings), "run", progress=False)
     assert cli.main(["train", "gan", "--out", "run", "--resume", "--evaluations", "16"]) == 0
-    config = config_file.load(GanConfig, [Path("run/config.yaml")])
-    recipe = Recipe.of(config, (1, 16, 16))
-    assert (recipe.networks, config.loss, config.batch_size, recipe.r1_r2) == expected
+    plan = SavedRun("run").plan(GanPlan)
+    assert (plan.networks["generator"]["name"], plan.loss, plan.batch_size, plan.r1_r2) == expected

@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from picture_helpers import game_for, task_for
 from torch import nn
 
 from torch_vrhalpern import cli
 from torch_vrhalpern._runtime.vectors import precise_dtype
 from torch_vrhalpern.problems import _sampling_plan
 from torch_vrhalpern.recipes import (
-    GanConfig,
     OptimizerConfig,
     RobustConfig,
     load_data,
@@ -21,8 +21,6 @@ from torch_vrhalpern.recipes import (
     train_robust,
 )
 from torch_vrhalpern.recipes.gan._trainer import set_up
-from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
-from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
 from torch_vrhalpern.recipes.robust import _worst_group
 from torch_vrhalpern.recipes.robust._trainer import with_test_split
 
@@ -38,7 +36,7 @@ def metrics(folder):
 @pytest.mark.parametrize("loss", ["non-saturating", "relativistic", "hinge", "wgan-gp"])
 @pytest.mark.parametrize("options", [{}, {"augment": 0.5, "conditional": True, "r1_r2": 1.0}])
 def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options):
-    game = PictureGan(GanConfig(model=model, loss=loss, hidden=8, **options), (3, 9, 11), class_counts=[2, 2])
+    game = game_for((3, 9, 11), class_counts=[2, 2], model=model, loss=loss, hidden=8, **options)
     batch = [torch.rand(4, 3, 9, 11), torch.tensor([0, 1, 1, 0])]
     for player in "generator", "critic":  # after the critic's turn, the generator would reuse its samples
         torch.manual_seed(0)
@@ -50,7 +48,7 @@ def test_a_players_own_loss_equals_its_entry_in_all_losses(model, loss, options)
 
 
 def test_the_gradient_penalty_of_a_linear_critic():
-    game = PictureGan(GanConfig(loss="wgan-gp"), (2,))
+    game = game_for((2,), loss="wgan-gp")
     game.critic, game.generator = nn.Linear(2, 1), nn.Linear(2, 2).requires_grad_(False)
     game.critic.weight.data, _ = torch.tensor([[3.0, 4.0]]), [p.zero_() for p in game.generator.parameters()]
     assert game.losses([torch.ones(1, 2)])["critic"].item() == pytest.approx(-7 + 10 * (5 - 1) ** 2)
@@ -73,15 +71,9 @@ def test_a_gan_run_extends_to_what_a_longer_one_gives(options):
     assert metrics("a") == metrics("b")
 
 
-@pytest.mark.parametrize(("format", "expected"), [(2, (False, 3e-3, 1.0)), (3, (True, 1.5e-3, 0.3))])
-def test_a_dcgan_steps_in_the_units_of_its_format(format, expected):
-    _, (optimizer,), _ = set_up(Pictures(GanConfig(format=format, model="dcgan"), load_data("digits")))
-    assert {(group["relative"], group["lr"], group["anchor_pull"]) for group in optimizer.param_groups} == {expected}
-
-
 @pytest.mark.parametrize(("ratio", "share"), [(None, 0.4), (2.0, 2.0)])
 def test_the_critics_rate_is_the_roles_unless_the_config_gives_one(ratio, share):
-    _, (optimizer,), _ = set_up(Pictures(GanConfig(critic_lr_ratio=ratio), load_data("digits")))
+    _, (optimizer,), _ = set_up(task_for(load_data("digits"), critic_lr_ratio=ratio))
     rates = {group["role"]: group["lr"] * group["lr_share"] for group in optimizer.param_groups}
     assert rates == pytest.approx({"generator": 3e-3, "critic": 3e-3 * share})
 
@@ -158,7 +150,7 @@ def test_the_worst_group_model_agrees_with_cvxpy():
 
 def test_a_worst_group_run_with_pairs_resumes_exactly(monkeypatch):
     monkeypatch.setattr(_sampling_plan, "_BATCH_ELEMENTS", 2**12)
-    config = RobustConfig(model="worst-group", tol=1e-5)
+    config = RobustConfig(model="worst-group", tol=1e-5, evaluations=10**8)
     whole = train_robust(config, "whole", progress=False)
     part = train_robust(
         dataclasses.replace(config, evaluations=whole["sample_evaluations"] // 2), "run", progress=False
@@ -184,9 +176,9 @@ def test_an_attack_in_float16_survives_a_gradient_whose_norm_is_beyond_it():
 
 @pytest.mark.parametrize(
     ("options", "count", "share"),
-    [({}, 999, 0.3), ({}, 1000, 0), ({"augment": 0}, 999, 0), ({"format": 1}, 999, 0), ({"model": "mlp"}, 999, 0)],
+    [({}, 999, 0.3), ({}, 1000, 0), ({"augment": 0}, 999, 0), ({"model": "mlp"}, 999, 0)],
 )
-def test_only_a_new_dcgan_on_few_images_augments_by_default(options, count, share):
+def test_only_a_dcgan_on_few_images_augments_by_default(options, count, share):
     np.save("few.npy", np.random.default_rng(0).random((count, 8, 8)))
-    game, _, _ = set_up(Pictures(GanConfig(**{"model": "dcgan", "hidden": 4} | options), load_data("few.npy")))
-    assert game.config.augment == share
+    game, _, _ = set_up(task_for(load_data("few.npy"), **{"model": "dcgan", "hidden": 4} | options))
+    assert game.plan.augment == share

@@ -12,8 +12,8 @@ from torch_vrhalpern import AdversarialGame, cli
 from torch_vrhalpern.game._robustness import RobustnessCheck
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, audit, load_data, load_model, train_robust
 from torch_vrhalpern.recipes._run import plots
-from torch_vrhalpern.recipes.robust import _watch
-from torch_vrhalpern.recipes.robust._recipe import config_on, with_watched_slices
+from torch_vrhalpern.recipes.robust import _validation
+from torch_vrhalpern.recipes.robust._recipe import plan_for, with_watched_slices
 from torch_vrhalpern.recipes.robust._trainer import set_up
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
@@ -39,7 +39,7 @@ def saved(folder):
 def checks(monkeypatch):
     """A list of what the next checks will find. There is one every ten steps, or every twenty while all is calm."""
     waiting = []
-    monkeypatch.setattr(_watch, "INTERVAL", 10)
+    monkeypatch.setattr(_validation, "INTERVAL", 10)
     monkeypatch.setattr(AdversarialGame, "check", lambda *_: waiting.pop(0))
     return waiting
 
@@ -61,11 +61,10 @@ def pictures(kind):
         ("grey", {"flip": True}, ("resnet", 0.1, 2, True, "halpern", 1)),
         ("grey", {"attack_steps": 7}, ("resnet", 0.1, 2, False, "pgd", 7)),
         ("grey", {"epsilon": 0.3}, ("resnet", 0.3, 0, False, "halpern", 3)),
-        ("photographs", {"format": 3}, ("mlp", 0.1, 0, False, "pgd", 3)),
     ],
 )
-def test_the_defaults_go_by_the_pictures_and_the_format(kind, settings, expected):
-    config = config_on(RobustConfig(data="d.npz", **settings), pictures(kind), is_new=True)
+def test_the_defaults_go_by_the_pictures(kind, settings, expected):
+    config = plan_for(RobustConfig(**settings), pictures(kind))
     assert (config.model, config.epsilon, config.shift, config.flip, config.attack, config.attack_steps) == expected
 
 
@@ -164,7 +163,7 @@ def test_a_run_that_fades_has_its_whole_epsilon_from_half_time():
 @pytest.mark.parametrize(("name", "kind"), [("adam", torch.optim.AdamW), ("sgd", torch.optim.SGD)])
 def test_weight_decay(name, kind):
     config = RobustConfig(optimizer=OptimizerConfig(name, weight_decay=0.2))
-    (optimizer,) = set_up(config, load_data("digits"))[1]
+    (optimizer,) = set_up(plan_for(config, data := load_data("digits")), data)[1]
     assert type(optimizer) is kind and optimizer.param_groups[0]["weight_decay"] == 0.2
 
 

@@ -33,7 +33,7 @@ def test_a_run_first_prints_what_it_read_and_keeps_it(capsys):
     output, record = capsys.readouterr().out, json.loads(Path("run/data.json").read_text(encoding="utf-8"))
     assert output.index("48 training samples") < output.index("Held out a fifth") < output.index("robust_accuracy")
     assert record["class_names"] == names and sum(record["class_counts"]) == 48 and len(record["fingerprint"]) == 32
-    assert torch.load("run/checkpoint.pt", weights_only=True)["metadata"]["data"] == record
+    assert {"format": 1} | torch.load("run/checkpoint.pt", weights_only=True)["metadata"]["record"] == record
     assert [plots.drawable(name, "other") for name in names] == [r"\$\bad{\$", "=1+1", "other"]
 
 
@@ -47,17 +47,6 @@ def test_resuming_goes_by_the_content_of_the_data(monkeypatch, capsys):
     assert cli.main([*resume, "--evaluations", "400"]) == cli.main([*resume, "--data", "copy.npy"]) == 0
     np.save("copy.npy", np.random.randn(100, 2))
     assert cli.main(resume) == 1 and "The data has changed" in capsys.readouterr().err
-
-
-def test_a_run_of_release_0_1_keeps_its_order_of_classes():
-    assert cli.main([*ROBUST, *named_classes(["2", "10"])]) == 0
-    assert json.loads(Path("run/data.json").read_text())["class_names"] == ["2", "10"]
-    for name in "data.json", ".vrhalpern.json":  # which that release did not write
-        Path("run", name).unlink()
-    for _ in range(2):
-        assert cli.main(["train", "robust", "--out", "run", "--resume"]) == 0
-        assert json.loads(Path("run/data.json").read_text())["class_names"] == ["10", "2"]
-    assert not list(Path("run").glob("*kept*"))
 
 
 def test_samples_of_images_come_back_in_the_datas_units():

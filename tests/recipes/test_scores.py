@@ -12,9 +12,9 @@ import torch
 from sklearn.neighbors import NearestNeighbors
 from torch.nn.functional import avg_pool2d
 
-from torch_vrhalpern._files.data import Data
-from torch_vrhalpern._files.samples import Samples
 from torch_vrhalpern.recipes import load_data
+from torch_vrhalpern.recipes._data.data import Data
+from torch_vrhalpern.recipes._data.samples import Samples
 from torch_vrhalpern.recipes.gan.pictures._distances import frechet_distance, share_near, sliced_distance
 from torch_vrhalpern.recipes.gan.pictures._scores import SAMPLES, Scorer, ring_scores
 
@@ -108,12 +108,14 @@ def test_the_rings_scores():
 PEAK_OF_SCORING = """
 import resource, torch
 from torch_vrhalpern.recipes import GanConfig
-from torch_vrhalpern._files.data import Data
-from torch_vrhalpern._files.samples import Samples
+from torch_vrhalpern.recipes._data.data import Data
+from torch_vrhalpern.recipes._data.samples import Samples
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
+from torch_vrhalpern.recipes.gan.pictures._recipe import plan_for
 from torch_vrhalpern.recipes.gan.pictures._scores import Scorer
 
-score, game = Scorer(Data(Samples(torch.rand(4, 3, 96, 96)))), PictureGan(GanConfig(hidden=4), (3, 96, 96))
+data = Data(Samples(torch.rand(4, 3, 96, 96)))
+score, game = Scorer(data), PictureGan(plan_for(GanConfig(model="mlp", hidden=4), data), (3, 96, 96))
 for count in 100, 3000:
     score(game.sample_pieces(count))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)

@@ -79,10 +79,10 @@ def test_later_nodes_have_a_higher_sequence_number():
 def test_grad_scaler_announces_itself_once_before_each_step():
     events = []
 
-    class Watchful(torch.optim.SGD, private_torch.NoticesGradScaler):
-        def _before_scaled_step(self):
-            events.append("scaler")
+    class Watchful(torch.optim.SGD):
+        pass
 
+    private_torch.notice_grad_scaler(Watchful, lambda _: events.append("scaler"))
     param, scaler = nn.Parameter(torch.ones(())), torch.amp.GradScaler("cpu")
     optimizer = Watchful([param], lr=0.25)
     optimizer.register_step_pre_hook(lambda *_: events.append("step"))

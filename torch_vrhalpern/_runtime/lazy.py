@@ -2,21 +2,20 @@
 
 import importlib
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 
-def on_demand(package: str, homes: Mapping[str, Sequence[str]]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`. `homes` maps each of its modules to the names that come from there."""
-    home_of = {name: home for home, names in homes.items() for name in names}
+def on_demand(package: str, homes_of: Callable[[str], Sequence[str]]) -> tuple[Callable[[str], Any], Callable[[], Any]]:
+    """A package's `__getattr__` and `__dir__`. `homes_of` lists the modules in which to look for a name, in order."""
     found = vars(sys.modules[package])
 
     def get(name: str) -> Any:
-        if name in homes:
-            return importlib.import_module(name if name.startswith(".") else f".{name}", package)
-        if name not in home_of:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        found[name] = getattr(get(home_of[name]), name)
-        return found[name]
+        for home in homes_of(name):
+            module = importlib.import_module(f".{home}", package)
+            if home == name or hasattr(module, name):
+                found[name] = module if home == name else getattr(module, name)
+                return found[name]
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
-    return get, lambda: sorted({*found, *home_of})
+    return get, lambda: sorted({*found, *found["__all__"]})

@@ -2,6 +2,7 @@
 
 import ctypes
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,20 +44,18 @@ def numpy_rng_position() -> bytes | None:
     return ctypes.string_at(generator.ctypes.state_address, 625 * 4)
 
 
-class NoticesGradScaler:
-    """Tells an optimizer that GradScaler is about to step it.
+def notice_grad_scaler(kind: type, before_step: Callable[[Any], None]) -> None:
+    """Call `before_step` with an optimizer of this class whenever GradScaler is about to step it.
 
     GradScaler passes on a positional closure, whose gradients then stay scaled. The only sign of it that reaches the
     optimizer is a read of the attribute below.
     """
 
-    def _before_scaled_step(self) -> None:
-        raise NotImplementedError
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
+    def supports_scaling(optimizer: Any) -> bool:
         frame = inspect.currentframe()
         reader = frame.f_back if frame is not None else None
         if reader is not None and reader.f_globals.get("__name__") == "torch.amp.grad_scaler":
-            self._before_scaled_step()
+            before_step(optimizer)
         return False
+
+    kind._step_supports_amp_scaling = property(supports_scaling)  # type: ignore[attr-defined]

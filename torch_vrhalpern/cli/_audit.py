@@ -4,10 +4,10 @@ import argparse
 import json
 import sys
 
-from .._files.data_settings import DATA_SETTINGS, DataSettings
 from ..recipes import audit
+from ..recipes._data.data_settings import DATA_SETTINGS, DataSettings
 from ..recipes._run import config_file
-from . import _own
+from . import _user_networks
 from ._folders import check_free
 
 _PASSED_ON = ("norm", "mean", "std", "bounds", "fixed", "count", "steps", "autoattack", "network", "device", "seed")
@@ -22,7 +22,9 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"The report is a web page, and --out is {args.out}. End its name with .html.")
         check_free([args.out], args.overwrite)
     options |= {name: getattr(args, name) for name in _PASSED_ON}
-    report = audit(args.model, _own.test_data(args.data), args.epsilon, progress=sys.stderr.isatty(), **options)
+    report = audit(
+        args.model, _user_networks.test_data(args.data), args.epsilon, progress=sys.stderr.isatty(), **options
+    )
     print(json.dumps(report.as_dict(), indent=1) if args.json else report, flush=True)
     if args.out is not None:
         report.save(args.out)

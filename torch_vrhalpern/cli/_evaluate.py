@@ -5,17 +5,17 @@ import json
 import sys
 from typing import Any
 
-from .._files.data_settings import DATA_SETTINGS, DataSettings
-from .._files.units import PLAIN
-from ..recipes import GanConfig, audit
-from ..recipes._run import config_file, named
-from ..recipes._run.plan import usable_device
-from ..recipes._saved import evaluation
-from ..recipes._saved.classifier import classifier_of
-from ..recipes._saved.run import SavedRun
-from ..recipes._saved.sampling import generator_of
+from ..recipes import audit
+from ..recipes._commands import evaluation
+from ..recipes._commands.sampling import generator_of
+from ..recipes._data.data_settings import DATA_SETTINGS, DataSettings
+from ..recipes._data.units import PLAIN
+from ..recipes._run import config_file, import_by_name
+from ..recipes._run.devices import usable_device
+from ..recipes._run.saved import SavedRun
 from ..recipes.gan.pictures._pretrained import Features
-from . import _own, _scores
+from ..recipes.robust._classifier import classifier_of
+from . import _scores, _user_networks
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     if args.run.suffix.lower() == ".pt2":
         return _audit_file(args, settings)
     saved, account = SavedRun(args.run), sys.stderr if args.json else sys.stdout
-    attack, is_gan = (args.epsilon or [], args.norm, args.steps, args.autoattack), isinstance(saved.config, GanConfig)
+    attack, is_gan = (args.epsilon or [], args.norm, args.steps, args.autoattack), saved.recipe == "gan"
     if is_gan and (any(attack) or (args.count and not args.features)):
         raise ValueError(
             f"{args.run} holds a GAN. Attacks are for classifiers, as is --count without --features. Leave them out."
@@ -34,15 +34,17 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--feature_size is for a pretrained network. Name one with --features.")
     print(saved, file=account)
     if saved.is_table:
-        from ..recipes._saved.tables import score_table
+        from ..recipes.tables._saved import score_table
 
         scores = score_table(saved, args.data, settings)
     else:
         device = usable_device(args.device)
         model: Any = generator_of(saved, args.network, units=PLAIN) if is_gan else classifier_of(saved, args.network)
         features = Features(args.features, args.feature_size, device) if args.features else None
-        if named.is_function(args.data or ""):
-            data = evaluation.dataset_to_score(saved, *_own.training_and_test(args.data, saved.config.seed))
+        if import_by_name.is_function(args.data or ""):
+            data = evaluation.dataset_to_score(
+                saved, *_user_networks.training_and_test(args.data, saved.settings["seed"])
+            )
         else:
             data = evaluation.data_to_score(saved, args.data, settings, progress=True)
         print(data, file=account, flush=True)
@@ -58,7 +60,9 @@ def run(args: argparse.Namespace) -> int:
 def _audit_file(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     options: dict[str, Any] = {"norm": args.norm, "autoattack": args.autoattack, "device": args.device, **settings}
     options |= {name: getattr(args, name) for name in ("steps", "count") if getattr(args, name) is not None}
-    reports = [audit(args.run, _own.test_data(args.data), epsilon, **options) for epsilon in args.epsilon or [None]]
+    reports = [
+        audit(args.run, _user_networks.test_data(args.data), epsilon, **options) for epsilon in args.epsilon or [None]
+    ]
     print(json.dumps([each.as_dict() for each in reports], indent=1) if args.json else "\n\n".join(map(str, reports)))
     return 0
 

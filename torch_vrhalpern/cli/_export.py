@@ -5,9 +5,11 @@ import argparse
 import torch
 
 from .._runtime import checks
-from ..recipes._saved.export import METADATA, exported, model_of
-from ..recipes._saved.run import SavedRun
-from ._folders import check_free, write_file
+from ..recipes._commands.export import exported, model_of
+from ..recipes._run.own_files import METADATA
+from ..recipes._run.saved import SavedRun
+from ..training._checkpoint import write_file
+from ._folders import check_free
 
 
 def run(args: argparse.Namespace) -> int:

@@ -2,11 +2,8 @@
 
 import itertools
 import shlex
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO
-
-from ..training._checkpoint import cannot_write, write_atomically
 
 
 def default_folder(name: str, existing: bool) -> Path:
@@ -31,12 +28,3 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite.")
-
-
-def write_file(path: Path, content: bytes | Callable[[IO[bytes]], object]) -> None:
-    """`content` may be a function that writes into the open file."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise cannot_write(path, error) from error
-    write_atomically(path, content if callable(content) else lambda file: file.write(content))

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files.units import PLAIN
 from .._runtime import checks
+from ..recipes._commands.sampling import class_condition, generator_of, inputs_for
+from ..recipes._data.units import PLAIN
 from ..recipes._run import plots
-from ..recipes._saved.run import SavedRun
-from ..recipes._saved.sampling import class_condition, generator_of, inputs_for
+from ..recipes._run.saved import SavedRun
 from ..recipes.gan.pictures._generator import Generator
 from ..recipes.gan.pictures._sample_table import sample_table
-from ..recipes.gan.pictures._subject import picture_of
-from ._folders import check_free, write_file
+from ..recipes.gan.pictures._task import picture_of
+from ..training._checkpoint import write_file
+from ._folders import check_free
 from ._parser import DEFAULT_SAMPLES
 
 _MOST_IN_A_PICTURE, _MOST_FILES, _MOST_CELLS = 10_000, 1_000_000, 25_000_000
@@ -37,8 +38,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None:
-    from ..recipes._saved.tables import ENDINGS, row_model_of, write_rows
     from ..recipes.tables._generator.drawing import draw_rows
+    from ..recipes.tables._saved import ENDINGS, row_model_of, write_rows
 
     checks.one_of("The file's ending", ending, ENDINGS)
     model = row_model_of(saved, not args.last)
@@ -62,7 +63,7 @@ def _write_samples(args: argparse.Namespace, saved: SavedRun, ending: str) -> No
     if ending:
         checks.one_of("The file's ending", ending, (".png", ".npy", ".csv"))
     if args.where:
-        raise ValueError("--where is for a GAN that has learned a table, with a config of format 3. Try --class.")
+        raise ValueError("--where is for a GAN that has learned a table. Try --class.")
     generator = generator_of(saved, args.network, not args.last, units=PLAIN if ending in ("", ".png") else None)
     is_images = len(generator.sample_shape) == 3
     if not ending and not is_images:
@@ -82,7 +83,7 @@ def _content(ending: str, samples: Tensor, inputs: list[Tensor], saved: SavedRun
         return plots.png(picture_of(samples))
     if ending == ".csv":
         labels = [saved.class_names[label] for label in inputs[1].tolist()] if len(inputs) > 1 else None
-        return sample_table(samples, saved.columns, saved.config.label or "class", labels)
+        return sample_table(samples, saved.columns, saved.settings["label"] or "class", labels)
     np.save(file := io.BytesIO(), samples.numpy())
     return file.getvalue()
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._files.text.strings import printable
+from ..recipes._data.text.strings import printable
 
 MISSED_TOLERANCE = 3  # the exit status
 _LOWER = ("frechet_distance", "fid", "kid", "sliced_wasserstein", "column_error", "objective", "seconds")
@@ -51,7 +51,7 @@ def group_table(metrics: Mapping[str, Any]) -> str:
 
 
 def gan_table(scores: Mapping[str, Any]) -> str:
-    from ..recipes.gan._subject import shown_scores  # which `solve` has no need to load
+    from ..recipes.gan._task import shown_scores  # which `solve` has no need to load
 
     parts = {"averaged weights": "averaged", "last weights": "last", "real data": "floor"}
     columns = {title: shown_scores(scores, part) for title, part in parts.items() if part in scores}

@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .._files.payoffs.matrix import Table, read_matrix
-from .._files.text.cells import DECIMAL_MARKS
-from .._files.text.strings import listed, printable
 from ..problems import MatrixGame, solve
+from ..recipes._data.payoffs.matrix import Table, read_matrix
+from ..recipes._data.text.cells import DECIMAL_MARKS
+from ..recipes._data.text.strings import listed, printable
 from ._scores import MISSED_TOLERANCE
 
 _SHOWN = 20

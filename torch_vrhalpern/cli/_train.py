@@ -8,15 +8,13 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._files.data_settings import is_table
 from .._runtime import ranks
 from .._runtime.words import counted
-from ..recipes import GanConfig, train_gan, train_robust
+from ..recipes import train_gan, train_robust
+from ..recipes._audit.words import summary_of
 from ..recipes._run import config_file
-from ..recipes._run.config import FORMAT_VERSION, TrainingConfig
 from ..recipes._run.own_files import CONFIG
-from ..recipes.robust._audit._report import summary_of
-from . import _own, _scores
+from . import _scores, _user_networks
 from ._folders import closing_lines, default_folder
 from ._settings import CONFIGS
 
@@ -31,18 +29,6 @@ def _torchrun_group() -> Iterator[None]:
         yield
     finally:
         dist.destroy_process_group()
-
-
-def note_old_defaults(config: TrainingConfig) -> None:
-    today = config._defaults(FORMAT_VERSION)
-    older = [f"{key}={config._get(key)}" for key in config._left_open() if config._get(key) not in (today[key], None)]
-    if isinstance(config, GanConfig) and is_table(config.data) and not config._learns_columns:
-        older.insert(0, "a table as plain vectors")
-    if older:
-        print(
-            f"The config has format {config.format} or none, so it has that format's defaults: {', '.join(older)}. "
-            f"For today's, write `format: {FORMAT_VERSION}` in it."
-        )
 
 
 def _summary(config: Any, metrics: dict[str, Any]) -> str:
@@ -74,17 +60,19 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
 def run(args: argparse.Namespace) -> int:
     with _torchrun_group():
         folder = ranks.from_first(args.out or default_folder(args.recipe, args.resume or args.overwrite))
-        saved = [folder / CONFIG] if args.resume and (folder / CONFIG).exists() else []
-        dataset = _own.typed_dataset(args, CONFIGS[args.recipe])
-        config = config_file.load(CONFIGS[args.recipe], saved + ([args.config] if args.config else []), args.settings)
+        saved = folder / CONFIG if args.resume and (folder / CONFIG).exists() else None
+        dataset = _user_networks.typed_dataset(args, CONFIGS[args.recipe])
+        config = config_file.load(CONFIGS[args.recipe], [args.config] if args.config else [], args.settings, run=saved)
         if ranks.rank() == 0:
             start = "Resuming" if saved else "Nothing to resume; starting" if args.resume else "Starting"
             print(f"{start} the {args.recipe} run in {folder}.", flush=True)
-            if not saved:
-                note_old_defaults(config)
         trainer: Any = train_gan if args.recipe == "gan" else train_robust
-        arguments = _own.trainers_arguments(args, config, dataset)
+        arguments = _user_networks.trainers_arguments(args, config, dataset)
         metrics = trainer(config, folder, resume=args.resume, overwrite=args.overwrite, **arguments)
         if ranks.rank() == 0:
-            print(_summary(config_file.load(type(config), [folder / CONFIG]), metrics), closing_lines(folder), sep="\n")
+            print(
+                _summary(config_file.load(type(config), [], run=folder / CONFIG), metrics),
+                closing_lines(folder),
+                sep="\n",
+            )
         return _scores.MISSED_TOLERANCE if metrics.get("converged") is False else 0

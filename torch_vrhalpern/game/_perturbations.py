@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._runtime.formats import Format
+
 MOST_ENTRIES = 2**28  # of all perturbations together, at one byte each
-_FORMAT_VERSION = 1
+_STATE = Format("memory of perturbations")
 
 
 def keys_of(inputs: Tensor, labels: Tensor) -> Tensor:
@@ -31,7 +33,7 @@ class Perturbations(nn.Module):
     def __init__(self, capacity: int) -> None:
         super().__init__()
         self._capacity = capacity
-        self.set_extra_state({"format": _FORMAT_VERSION, "keys": torch.empty(0), "bytes": None, "scales": None})
+        self.set_extra_state(_STATE.stamped({"keys": torch.empty(0), "bytes": None, "scales": None}))
 
     def recall(self, keys: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         """The perturbations, and whether each is known, in a shape that broadcasts over them."""
@@ -66,11 +68,10 @@ class Perturbations(nn.Module):
         self._store_latest()
         used = len(self._rows)
         stored = {"bytes": self._bytes[:used].clone(), "scales": self._scales[:used].clone()}
-        return {"format": _FORMAT_VERSION, "keys": torch.tensor(list(self._rows), dtype=torch.long), **stored}
+        return _STATE.stamped({"keys": torch.tensor(list(self._rows), dtype=torch.long), **stored})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["format"] != _FORMAT_VERSION:
-            raise ValueError(f"These perturbations have format {state['format']}. Upgrade torch-vrhalpern.")
+        state = _STATE.upgraded(state)
         self._rows: dict[int, int] = {key: row for row, key in enumerate(state["keys"].tolist())}
         self._capacity = max(self._capacity, len(self._rows))
         self._bytes, self._scales = torch.empty(0, 0, dtype=torch.int8), torch.empty(0)

@@ -43,10 +43,10 @@ class SupervisedGame(GameModule):
         return {"model": SquaredL2(self.ridge)} if self.ridge else {}
 
     def param_groups(self, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
-        """As in `GameModule`. `VRHalpernSOAP` is told that the model has an opponent, and to step that one plainly."""
+        """As in `GameModule`. `VRHalpernSOAP` is told that the model has an opponent, whose role is dual."""
         model = {"has_opponent": True, **options.get("model", {})}
-        plainly = {"role": "model", "relative": False, **options.get(self._opponent, {})}
-        return super().param_groups(**options | {"model": model, self._opponent: plainly})
+        dual = {"role": "dual", **options.get(self._opponent, {})}
+        return super().param_groups(**options | {"model": model, self._opponent: dual})
 
     def _like_model(self) -> Tensor:
         return next(self.model.parameters())

@@ -2,8 +2,8 @@
 
 # The underscored names are all that the rest of the package may take from the private folders.
 from ._core.base import BaseOptimizer as _BaseOptimizer  # noqa: F401
-from ._core.foreign import step_foreign as _step_foreign  # noqa: F401
-from ._core.reader import NonFiniteError
+from ._core.external_optimizer import step_external as _step_external  # noqa: F401
+from ._core.host_sync import NonFiniteError
 from ._extra_adam import ExtraAdam
 from ._extra_anchored_gradient import ExtraAnchoredGradient
 from ._extragradient import Extragradient

@@ -109,7 +109,7 @@ class VRHalpernAdam(KeepsAverage):
 
     def _pairs(self, step: Step) -> bool:
         closure = step.oracle.closure
-        is_safe = isinstance(closure, Closure) or self._asked_for_pairs or step.progress.pairs_by_default
+        is_safe = isinstance(closure, Closure) or self._asked_for_pairs
         return self.variance_reduction and closure is not None and is_safe
 
     def _anchor_in(self, state: dict[str, Any]) -> Tensor | None:
@@ -129,10 +129,6 @@ class VRHalpernAdam(KeepsAverage):
     def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
         return state | {name: wide_copy(param) for name in ("iterate", "anchor") if name in state}
 
-    def _validate(self, group: Group) -> None:
-        super()._validate(group)
-        checks.non_negative("anchor_pull", group["anchor_pull"])
-
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
         group = self.param_groups[-1]
@@ -140,7 +136,7 @@ class VRHalpernAdam(KeepsAverage):
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         """The parameters hold one of the iterate and the anchor, and the state holds the other."""
-        state = super()._new_state(param, group)
+        state = {"step": 0} | self._buffers_for(param, self._sums)
         if self.average:
             state["iterate"] = wide_copy(param)
         # Low-precision parameters can display a slowly moving average, but cannot accumulate it.

@@ -11,13 +11,13 @@ from .._runtime import checks
 from .._runtime.vectors import Group, Prox, Vector, precise_dtype
 from ._core.base import BaseOptimizer
 from ._core.conventions import Modules
-from ._core.flat import Flat, side_of
 from ._core.space import Space
 from ._core.step import Commit, Step
+from ._curvature.builder import Shape
+from ._curvature.flat import Flat, side_of
+from ._curvature.metric import Metric
+from ._curvature.step import CurvatureStep, Measures
 from ._parts.controls import Controls
-from ._parts.curvature_step import CurvatureStep, Measures
-from ._parts.metrics.curvature import Metric
-from ._parts.metrics.curvature_builder import Shape
 
 
 class VRHalpernCurvature(BaseOptimizer):

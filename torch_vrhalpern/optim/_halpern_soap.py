@@ -7,17 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
-from .._runtime.closure import AnyClosure
 from .._runtime.vectors import Group, Prox, Vector, dense_gradient, wide_copy
 from ._core.blocks import blocks_of
 from ._core.conventions import Modules
-from ._core.interrupt import InterruptHold
-from ._core.reader import Reader
-from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts.adam_family import accept_switches
 from ._parts.averages import KeepsAverage
-from ._soap import bases, older_formats, roles, sizes, turns
+from ._soap import bases, closure_step, roles, sizes
 from ._soap.update import Measurements, Update, residual
 
 _LONG_TABLE = 10_000  # rows
@@ -45,19 +41,19 @@ class VRHalpernSOAP(KeepsAverage):
     Args:
         params: parameters or groups; all options from `lr` to `maximize` may be set per group.
         role: "generator", "critic", or "model" for a network that trains alone. It is inferred from a player's name
-            where possible. It sets the pull, and the defaults of the next five options.
+            where possible. It sets the pull, and the defaults of the next five options. The role "dual" is for
+            Lagrange multipliers and mixture weights, which have units of their own: it takes Adam's plain step of lr.
         betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.999) for a model.
         lr_share: the fraction of lr that this role uses: 1 for a generator or model, and 0.4 for a critic.
         vector_share: the fraction of that step which biases and gains take: 1, or 0.3 for a critic.
-        optimism: the weight of the optimistic term, which damps oscillation. For the three roles it is 0.25, 0.5 and 0.
+        optimism: the weight of the optimistic term, which damps oscillation. It is 0.25 for a generator, 0.5 for a
+            critic, and otherwise 0.
         settle: start at four times the learning rate, and decay it as 1 / sqrt(t). It is on by default.
         weight_decay: decoupled, as in AdamW.
         total_steps: how many steps these parameters will take. The learning rate then decays linearly over the second
             half of them.
         pretrained: whether the weights are pretrained, and so skip the large early steps of `settle`. By default that
             is inferred from their singular values.
-        relative: False gives every tensor the unit 1, as Adam does, with t_k = k and no warm-up. It has other
-            defaults, which docs/methods.md lists; a model then has no momentum, settling or pull.
         anchor_pull: scales lambda_k; 0 turns the pull off.
         rank: how many eigenvectors each side of a matrix keeps; the other directions share one scale. By default a
             side keeps all where that is cheap, and otherwise 32. With 0 the metric is Adam's.
@@ -88,7 +84,6 @@ class VRHalpernSOAP(KeepsAverage):
         settle: bool | None = None,
         total_steps: int | None = None,
         pretrained: bool | None = None,
-        relative: bool = True,
         anchor_pull: float = 1.0,
         rank: int | None = None,
         prox: Prox | None = None,
@@ -116,7 +111,6 @@ class VRHalpernSOAP(KeepsAverage):
             "settle": settle,
             "total_steps": total_steps,
             "pretrained": pretrained,
-            "relative": relative,
             "anchor_pull": anchor_pull,
             "rank": rank,
             "prox": prox,
@@ -124,49 +118,30 @@ class VRHalpernSOAP(KeepsAverage):
         }
         super().__init__(params, defaults, modules=modules, seed=seed)
 
-    def _step(self, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None) -> Any:
-        if closure is not None or self.variance_reduction:
-            return super()._step(closure, full_closure, tol)  # which evaluates it, and calls _plan
-        self._under_scaler = False
-        self._require_iterate()
-        if self._is_asked_for_layout():
-            return self._lay_out_state()
-        return self._plain_step()
-
-    @torch.no_grad()
-    def _plain_step(self) -> None:
-        """Move the parameters that have a gradient. Whatever may raise comes before anything changes."""
-        space = Space(self, self._with_gradient)
-        if not space.params:
-            return
-        progress, fresh = self._prepare(space)
-        gradients = list(map(dense_gradient, space.params))
-
-        reader = Reader(type(self).__name__, space, progress, self.modules)
-        measured, suspicion = Measurements(reader), reader.read_along([self._edits.suspicion(space.params)])
-        (gradient_norm,) = reader.checked_norms(gradients)
-        fresh |= self._follow_edits(space, progress, suspicion[0])
-
-        updates = [Update(reader, measured, block, gradients) for block in blocks_of(space)]
-        progress.report(residual(updates, gradient_norm), exact=False)
-        progress.batch_evaluations += 1
-        with InterruptHold():
-            for update in updates:
-                update.apply()
-            self._record(space, progress, fresh)
-
     def _plan(self, step: Step) -> Commit:
         # With pairs, edits were followed before the step. Without, they concern only the average, and can wait.
-        suspicion = step.oracle.read_along(
-            [0.0 if self.variance_reduction else self._edits.suspicion(step.space.params)]
-        )
+        oracle, space = step.oracle, step.space
+        suspicion = oracle.read_along([0.0 if self.variance_reduction else self._edits.suspicion(space.params)])
 
         def follow_edits() -> None:
-            step.fresh |= self._follow_edits(step.space, step.progress, suspicion[0])
+            step.fresh |= self._follow_edits(space, step.progress, suspicion[0])
 
-        return turns.plan(
-            step, follow_edits, self.alternate, self.corrections_from if self.variance_reduction else None
-        )
+        if oracle.closure is not None:
+            corrections_from = self.corrections_from if self.variance_reduction else None
+            return closure_step.plan(step, follow_edits, self.alternate, corrections_from)
+
+        gradients, measured = list(map(dense_gradient, space.params)), Measurements(oracle)
+        step.progress.batch_evaluations += 1
+        (gradient_norm,) = oracle.check(gradients)
+        follow_edits()
+        updates = [Update(oracle, measured, block, gradients) for block in blocks_of(space)]
+        step.report(residual(updates, gradient_norm), exact=False)
+
+        def commit() -> None:
+            for update in updates:
+                update.apply()
+
+        return commit
 
     @torch.no_grad()
     def keep_average(self) -> None:
@@ -191,7 +166,7 @@ class VRHalpernSOAP(KeepsAverage):
 
     def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
         state = state | {"average": wide_copy(param)}  # a critic's start has a rule of its own
-        if group["relative"]:  # weights that were clipped need shorter steps
+        if "size" in state:  # weights that were clipped need shorter steps
             state["size"] = min(state["size"], sizes.measured(param, group["params"])["size"])
         return state
 
@@ -213,7 +188,6 @@ class VRHalpernSOAP(KeepsAverage):
 
     def _validate(self, group: Group) -> None:
         super()._validate(group)
-        checks.non_negative("anchor_pull", group["anchor_pull"])
         if group["rank"] is not None:
             checks.count("rank", group["rank"], least=0)
         checks.positive("lr_share", group["lr_share"])
@@ -237,26 +211,19 @@ class VRHalpernSOAP(KeepsAverage):
         state = {"step": 0, "average": wide_copy(param)} | self._buffers_for(param, sums)
         if roles.is_anchored(group):
             state["anchor"] = wide_copy(param)
-        if group["relative"]:
+        if group["role"] != roles.DUAL:
             state |= sizes.measured(param, group["params"])
         if is_rotated:
             state |= bases.new_state(param, group["rank"])
         return state
 
-    _upgraded_group = staticmethod(older_formats.upgraded_group)
-    _upgraded_state = staticmethod(older_formats.upgraded_state)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        older_formats.upgrade_pickled(self)
-
 
 def _is_rotated(param: Tensor, group: Group) -> bool:
     rank = bases.LOW_RANK if group["rank"] is None else group["rank"]
-    if param.dim() < 2 or not param.numel() or not rank:
+    if not sizes.is_matrix(param) or not rank or group["role"] == roles.DUAL:
         return False
     if group["prox"] is not None:  # which has no closed form in a rotated metric
         return False
     # The bases of a long, narrow embedding would be larger than itself, and each row wants its own scale.
     is_long_table = len(param) > _LONG_TABLE and param.numel() <= 2 * rank * len(param)
-    return not group["relative"] or (sizes.is_matrix(param) and not is_long_table)
+    return not is_long_table

@@ -2,51 +2,37 @@
 
 from typing import TYPE_CHECKING
 
+from .._runtime.extras import has_tables
 from .._runtime.lazy import on_demand
 
 if TYPE_CHECKING:
-    from ._run.config import OptimizerConfig
-    from ._run.loading import load_data
-    from ._saved.auditing import audit
-    from ._saved.export import load_model
-    from ._saved.sampling import sample
-    from .gan._config import GanConfig
-    from .gan._trainer import train_gan
-    from .robust._attack import pgd
-    from .robust._audit._report import AuditReport
-    from .robust._config import RobustConfig
-    from .robust._trainer import train_robust
-    from .tables._table_gan import TableGAN
-else:
-    __getattr__, __dir__ = on_demand(
-        __name__,
-        {
-            "_run.config": ["OptimizerConfig"],
-            "_saved.auditing": ["audit"],
-            "_saved.export": ["load_model"],
-            "_run.loading": ["load_data"],
-            "gan._config": ["GanConfig"],
-            "_saved.sampling": ["sample"],
-            "gan._trainer": ["train_gan"],
-            "tables._table_gan": ["TableGAN"],
-            "robust._attack": ["pgd"],
-            "robust._audit._report": ["AuditReport"],
-            "robust._config": ["RobustConfig"],
-            "robust._trainer": ["train_robust"],
-        },
-    )
+    from ._audit.report import AuditReport as AuditReport
+    from ._commands.auditing import audit as audit
+    from ._commands.data import load_data as load_data
+    from ._commands.export import load_model as load_model
+    from ._commands.sampling import sample as sample
+    from ._commands.training import train_gan as train_gan
+    from ._commands.training import train_robust as train_robust
+    from ._run.config import OptimizerConfig as OptimizerConfig
+    from .gan._config import GanConfig as GanConfig
+    from .robust._attack import pgd as pgd
+    from .robust._config import RobustConfig as RobustConfig
+    from .tables._table_gan import TableGAN as TableGAN
 
-__all__ = [
-    "AuditReport",
-    "GanConfig",
-    "OptimizerConfig",
-    "RobustConfig",
-    "TableGAN",
-    "audit",
-    "load_data",
-    "load_model",
-    "pgd",
-    "sample",
-    "train_gan",
-    "train_robust",
-]
+_HOMES = {
+    "AuditReport": "_audit.report",
+    "GanConfig": "gan._config",
+    "OptimizerConfig": "_run.config",
+    "RobustConfig": "robust._config",
+    "TableGAN": "tables._table_gan",
+    "audit": "_commands.auditing",
+    "load_data": "_commands.data",
+    "load_model": "_commands.export",
+    "pgd": "robust._attack",
+    "sample": "_commands.sampling",
+    "train_gan": "_commands.training",
+    "train_robust": "_commands.training",
+}
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = on_demand(__name__, lambda name: [_HOMES[name]] if name in _HOMES else [])
+    __all__ = [name for name in _HOMES if name != "TableGAN" or has_tables()]  # `import *` works without that extra

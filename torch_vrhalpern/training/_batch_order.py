@@ -70,9 +70,6 @@ class StreamOrder:
     def describe(self) -> str:
         return "a stream"
 
-    def earlier_description(self) -> str:
-        return self.describe()
-
 
 class IndexedOrder(StreamOrder):
     """A map-style DataLoader. Rank 0 draws an epoch's indices in advance, and each batch is split over the ranks."""
@@ -86,8 +83,8 @@ class IndexedOrder(StreamOrder):
                 "Give every rank the loader that a single process would use."
             )
         self._indices, self._ends, self._seed = np.zeros(0, np.int64), np.zeros(0, np.int64), 0
-        self._planned, self._size = False, len(loader.dataset)
-        self.num_samples = len(source.indices) if source.has_known_rows() else self._size
+        self._planned = False
+        self.num_samples = len(source.indices) if source.has_known_rows() else len(loader.dataset)
         owners = {"generator": source.inner_sampler, "loader_generator": loader}
         found = {key: getattr(owner, "generator", None) for key, owner in owners.items()}
         self._generators = {key: each for key, each in found.items() if isinstance(each, torch.Generator)}
@@ -156,7 +153,7 @@ class IndexedOrder(StreamOrder):
         if self._planned:
             indices, ends, self._seed = state["plan"]
             self._indices, self._ends = indices.numpy(), ends.numpy()
-        self._seeding = state.get("seeding")
+        self._seeding = state["seeding"]
         for key in reversed(self._generators):
             if state.get(key) is not None:
                 self._generators[key].set_state(state[key])
@@ -165,10 +162,6 @@ class IndexedOrder(StreamOrder):
 
     def describe(self) -> str:
         return f"{self.num_samples} samples"
-
-    def earlier_description(self) -> str:
-        """Release 0.1 took most samplers to cover the whole dataset."""
-        return f"{self._size} samples"
 
 
 def batch_order_of(loader: Iterable[Any]) -> StreamOrder:

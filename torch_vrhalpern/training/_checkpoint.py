@@ -13,7 +13,9 @@ from typing import IO, Any
 import torch
 from torch import nn
 
-FORMAT_VERSION = 1
+from .._runtime.formats import Format
+from ._upgrades import checkpoint_to_2
+
 NAME, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 _log = logging.getLogger("torch_vrhalpern")
 
@@ -26,6 +28,9 @@ class _Damaged(CheckpointError):
     pass
 
 
+_FORMAT = Format("checkpoint", [checkpoint_to_2], CheckpointError)
+
+
 def cannot_write(path: Path, error: OSError) -> OSError:
     """An error of the same type, with the remedy."""
     remedy = (
@@ -34,6 +39,15 @@ def cannot_write(path: Path, error: OSError) -> OSError:
         else "Choose a place that you may write to"
     )
     return type(error)(f"Could not write {path}: {error.strerror or error}. {remedy}.")
+
+
+def write_file(path: Path, content: bytes | Callable[[IO[bytes]], object]) -> None:
+    """Write atomically, and make the folder if need be. `content` may be a function that writes into the open file."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    write_atomically(path, content if callable(content) else lambda file: file.write(content))
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object], keep_old_as: Path | None = None) -> None:
@@ -58,7 +72,7 @@ def save(folder: Path, content: Mapping[str, Any], verify: bool) -> None:
     """Write a checkpoint. With `verify`, check at once that it loads with `weights_only=True`."""
 
     def write(file: IO[bytes]) -> None:
-        torch.save({"format": FORMAT_VERSION, **content}, file)
+        torch.save(_FORMAT.stamped(dict(content)), file)
         file.flush()
         if verify:
             torch.load(file.name, map_location="cpu", weights_only=True)
@@ -90,14 +104,9 @@ def read(path: Path) -> dict[str, Any]:
         ) from error
     except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
         raise _Damaged(f"{path} is truncated or damaged ({error}).") from error
-    version = content.get("format") if isinstance(content, dict) else None
-    if version is None:
+    if not isinstance(content, dict) or not {"format", "game"} <= content.keys():
         raise CheckpointError(f"{path} was not written by fit(). Point to the folder of a run.")
-    if version != FORMAT_VERSION:
-        raise CheckpointError(
-            f"{path} has format {version}; this release reads format {FORMAT_VERSION}. Upgrade torch-vrhalpern."
-        )
-    return content
+    return _FORMAT.upgraded(content)
 
 
 def latest(folder: Path) -> tuple[Path, dict[str, Any]] | None:
@@ -116,6 +125,15 @@ def latest(folder: Path) -> tuple[Path, dict[str, Any]] | None:
     if damage:
         raise CheckpointError(f"{damage}No earlier checkpoint is left: restore a copy, or start again and overwrite.")
     return None
+
+
+def forget_batch_order(folder: Path) -> None:
+    """Let the run go on with another number of samples. Its epoch then starts again."""
+    if found := latest(folder):
+        content = found[1]
+        content["setup"].pop("data", None)
+        content["data"] |= {"position": 0, "plan": None, "sampler": None}
+        save(folder, content, verify=False)
 
 
 def check_model(module: nn.Module, saved: Mapping[str, Any], path: Path) -> None:

@@ -18,6 +18,7 @@ from . import _checkpoint, _folder
 from ._batch_order import StreamOrder
 from ._checkpoint import CheckpointError
 from ._curves.logger import RunLogger
+from ._players import in_order_of_players
 from ._single_step import Stepper
 
 
@@ -146,14 +147,15 @@ class RunState:
         stepper = self.stepper
         _checkpoint.check_model(stepper.game, saved["game"], path)
         for part, here in self._setup().items():
-            if part == "data" and "seeding" not in saved["data"] and saved["setup"][part] != here:
-                here = self.data.earlier_description()
-            if saved["setup"][part] != here:
+            if saved["setup"].get(part, here) != here:
                 raise CheckpointError(
                     f"{path} is from another run: its {part} is {saved['setup'][part]}, and here it is {here}. "
                     f"Use the same {part}, or choose another folder."
                 )
-        for optimizer, state in zip(stepper.optimizers, saved["optimizers"]):
+        states = saved["optimizers"]
+        if not self.schedulers:  # whose own states go by the groups' positions
+            states = in_order_of_players(states, stepper.optimizers)
+        for optimizer, state in zip(stepper.optimizers, states):
             try:
                 optimizer.load_state_dict(state)
             except ValueError as error:

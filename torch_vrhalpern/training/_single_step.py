@@ -13,7 +13,7 @@ from .._runtime.replay import Replay
 from .._runtime.vectors import sign
 from ..game import GameModule, _batches, _source
 from ..game._evaluation import Evaluation
-from ..optim import NonFiniteError, _BaseOptimizer, _step_foreign
+from ..optim import NonFiniteError, _BaseOptimizer, _step_external
 from ._batch_order import NO_SAMPLES
 
 
@@ -85,7 +85,7 @@ class Stepper:
             if isinstance(optimizer, _BaseOptimizer):
                 cost, residual = self._step_ours(optimizer, closure, tol)
             else:
-                cost, residual = self._step_foreign(optimizer, closure)
+                cost, residual = self._step_external(optimizer, closure)
             costs.append(cost)
             residuals.append(residual)
             votes += [each.vote for each in used]
@@ -102,8 +102,8 @@ class Stepper:
         self.exact, self.converged = optimizer.residual_is_exact, optimizer.converged
         return optimizer.sample_evaluations - samples, optimizer.residual if optimizer.residual_step == steps else None
 
-    def _step_foreign(self, optimizer: Optimizer, closure: Closure) -> tuple[int, float | None]:
-        samples, residual = _step_foreign(optimizer, closure, self.steps)
+    def _step_external(self, optimizer: Optimizer, closure: Closure) -> tuple[int, float | None]:
+        samples, residual = _step_external(optimizer, closure, self.steps)
         self.losses |= closure.losses
         self.exact = False
         return samples, residual

@@ -15,13 +15,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from table_helpers import frame_from, orders, subject_of, text_from, untrained, write_csv
+from table_helpers import frame_from, orders, task_of, text_from, untrained, write_csv
 
-from torch_vrhalpern._files.reading import Options
-from torch_vrhalpern._files.tables.fields import FieldReader
-from torch_vrhalpern._files.tables.opening import open_table
-from torch_vrhalpern.recipes._saved.tables import write_rows
+from torch_vrhalpern.recipes._data.reading import Options
 from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
+from torch_vrhalpern.recipes.tables._reading.fields import FieldReader
+from torch_vrhalpern.recipes.tables._reading.opening import open_table
+from torch_vrhalpern.recipes.tables._saved import write_rows
 
 RNG = np.random.default_rng(0)
 TIMES = pd.Timestamp("2021-03-01") + pd.to_timedelta(RNG.integers(400 * 86400, size=120), "s")
@@ -29,7 +29,7 @@ AMOUNTS = (RNG.normal(size=120) * 3000).round(2)
 
 
 def kinds_of(data, **settings):
-    return dict(subject_of(data, **settings).record["kinds"])
+    return dict(task_of(data, **settings).record["kinds"])
 
 
 def test_every_kind_is_told():
@@ -52,7 +52,7 @@ def test_a_number_without_order_is_a_category_whatever_its_name():
 
 def test_remarks_among_empty_answers_are_free_text_and_no_part_of_the_run():
     remarks = [f"call Person{number} back" if number % 5 == 0 else "none" for number in range(300)]
-    subject = subject_of(pd.DataFrame({"remark": remarks, "x": RNG.normal(size=300)}))
+    subject = task_of(pd.DataFrame({"remark": remarks, "x": RNG.normal(size=300)}))
     assert "Person" not in repr(subject.record) + repr(subject.table.schema.state())
 
 
@@ -61,14 +61,14 @@ def test_people_who_come_back_are_not_copied_and_minutes_on_the_phone_are_no_id(
     frame = pd.DataFrame({"contact": [f"p{n}@example.org" for n in people], "full name": [f"P {n}x" for n in people]})
     frame["phone_number"], frame["phone_minutes"] = 5_550_000 + 7 * people, RNG.integers(900, size=300)
     assert [about[:4] for about in kinds_of(frame).values()] == ["pers", "pers", "pers", "whol"]
-    assert [about[:4] for about in kinds_of(frame, format=3).values()] == ["free", "free", "id: ", "whol"]
+    assert [about[:4] for about in kinds_of(frame, protect=False).values()] == ["free", "free", "id: ", "whol"]
 
 
 def test_a_row_of_units_wide_digits_and_no_break_spaces():
     rows = [[["New York", "Graz"][n % 2], f"{n * 1.5}", n * n] for n in range(20)]
-    expected = subject_of(write_csv("t.csv", ["town", "mass", "height"], rows)).record["fingerprint"]
+    expected = task_of(write_csv("t.csv", ["town", "mass", "height"], rows)).record["fingerprint"]
     rows[0][0], rows[1][1] = "New\u00a0York", "\uff11\uff0e\uff15"
-    record = subject_of(write_csv("t.csv", ["town", "mass", "height"], [["", "kg", "cm"], *rows])).record
+    record = task_of(write_csv("t.csv", ["town", "mass", "height"], [["", "kg", "cm"], *rows])).record
     assert record["fingerprint"] == expected and "Skipped row 2" in record["notes"][0]
 
 
@@ -181,14 +181,13 @@ def test_each_column_of_ids_draws_its_own():
 def test_a_surveys_further_headers_are_skipped(extra):
     headers = [["", "Response", "Response", "Response"], ["{id}", "{q1}", "{q2}", "{q3}"]][:extra]
     answers = [[4000 - n, *RNG.choice(["Yes", "No"], 3)] for n in range(60)]
-    record = subject_of(write_csv("t.csv", ["id", "a", "b", "c"], headers + answers)).record
+    record = task_of(write_csv("t.csv", ["id", "a", "b", "c"], headers + answers)).record
     assert record["samples"] == 60 and len(record["notes"]) == extra
-    assert subject_of("t.csv", format=3).record["samples"] == 60 + extra
 
 
 def test_a_row_with_a_single_unit_is_skipped():
     rows = [["", "", "kg"], *(["ab"[n % 2], "xyz"[n % 3], n * 1.5] for n in range(30))]
-    assert subject_of(write_csv("t.csv", ["j", "k", "mass"], rows)).record["samples"] == 30
+    assert task_of(write_csv("t.csv", ["j", "k", "mass"], rows)).record["samples"] == 30
 
 
 def test_parquet_with_large_unsigned_keys_and_an_index_that_is_a_column_too():
@@ -231,11 +230,9 @@ def test_a_table_gives_the_same_rows_however_it_was_saved():
         archive.writestr("README.txt", "About")
     expected = frame_from(untrained(frame), 50)
     for name in "t.csv", "t.csv.gz", "german.csv", "t.parquet", "t.zip":
-        assert subject_of(name).record["fingerprint"] == subject_of(frame).record["fingerprint"], name
+        assert task_of(name).record["fingerprint"] == task_of(frame).record["fingerprint"], name
         pd.testing.assert_frame_equal(frame_from(untrained(name), 50), expected, check_dtype=False)
-    assert (
-        subject_of("t.xlsx").record["fingerprint"] == subject_of(frame.replace("=SUM(A1)", "SUM")).record["fingerprint"]
-    )
+    assert task_of("t.xlsx").record["fingerprint"] == task_of(frame.replace("=SUM(A1)", "SUM")).record["fingerprint"]
 
 
 def test_a_files_own_layout_is_kept():
@@ -270,7 +267,7 @@ def test_one_message_names_every_problem():
     rows = [[f"0{1 + n % 9}/0{2 + n % 5}/2024", "1,250", f"{'$€'[n % 2]}{n}", n % 3] for n in range(30)]
     write_csv("t.csv", ["day", "mass", "cost", "k"], [*rows, ["1"], ["Total", "", "", ""]])
     with pytest.raises(ValueError, match="has 8 problems") as refusal:
-        subject_of("t.csv", label="kk", kinds="k=colour", rules="k = nothing + cost")
+        task_of("t.csv", label="kk", kinds="k=colour", rules="k = nothing + cost")
     for part in "--dates", "--decimal", "Use one unit", "row 32", "no sample", "'kk'", "colour", "cannot be read":
         assert part in str(refusal.value)
 
@@ -283,7 +280,7 @@ def test_a_flag_settles_day_and_month(order, day):
 
 def test_a_stray_word_among_numbers_is_named():
     write_csv("t.csv", ["age", "k"], [["3o" if n == 5 else 20 + n % 40, n % 3] for n in range(80)])
-    assert subject_of("t.csv", protect=False).record["notes"] == [
+    assert task_of("t.csv", protect=False).record["notes"] == [
         "Took '3o' in 'age' as missing: 1 in all, first in cell A7 (row 7, column 1)."
     ]
 
@@ -293,7 +290,7 @@ def test_gaps_are_learned_unless_you_choose(choice, rows):
     frame = pd.DataFrame(
         {"dose": np.where(np.arange(100) % 5, RNG.random(100), np.nan), "k": RNG.integers(2, size=100)}
     )
-    assert subject_of(frame, missing=choice).record["samples"] == rows
+    assert task_of(frame, missing=choice).record["samples"] == rows
     assert frame_from(untrained(frame, missing=choice), 4000).dose.isna().mean() == pytest.approx(
         0 if choice else 0.2, abs=0.02
     )
@@ -310,4 +307,4 @@ def test_gaps_are_learned_unless_you_choose(choice, rows):
 )
 def test_tables_that_cannot_be_learned(frame, message):
     with pytest.raises(ValueError, match=message):
-        subject_of(frame)
+        task_of(frame)

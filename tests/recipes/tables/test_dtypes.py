@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from table_helpers import frame_from, subject_of, text_from, untrained
+from table_helpers import frame_from, task_of, text_from, untrained
 
 START = pd.Timestamp("2023-01-01")
 
@@ -97,4 +97,4 @@ def test_a_dtype_comes_back(name, seed, distinct, gaps, protect):
 def test_what_cannot_come_back_is_refused_before_training(cells):
     frame = pd.DataFrame({"odd": pd.arrays.ArrowExtensionArray(pa.array(cells * 20)), "y": np.arange(40.0) ** 2})
     with pytest.raises(ValueError, match=r"'odd' could not be written back.*--ignore"):
-        subject_of(frame)
+        task_of(frame)

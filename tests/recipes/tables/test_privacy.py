@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from table_helpers import frame_from, subject_of, text_from, untrained
+from table_helpers import frame_from, task_of, text_from, untrained
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, TableGAN, load_data, train_gan
@@ -112,7 +112,7 @@ def test_a_personal_column_is_found_by_its_values_and_invented_in_the_same_form(
 )
 def test_a_header_counts_if_the_values_suit_it(header, values, is_personal):
     frame = pd.DataFrame({header: np.resize(values, 600), "x": RNG.normal(size=600)})
-    assert subject_of(frame).record["kinds"][0][1].startswith("personal") == is_personal
+    assert task_of(frame).record["kinds"][0][1].startswith("personal") == is_personal
 
 
 def test_a_column_that_stands_one_to_one_with_a_personal_one_is_personal():
@@ -120,7 +120,7 @@ def test_a_column_that_stands_one_to_one_with_a_personal_one_is_personal():
     frame = pd.DataFrame({"a": np.array(digits("9##-##-####"))[person], "b": np.array(words(40))[person]})
     frame["c"], frame["d"], frame["weight"] = 4000 + 7 * person, np.array(words(4))[person % 4], 60.5 + person
     frame.loc[0, "b"] = "Mistyped"
-    assert [about[:4] for _, about in subject_of(frame).record["kinds"]] == ["pers", "pers", "id: ", "cate", "numb"]
+    assert [about[:4] for _, about in task_of(frame).record["kinds"]] == ["pers", "pers", "id: ", "cate", "numb"]
 
 
 def numbers_in(item):
@@ -187,7 +187,7 @@ def test_people_are_counted_and_not_rows():
     assert set(rows.job) == {"clerk"} and rows.spent.max() < 5 and rows.customer_id.min() > 50
     rows = frame_from(untrained(frame.drop(columns="customer_id"), holdout=0.0), 2000)
     assert set(rows.job) == {"clerk", "judge"} and rows.spent.max() > 90
-    table = subject_of(frame).table
+    table = task_of(frame).table
     assert len(set(table.held_out.people)) == 10 and not set(table.held_out.people) & set(table.training.people)
 
 
@@ -195,12 +195,12 @@ def test_the_user_overrules_what_was_found():
     frame = visits(20, 400).assign(ward=RNG.choice(["North", "South"], 400))
     rows = frame_from(untrained(frame, kinds="ward=personal,phone=category"))
     assert rows.phone.isin(frame.phone).all() and not rows.ssn.isin(frame.ssn).any() and rows.ward.nunique() > 50
-    assert frame_from(untrained(frame, format=3)).ssn.isin(frame.ssn).all()
+    assert frame_from(untrained(frame, protect=False)).ssn.isin(frame.ssn).all()
 
 
 def test_names_that_are_the_label_stay_its_classes():
     frame = pd.DataFrame({"author": np.resize(PERSONAL["names"][0], 400), "x": RNG.normal(size=400)})
-    record = subject_of(frame, label="author").record
+    record = task_of(frame, label="author").record
     assert sorted(record["class_names"]) == sorted(set(frame.author)) and "it is copied" in record["notes"][0]
 
 
@@ -217,22 +217,19 @@ def test_a_classifier_is_told_of_numbers_that_are_no_quantities():
 
 def measured(frame, synthetic, **settings):
     """`synthetic` makes rows from the table."""
-    table = subject_of(frame, **settings).table
+    table = task_of(frame, **settings).table
     found = Scorer(table.schema, table.training, table.held_out).with_privacy(synthetic(table))
     return found["averaged"], found["floor"], found["privacy"]
 
 
-@pytest.mark.parametrize("format", [3, 4])
-def test_people_are_seen_to_be_copied_though_no_row_is(format):
+def test_people_are_seen_to_be_copied_though_no_row_is():
     def with_new_visits(table):
         return [*table.learned[:5], *(RNG.permutation(values) + 0.5 for values in table.learned[5:])]
 
-    scores, real, privacy = measured(visits(), with_new_visits, protect=False, format=format)
+    scores, real, privacy = measured(visits(), with_new_visits, protect=False)
     assert scores["exact_copies"] == 0 and scores["identifying_copies"] == 1 and real["identifying_copies"] < 0.05
     assert privacy["leaks"] and privacy["identifying_columns"] == ["patient_name", "ssn", "phone", "born", "diagnosis"]
-    assert (
-        scores["membership"] > 0.95 if format == 4 else "membership" not in scores
-    )  # whose held-out rows are no strangers'
+    assert scores["membership"] > 0.95
 
 
 def test_a_generator_that_copies_a_fifth_of_its_rows_is_caught():

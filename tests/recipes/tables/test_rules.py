@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from table_helpers import assert_keeps_the_rules_of_orders, frame_from, orders, subject_of, untrained
+from table_helpers import assert_keeps_the_rules_of_orders, frame_from, orders, task_of, untrained
 
-from torch_vrhalpern.recipes.tables._coding.arithmetic import count_below
+from torch_vrhalpern.recipes.tables._arithmetic import count_below
 
 
 def rules_of(frame, **settings):
-    return set(subject_of(frame, **settings).record["rules"])
+    return set(task_of(frame, **settings).record["rules"])
 
 
 def test_the_rules_of_a_table_with_all_kinds():
@@ -128,7 +128,7 @@ def test_rules_can_be_added_and_switched_off():
     settings = {"rules": "gross pay = net-pay + a + b; y <= z", "no_rules": "all"}
     rows = frame_from(untrained(frame, **settings))
     np.testing.assert_allclose(rows["gross pay"], rows["net-pay"] + rows["a + b"])
-    assert (rows.y <= rows.z).all() and "9 rows of the data break" in subject_of(frame, **settings).record["notes"][1]
+    assert (rows.y <= rows.z).all() and "9 rows of the data break" in task_of(frame, **settings).record["notes"][1]
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_rules_can_be_added_and_switched_off():
 )
 def test_bad_rules(rules, message):
     with pytest.raises(ValueError, match=message):
-        subject_of(base(), rules=rules)
+        task_of(base(), rules=rules)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 8, 100])

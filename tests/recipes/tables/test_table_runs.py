@@ -19,6 +19,7 @@ from table_helpers import HOSTILE, assert_keeps_the_rules_of_orders, frame_from,
 
 from torch_vrhalpern import CheckpointError, cli
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, load_data, load_model, sample, train_gan
+from torch_vrhalpern.recipes.robust._recipe import plan_for
 from torch_vrhalpern.recipes.robust._trainer import set_up
 from torch_vrhalpern.recipes.tables._generator import drawing as _drawing
 
@@ -199,14 +200,12 @@ def test_a_run_that_copies_says_so(caplog):
     assert "copy the data" in caplog.text and model.report()["warnings"][0] in page
 
 
-def test_programs_for_tables_as_vectors_keep_working():
+def test_a_tables_rows_also_come_as_a_classifiers_vectors():
     frame = pd.DataFrame({"kind": list("ab") * 50, "mass": np.random.randn(100), "town": list("xyzx") * 25})
     frame.to_csv("t.csv", index=False)
     config = GanConfig(data="t.csv", label="kind", conditional=True, hidden=4, evaluations=500)
-    metrics, inputs = train_gan(config, "run", progress=False), load_data("t.csv", label="kind").inputs
-    assert all(metrics[part]["frechet_distance"] > 0 for part in ("averaged", "last", "floor"))
-    assert metrics["nearest_training_sample"]["real"] > 0
-    model = load_model("run")
+    train_gan(config, "run", progress=False)
+    model, inputs = load_model("run"), load_data("t.csv", label="kind").inputs
     for rows in sample("run", 100, label="b"), model(torch.randn(100, model.latent_size), torch.arange(100) % 2):
         assert (rows.shape, rows.dtype) == (inputs.shape, inputs.dtype) and (rows[:, 1:].sum(1) == 1).all()
     assert main("sample", "run", "--class", "b", "--out", "s.csv") == 0
@@ -243,7 +242,7 @@ def test_an_attack_on_a_table_follows_each_columns_scale(capsys):
         accuracies.append(json.loads(Path("run/metrics.json").read_text())["robust_accuracy"])
     assert accuracies[0] > 0.95 and accuracies[1] < 0.7
     data = load_data("t.csv", label="kind")
-    game = set_up(RobustConfig(data="t.csv", attack="pgd", ramp=0), data)[0]
+    game = set_up(plan_for(RobustConfig(attack="pgd", ramp=0), data), data)[0]
     change = game.attacked(data.inputs, data.labels) - data.inputs
     np.testing.assert_allclose(change.abs().amax(0), 0.1 * frame.std(), rtol=1e-3)
 

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from table_helpers import orders, subject_of
+from table_helpers import orders, task_of
 
+from torch_vrhalpern.recipes.tables._rows import Real
 from torch_vrhalpern.recipes.tables._scoring.scores import Scorer, column_error
-from torch_vrhalpern.recipes.tables._table import Real
 
 
 def correlated(rows, seed):
@@ -19,7 +19,7 @@ def correlated(rows, seed):
 
 @pytest.fixture(scope="module")
 def scorer():
-    schema = subject_of(pd.DataFrame(dict(zip("xyzk", correlated(300, 0))))).table.schema
+    schema = task_of(pd.DataFrame(dict(zip("xyzk", correlated(300, 0))))).table.schema
     return Scorer(schema, *(Real(correlated(1000, seed), np.arange(1000)) for seed in (1, 2)))
 
 
@@ -50,7 +50,7 @@ def test_copies_are_noticed_also_when_blurred(scorer, noise):
 
 
 def test_the_gradient_through_a_class_is_exact_on_average_for_a_quadratic_loss():
-    generator = subject_of(pd.DataFrame({"k": list("aaabbc") * 5})).build()[0].generator
+    generator = task_of(pd.DataFrame({"k": list("aaabbc") * 5})).build()[0].generator
     matrix, bias = torch.randn(3, 3), generator.to_classes.bias
     coded = generator(torch.zeros(20_000, 32), torch.linspace(0, 1, 20_000)[:, None])
     (found,) = torch.autograd.grad((coded.one_hot @ matrix * coded.one_hot).sum(1).mean(), bias)
@@ -61,7 +61,7 @@ def test_the_gradient_through_a_class_is_exact_on_average_for_a_quadratic_loss()
 
 
 def test_chances_are_the_softmax_however_far_the_logits_drift():
-    generator = subject_of(pd.DataFrame({"k": list("aaabbc") * 5})).build()[0].generator
+    generator = task_of(pd.DataFrame({"k": list("aaabbc") * 5})).build()[0].generator
     noise, uniform = torch.randn(5, 32), torch.rand(5, 1)
     expected = (generator.to_classes(generator.trunk(noise)) + generator.shift).softmax(1)
     generator.to_classes.bias.data += 200
@@ -69,12 +69,12 @@ def test_chances_are_the_softmax_however_far_the_logits_drift():
 
 
 def test_a_penalty_on_a_quarter_of_the_batch_has_the_whole_weight():
-    game, loader = subject_of(orders(100), r1_r2=0.0).build()
+    game, loader = task_of(orders(100), r1_r2=0.0).build()
     game.critic, batch = torch.nn.Linear(game.view.size, 1), next(iter(loader))
 
     def critics_loss(weight):
         torch.manual_seed(0)
-        game.r1_r2 = weight
+        game.plan.r1_r2 = weight
         return game.player_loss("critic", batch).mean()
 
     torch.testing.assert_close(critics_loss(2.0) - critics_loss(0.0), 2 * game.critic.weight.square().sum())

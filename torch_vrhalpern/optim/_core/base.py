@@ -1,6 +1,7 @@
 """The optimizers' base class. A step is atomic: it either completes or changes nothing."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -10,19 +11,20 @@ from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks, ranks
 from ..._runtime.closure import AnyClosure, Closure
+from ..._runtime.private_torch import notice_grad_scaler
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Group, Vector, dense_gradient, wide_dtype
-from . import callers
+from . import frameworks, requirements
 from .conventions import Conventions, Modules
+from .edits import Edits
 from .interrupt import InterruptHold
 from .oracle import Oracle, evaluate
 from .progress import Progress
-from .requirements import Requirements
 from .space import Space
 from .step import Commit, Step
 
 
-class BaseOptimizer(Conventions, Requirements):
+class BaseOptimizer(Conventions):
     """The base class of this package's optimizers.
 
     A subclass names its per-parameter buffers and writes `_plan`, which evaluates, changes nothing, and returns the
@@ -33,7 +35,10 @@ class BaseOptimizer(Conventions, Requirements):
         track_estimator_error: measure `estimator_error` at refreshes; this costs `VRHalpern` one more pair at each.
     """
 
+    needs_full_pass: ClassVar[bool] = False
+    _full_closure_suffices: ClassVar[bool] = False
     _decay_in_operator: ClassVar[bool] = True
+    _under_scaler = False
     _theorems_lr: float | None = None  # the theorem's lr, if `lipschitz` was given
     _uncompiled_step: ClassVar[Callable[..., Any] | None] = None
 
@@ -67,6 +72,20 @@ class BaseOptimizer(Conventions, Requirements):
     def _plan(self, step: Step) -> Commit | None:
         raise NotImplementedError
 
+    def _needs_closure(self) -> bool:
+        return True
+
+    def _advice_without_closure(self) -> str:
+        """The advice to give if `step` is called without a closure."""
+        return requirements.OTHER_OPTIMIZER
+
+    def _can_accumulate(self) -> bool:
+        """Whether one evaluation at the parameters is all that this step needs of a plain closure."""
+        return not self._needs_closure()
+
+    def _require_iterate(self) -> None:
+        """Raise if the parameters do not hold the point to step from."""
+
     def _takes_gradients_as_found(self) -> bool:
         """Whether a plain closure is treated as torch's Adam treats it."""
         return False
@@ -75,7 +94,21 @@ class BaseOptimizer(Conventions, Requirements):
         """A group's parameters in the order that the update prefers."""
         return params
 
-    # Stepping
+    def _anchor_in(self, state: dict[str, Any]) -> Tensor | None:
+        """The stored point that would undo an edit of the parameter, if there is one."""
+        return state.get("anchor", state.get("snapshot"))
+
+    def _replaced(self, edits: Edits) -> Vector:
+        return edits.replaced
+
+    def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        """The new state of a parameter into which weights were loaded. `state` is not changed."""
+        return self._new_state(param, group)
+
+    def _state_after_cast(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        return self._new_state(param, group)
+
+    # The step, in its order
 
     def step(  # type: ignore[override]
         self, closure: AnyClosure | None = None, full_closure: AnyClosure | None = None, *, tol: float | None = None
@@ -94,71 +127,108 @@ class BaseOptimizer(Conventions, Requirements):
         return BaseOptimizer._uncompiled_step(self, closure, full_closure, tol)
 
     def _step(self, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None) -> Any:
+        """Every step of every method: check the call, gather the parameters, plan the update, and apply it."""
         if full_closure is None:
             full_closure = self.full_closure
         if full_closure is None and self.needs_full_pass:
-            full_closure = callers.full_closure_on_wrapper(self)
+            full_closure = frameworks.full_closure_on_wrapper(self)
         if closure is None and self._is_asked_for_layout():
             return self._lay_out_state()
-        self._require(closure, full_closure)
-        if (self._takes_gradients_as_found() and not isinstance(closure, Closure)) or self._adds_to_gradients(closure):
-            return self._step_as_adam_does(closure)
-        if not self.state and any(is_lazy(param) for group in self.param_groups for param in group["params"]):
-            if closure is not None and not isinstance(closure, Closure) and self._can_accumulate():
-                self.zero_grad()
-                return self._step_as_adam_does(closure)
-            if (first := closure or full_closure) is not None:
-                evaluate(first)  # which gives the parameters their shapes
-                self.zero_grad()
+        requirements.check_closures(self, closure, full_closure)
+        self._require_iterate()
+
+        with self._leftovers.stepping() if _is_plain(closure) else nullcontext():
+            oracle = self._gather(closure, full_closure)
+            if not oracle.space.params:
+                return oracle.loss
+            with torch.no_grad():
+                hold = InterruptHold()
+                try:
+                    step = Step(oracle, self._prepare(oracle.space, oracle.progress), tol)
+                    commit = self._plan(step)
+                    hold.begin()
+                except BaseException:
+                    oracle.rewind()
+                    raise
+                try:
+                    self._apply(step, commit)
+                finally:
+                    hold.end()
+        return oracle.loss
+
+    def _gather(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> Oracle:
+        """The parameters that take part, and the closures that are still to be called, with a copy of the progress."""
+        progress = Progress.for_next_step(self._stored_progress)
+        if not self._steps_as_adam_does(closure):
+            space = self._trainable_space(closure, full_closure)
+            if _is_plain(closure):
+                closure, full_closure = self._leftovers.checking(closure, full_closure)
+            return self._oracle(space, progress, closure, full_closure)
+        loss, replay = (None, None) if closure is None else self._call_once(closure)
+        oracle = self._oracle(Space(self, self._with_gradient), progress, None, None)
+        oracle.loss, oracle.replay = loss, replay
+        return oracle
+
+    def _prepare(self, space: Space, progress: Progress) -> bool:
+        """Give state to new, recast and replaced parameters, in `space` only. Returns whether there were any."""
+        if progress.steps == 0 and self.needs_full_pass:
+            progress.seed = ranks.from_first(progress.seed)
+        fresh = self._allocate(space, everything=progress.steps == 0)
+        fresh |= space.renew(self._edits.recast(self._watched(space)), self._state_after_cast)
+        if not self._takes_gradients_as_found():  # a method that does has the answer read with its gradient's norm
+            fresh |= self._follow_edits(space, progress, float(self._edits.suspicion(self._watched(space))))
+        return fresh
+
+    def _apply(self, step: Step, commit: Commit | None) -> None:
+        """Without a `commit` the step has converged, and the parameters stay."""
+        space, progress = step.space, step.progress
+        if commit is not None:
+            commit()
+            progress.steps += 1
+            if step.fresh:
+                self.state.update(zip(space.params, space.states))
+            self._edits.note(self._watched(space), self._anchors(space) if progress.was_edited else None)
+        self._store(progress)
+        self._losses = step.oracle.named_losses()
+
+    # Which parameters take part
+
+    def _steps_as_adam_does(self, closure: AnyClosure | None) -> bool:
+        """Whether any closure is called once, without clearing gradients, and what then has a gradient moves."""
+        if self._takes_gradients_as_found() and not isinstance(closure, Closure):
+            return True
+        if requirements.adds_to_gradients(self, closure):
+            return True
+        if _is_plain(closure) and self._can_accumulate() and self._has_lazy_parameters():
+            self.zero_grad()
+            return True
+        return False
+
+    def _call_once(self, closure: AnyClosure) -> tuple[Any, Replay]:
+        replay = Replay(self.modules, [param for group in self.param_groups for param in group["params"]])
+        try:
+            return evaluate(closure), replay
+        except BaseException:
+            replay.restore()
+            raise
+
+    def _has_lazy_parameters(self) -> bool:
+        return not self.state and any(is_lazy(param) for group in self.param_groups for param in group["params"])
+
+    def _trainable_space(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> Space:
+        """It is empty if there is neither a closure nor a gradient."""
+        first = closure or full_closure
+        if first is not None and self._has_lazy_parameters():
+            evaluate(first)  # which gives the parameters their shapes
+            self.zero_grad()
         space = Space(self, self._trainable)
         if not space.params:
             raise ValueError(
                 f"{type(self).__name__} has only frozen parameters. Set requires_grad=True on those to train."
             )
-        if closure is None and full_closure is None and all(p.grad is None for p in space.params):
-            return None
-        if closure is None or isinstance(closure, Closure):
-            return self._transact(self._begin(space, closure, full_closure, tol))
-        closure, full_closure = self._leftovers.checking(closure, full_closure)
-        with self._leftovers.stepping():
-            return self._transact(self._begin(space, closure, full_closure, tol))
-
-    def _step_as_adam_does(self, closure: AnyClosure | None) -> Any:
-        """Call any closure once, without clearing gradients, and move the parameters that then have one."""
-        loss, replay = None, None
-        if closure is not None:
-            replay = Replay(self.modules, [param for group in self.param_groups for param in group["params"]])
-            try:
-                with self._leftovers.stepping():
-                    loss = evaluate(closure)
-            except BaseException:
-                replay.restore()
-                raise
-        space = Space(self, self._with_gradient)
-        if not space.params:
-            return loss
-        step = self._begin(space, None, None, None)
-        step.oracle.loss, step.oracle.replay = loss, replay
-        return self._transact(step)
-
-    def _begin(
-        self, space: Space, closure: AnyClosure | None, full_closure: AnyClosure | None, tol: float | None
-    ) -> Step:
-        progress, fresh = self._prepare(space)
-        if progress.steps == 0 and self.needs_full_pass:
-            progress.seed = ranks.from_first(progress.seed)
-        if not self._takes_gradients_as_found():  # a method that does has the answer read with its gradient's norm
-            fresh |= self._follow_edits(space, progress)
-        return Step(self._oracle(space, progress, closure, full_closure), fresh, tol)
-
-    def _prepare(self, space: Space) -> tuple[Progress, bool]:
-        """Return a copy of the progress, and whether any parameter got new state.
-
-        That state is only in `space` so far.
-        """
-        progress = Progress.for_next_step(self._stored_progress)
-        fresh = self._allocate(space, everything=progress.steps == 0)
-        return progress, self._follow_casts(space) or fresh
+        if first is None and all(param.grad is None for param in space.params):
+            return Space(self, self._with_gradient)
+        return space
 
     def _trainable(self, group: Group) -> Vector:
         return self._arranged([p for p in group["params"] if (p.requires_grad or p in self._manual) and not is_lazy(p)])
@@ -166,34 +236,27 @@ class BaseOptimizer(Conventions, Requirements):
     def _with_gradient(self, group: Group) -> Vector:
         return self._arranged([param for param in group["params"] if param.grad is not None])
 
-    @torch.no_grad()
-    def _transact(self, step: Step) -> Any:
-        """Plan the step, apply it, and return its loss. If planning fails, nothing has changed."""
-        hold = InterruptHold()
-        try:
-            commit = self._plan(step)
-            hold.begin()
-        except BaseException:
-            step.oracle.rewind()
-            raise
-        try:
-            if commit is None:
-                self._store(step.progress)
-            else:
-                commit()
-                self._record(step.space, step.progress, step.fresh)
-        finally:
-            hold.end()
-        self._losses = step.oracle.named_losses()
-        return step.oracle.loss
+    # Parameters that the user has changed between steps
 
-    def _record(self, space: Space, progress: Progress, fresh: bool) -> None:
-        """Update the counters once the parameters have moved."""
-        progress.steps += 1
-        if fresh:
-            self.state.update(zip(space.params, space.states))
-        self._edits.note(self._anchors(space.params, space.states), progress.was_edited)
-        self._store(progress)
+    def _anchors(self, space: Space) -> dict[Tensor, Tensor]:
+        anchors = zip(space.params, map(self._anchor_in, space.states))
+        return {param: anchor for param, anchor in anchors if anchor is not None}
+
+    def _watched(self, space: Space) -> Vector:
+        """The methods keep an anchor for all their parameters or for none."""
+        return space.params if self._anchor_in(space.states[0]) is not None else []
+
+    def _follow_edits(self, space: Space, progress: Progress, suspicion: float) -> bool:
+        """Give new anchors to replaced parameters, in `space` only. Returns whether there were any."""
+        if not suspicion:
+            return False
+        edits = self._edits.find(self._anchors(space))
+        if not edits.changed:
+            return False
+        progress.was_edited = True
+        return space.renew(self._replaced(edits), self._state_after_edit)
+
+    # State
 
     def _lay_out_state(self) -> None:
         space = Space(self, self._trainable)
@@ -242,3 +305,11 @@ class BaseOptimizer(Conventions, Requirements):
             self._scratch_buffers = [torch.empty_like(p, dtype=wide_dtype(p)) for p in space.params]
             self._scratch_key: list[int] = key
         return self._scratch_buffers
+
+
+def _is_plain(closure: AnyClosure | None) -> bool:
+    """Whether it is the user's own function, and not a game's."""
+    return closure is not None and not isinstance(closure, Closure)
+
+
+notice_grad_scaler(BaseOptimizer, requirements.before_scaled_step)

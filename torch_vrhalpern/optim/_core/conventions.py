@@ -1,4 +1,4 @@
-"""torch's conventions: checked parameter groups, state dicts, and copies."""
+"""An optimizer apart from its step: checked parameter groups, counters, state dicts and copies, as torch has them."""
 
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -11,18 +11,18 @@ from torch.optim.optimizer import ParamsT
 from ..._runtime import checks
 from ..._runtime.private_torch import holds_optimizer_hooks
 from ..._runtime.vectors import Group, Vector, wide_dtype
-from . import stored
-from .edits import EditWatch, FollowsEdits
+from . import stored, upgrades
+from .edits import EditWatch
 from .leftovers import LeftoverWatch
 from .progress import Progress
-from .reports import Shared
+from .reports import Shared, distance_from_anchor, reported
 from .space import screened
 
 Modules = nn.Module | Iterable[nn.Module] | None
 
 
-class Conventions(FollowsEdits):
-    """The parts of an optimizer other than its step: parameter groups, state dicts and pickling.
+class Conventions(Optimizer):
+    """The parts of an optimizer other than its step: parameter groups, counters, state dicts and pickling.
 
     Attributes:
         modules: whose buffers are replayed in a pair and restored after a failure.
@@ -33,6 +33,30 @@ class Conventions(FollowsEdits):
     _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
     _optional: tuple[str, ...] = ()  # buffers of the parameter's shape that exist only under some options
     _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
+
+    steps: int = reported("steps", "How many updates have been made.")
+    residual: float | None = reported(
+        "residual", "The latest |F(u) + g|, with g in G(u), at the point where step `residual_step` + 1 began."
+    )
+    residual_is_exact: bool = reported(
+        "residual_is_exact", "Whether `residual` comes from a full pass, and not from the estimator."
+    )
+    residual_step: int = reported(
+        "residual_step", "How many updates had been made at the point where `residual` was measured."
+    )
+    converged: bool = reported(
+        "converged", "Whether the latest step found its `tol` met, and so left the parameters where they were."
+    )
+    batch_evaluations: int = reported("batch_evaluations", "Calls of `closure` in completed steps.")
+    full_evaluations: int = reported("full_evaluations", "Calls of `full_closure` in completed steps.")
+    sample_evaluations: int = reported(
+        "sample_evaluations",
+        "Evaluations of single F_i: counted by a game's closures, or else from `batch_size` and `num_samples`.",
+    )
+    restarts: int = reported("restarts", 'How often `restart="adaptive"` has moved the anchor.')
+    estimator_error: float | None = reported(
+        "estimator_error", "|estimate - F| if the latest step was a refresh that measured it."
+    )
 
     def __init__(self, params: ParamsT, defaults: Group, modules: Modules, seed: int | None) -> None:
         self.modules = [modules] if isinstance(modules, nn.Module) else list(modules or ())
@@ -47,7 +71,23 @@ class Conventions(FollowsEdits):
         if seed is None:
             seed = self._default_seed()
         self._shared = Shared({})
-        self._store(Progress(int(seed), pairs_by_default=False))
+        self._store(Progress(int(seed)))
+
+    def anchor_distance(self) -> float | None:
+        """The distance from the iterate to the anchor, or None if there is no anchor."""
+        return distance_from_anchor(self.state)
+
+    @property
+    def _stored_progress(self) -> dict[str, Any]:
+        return self.param_groups[0].setdefault("progress", self._shared.progress)
+
+    @property
+    def _progress(self) -> Progress:
+        """A copy of the stored progress."""
+        return Progress(**self._stored_progress)
+
+    def _store(self, progress: Progress) -> None:
+        self.param_groups[0]["progress"] = self._shared.progress = vars(progress)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in torch."""
@@ -71,14 +111,6 @@ class Conventions(FollowsEdits):
         if group["prox"] is None:
             return self._buffers_for(param, self._sums)
         return self._buffers_for(param, (*self._sums, "subgradient"))
-
-    def _upgraded_group(self, group: Group) -> Group:
-        """Convert a parameter group from an older format."""
-        return group
-
-    def _upgraded_state(self, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        """Convert a parameter's state from an older format. `state` is not changed."""
-        return state
 
     def _buffers_for(self, param: Tensor, sums: Iterable[str]) -> dict[str, Any]:
         points = {name: param.detach().clone() for name in self._points}
@@ -131,9 +163,11 @@ class Conventions(FollowsEdits):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in self._transient and not holds_optimizer_hooks(k)}
-        return kept | {"_scratch_buffers": [], "full_closure": None}
+        return upgrades.OPTIMIZER.stamped(kept | {"_scratch_buffers": [], "full_closure": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "defaults" in state:  # torch's load_state_dict calls this too, with only the groups and their state
+            state = upgrades.unpickled(state)
         super().__setstate__(state)
         if "_leftovers" not in vars(self):
             self._leftovers = LeftoverWatch(type(self).__name__)

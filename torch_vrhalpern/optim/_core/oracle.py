@@ -18,11 +18,11 @@ from ..._runtime.graphs import nodes
 from ..._runtime.private_torch import sequence_number
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Vector, dense_gradient, pointing_at, sign
+from .alternation import Turn, single_turn, turns_of
+from .host_sync import HostSync
 from .progress import Progress
-from .reader import Reader
 from .requirements import OLD_GRAPH
 from .space import Space
-from .turns import Turn, single_turn, turns_of
 
 _CHECKED_STEPS = 20  # the first steps, in which a closure's autograd graph is checked
 
@@ -37,7 +37,7 @@ def evaluate(closure: AnyClosure, player: str | None = None) -> Any:
         torch.clear_autocast_cache()
 
 
-class Oracle(Reader):
+class Oracle(HostSync):
     """Calls the closures of one step. It changes only `.grad`, generators, buffers and the counters in `progress`.
 
     Gradients belong to the caller (DistributedDataParallel reuses their memory), so they are read and never kept.

@@ -8,7 +8,7 @@ from ..._runtime.coin import uniform
 
 @dataclass
 class Progress:
-    """Stored as plain values in the first parameter group. A new field needs a default, for older state dicts."""
+    """Stored as plain values in the first parameter group."""
 
     seed: int
     steps: int = 0
@@ -28,7 +28,6 @@ class Progress:
     has_previous: bool = False  # whether the last step stored its point for a pair
     was_edited: bool = False  # whether the user has ever set the parameters between steps
     shows_average: bool = False  # whether eval() has put the average into the parameters
-    pairs_by_default: bool = True  # whether VRHalpernAdam, unasked, pairs a plain closure, as it did in release 0.1
 
     @classmethod
     def for_next_step(cls, stored: dict[str, Any]) -> "Progress":

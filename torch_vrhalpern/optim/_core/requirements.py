@@ -1,10 +1,9 @@
 """What a step needs from its caller, and what the caller is told if it is missing."""
 
-from typing import ClassVar
+from typing import Any
 
 from ..._runtime.closure import AnyClosure, Closure
-from ..._runtime.private_torch import NoticesGradScaler
-from . import callers
+from . import frameworks
 
 NO_CLOSURE = """{name}.step needs a closure, because it may evaluate a batch at more than one point:
 
@@ -51,52 +50,36 @@ NO_FULL_CLOSURE = (
 )
 
 
-class Requirements(NoticesGradScaler):
-    """The checks of a call of `step`. A method says what it needs by overriding the first few members."""
+def check_closures(optimizer: Any, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
+    name = type(optimizer).__name__
+    under_scaler, optimizer._under_scaler = optimizer._under_scaler, False
+    if under_scaler and closure is not None:
+        raise RuntimeError(_explained(optimizer, NO_SCALER))
+    full_closure_stands_in = optimizer._full_closure_suffices and full_closure is not None
+    if closure is None and optimizer._needs_closure() and not full_closure_stands_in:
+        raise TypeError(_explained(optimizer, NO_CLOSURE))
+    if full_closure is None and optimizer.needs_full_pass:
+        raise TypeError(NO_FULL_CLOSURE.format(name=name))
+    if not all(each is None or callable(each) for each in (closure, full_closure)):
+        raise TypeError(f"{name}.step takes functions. Pass `closure`, not `closure()`.")
+    if closure is not None and frameworks.accelerate_accumulates(optimizer):
+        raise RuntimeError(_explained(optimizer, SKIPPED_CLOSURES))
 
-    needs_full_pass: ClassVar[bool] = False
-    _full_closure_suffices: ClassVar[bool] = False
-    _under_scaler = False
 
-    def _needs_closure(self) -> bool:
-        return True
+def adds_to_gradients(optimizer: Any, closure: AnyClosure | None) -> bool:
+    """Whether a framework has put the first parts of this step's batch into `.grad`."""
+    if closure is None or not frameworks.lightning_accumulates():
+        return False
+    if isinstance(closure, Closure) or not optimizer._can_accumulate():
+        raise RuntimeError(_explained(optimizer, NO_ACCUMULATION))
+    return True
 
-    def _advice_without_closure(self) -> str:
-        """The advice to give if `step` is called without a closure."""
-        return OTHER_OPTIMIZER
 
-    def _can_accumulate(self) -> bool:
-        """Whether one evaluation at the parameters is all that this step needs of a plain closure."""
-        return not self._needs_closure()
+def before_scaled_step(optimizer: Any) -> None:
+    if optimizer._needs_closure():
+        raise RuntimeError(_explained(optimizer, NO_SCALER))
+    optimizer._under_scaler = True
 
-    def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
-        name = type(self).__name__
-        under_scaler = self._under_scaler
-        self._under_scaler = False
-        if under_scaler and closure is not None:
-            raise RuntimeError(self._explained(NO_SCALER))
-        full_closure_stands_in = self._full_closure_suffices and full_closure is not None
-        if closure is None and self._needs_closure() and not full_closure_stands_in:
-            raise TypeError(self._explained(NO_CLOSURE))
-        if full_closure is None and self.needs_full_pass:
-            raise TypeError(NO_FULL_CLOSURE.format(name=name))
-        if not all(each is None or callable(each) for each in (closure, full_closure)):
-            raise TypeError(f"{name}.step takes functions. Pass `closure`, not `closure()`.")
-        if closure is not None and callers.accelerate_accumulates(self):
-            raise RuntimeError(self._explained(SKIPPED_CLOSURES))
 
-    def _adds_to_gradients(self, closure: AnyClosure | None) -> bool:
-        """Whether a framework has put the first parts of this step's batch into `.grad`."""
-        if closure is None or not callers.lightning_accumulates():
-            return False
-        if isinstance(closure, Closure) or not self._can_accumulate():
-            raise RuntimeError(self._explained(NO_ACCUMULATION))
-        return True
-
-    def _before_scaled_step(self) -> None:
-        if self._needs_closure():
-            raise RuntimeError(self._explained(NO_SCALER))
-        self._under_scaler = True
-
-    def _explained(self, message: str) -> str:
-        return message.format(name=type(self).__name__, remedy=self._advice_without_closure())
+def _explained(optimizer: Any, message: str) -> str:
+    return message.format(name=type(optimizer).__name__, remedy=optimizer._advice_without_closure())

@@ -10,8 +10,8 @@ from ... import prox as resolvents
 from ..._runtime.plain import plain
 from ..._runtime.vectors import wide_copy
 from .progress import Progress
+from .upgrades import OPTIMIZER
 
-FORMAT_VERSION = 3
 SET_ASIDE = "set_aside"  # the iterate, in a state that is saved between eval() and train()
 StateDict = dict[str, Any]
 
@@ -27,7 +27,7 @@ def encode(optimizer: torch.optim.Optimizer, packed: StateDict) -> None:
     for group in packed["param_groups"]:
         group["prox"] = _describe(group["prox"])
     first = packed["param_groups"][0]
-    first["progress"] = {"format": FORMAT_VERSION, "method": _method(optimizer), **first["progress"]}
+    first["progress"] = OPTIMIZER.stamped({"method": _method(optimizer), **first["progress"]})
     packed["param_groups"] = plain(packed["param_groups"])
 
 
@@ -49,13 +49,11 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
     version = progress.pop("format", None)
     if writer != method:
         raise ValueError(f"This state dict was saved by {writer}, not by {method}. Load it into that optimizer.")
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"This state dict has format {version}; this release reads formats up to {FORMAT_VERSION}. "
-            "Upgrade torch-vrhalpern."
-        )
-    if version < FORMAT_VERSION:
-        groups = [optimizer._upgraded_group(group) for group in groups]
+    saved = OPTIMIZER.upgraded(
+        {"state": saved["state"], "param_groups": [groups[0] | {"progress": progress}, *groups[1:]]}, version
+    )
+    groups = saved["param_groups"]
+    progress = groups[0]["progress"]
     saved_sizes = [len(group["params"]) for group in groups]
     live_sizes = [len(group["params"]) for group in optimizer.param_groups]
     if saved_sizes != live_sizes:
@@ -74,8 +72,6 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
         group["prox"] = None
         for position, (key, param) in enumerate(zip(group["params"], live["params"])):
             if entries := saved["state"].get(key):
-                if version < FORMAT_VERSION:
-                    entries = optimizer._upgraded_state(group, entries)
                 label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
                 blank = optimizer._new_state(param, live | group | {"prox": live["prox"], "params": live["params"]})
                 for name in set(optimizer._resizable) & entries.keys():

@@ -27,30 +27,23 @@ def accept_switches(optimizer: object, switches: dict[str, bool | None], weight_
             raise ValueError(f"{name} cannot do what {key}={value} asks of torch's Adam. Leave that option out.")
 
 
-class AdamBase(BaseOptimizer):
-    _decay_in_operator = False  # decoupled, as in AdamW
-
-    def _validate(self, group: Group) -> None:
-        super()._validate(group)
-        checks.positive("eps", group["eps"], 1e-8)
-        if not isinstance(group["betas"], Sequence) or len(group["betas"]) != 2:
-            raise ValueError(f"betas must be two numbers, but is {group['betas']!r}. Try betas=(0.5, 0.99).")
-        for index, beta in enumerate(group["betas"]):
-            checks.fraction(f"betas[{index}]", beta)
-
-    def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
-        # No subgradient is kept: under a resolvent these methods report the gradient mapping.
-        return {"step": 0} | self._buffers_for(param, self._sums)
+def check_adams_options(group: Group) -> None:
+    checks.positive("eps", group["eps"], 1e-8)
+    if not isinstance(group["betas"], Sequence) or len(group["betas"]) != 2:
+        raise ValueError(f"betas must be two numbers, but is {group['betas']!r}. Try betas=(0.5, 0.99).")
+    for index, beta in enumerate(group["betas"]):
+        checks.fraction(f"betas[{index}]", beta)
 
 
 def momentum_terms(block: Block, optimism: float = 0.0) -> Terms:
     return Terms(memory=block.group["betas"][0], from_zero=True, optimism=optimism)
 
 
-class WithMomentum(AdamBase):
+class WithMomentum(BaseOptimizer):
     """The arguments of the baselines, whose estimate is Adam's momentum."""
 
     _sums = ("estimate", "moment")
+    _decay_in_operator = False  # decoupled, as in AdamW
 
     def __init__(
         self,
@@ -69,3 +62,11 @@ class WithMomentum(AdamBase):
         accept_switches(self, switches, weight_decay)
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "prox": prox}
         super().__init__(params, defaults | {"maximize": maximize}, modules=modules, seed=seed)
+
+    def _validate(self, group: Group) -> None:
+        super()._validate(group)
+        check_adams_options(group)
+
+    def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
+        # No subgradient is kept: under a resolvent the methods in Adam's metric report the gradient mapping.
+        return {"step": 0} | self._buffers_for(param, self._sums)

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._runtime.closure import AnyClosure
+from ..._runtime import checks
 from ..._runtime.vectors import Group, pointing_at
-from .._core import callers
+from .._core import frameworks
+from .._core.base import BaseOptimizer
 from .._core.stored import SET_ASIDE
 from . import weight_norm
-from .adam_family import AdamBase
+from .adam_family import check_adams_options
 
 _LOST = (
     "{count} of the optimizer's parameters {what} since its last step, so the model now shows a mixture of averaged "
@@ -23,8 +24,15 @@ _LOST = (
 _hooked: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
 
 
-class KeepsAverage(AdamBase):
+class KeepsAverage(BaseOptimizer):
     """An optimizer whose running average is the better model."""
+
+    _decay_in_operator = False  # decoupled, as in AdamW
+
+    def _validate(self, group: Group) -> None:
+        super()._validate(group)
+        check_adams_options(group)
+        checks.non_negative("anchor_pull", group["anchor_pull"])
 
     def _average_in(self, state: dict[str, Any]) -> Tensor | None:
         """The average, unless the parameter holds it anyway."""
@@ -73,7 +81,7 @@ class KeepsAverage(AdamBase):
 
         If Lightning's `on_train_batch_start` calls this, every checkpoint of that module then holds the average.
         """
-        module = callers.lightning_module_starting_a_batch()
+        module = frameworks.lightning_module_starting_a_batch()
         if module is not None and module not in _hooked:
             _hooked.add(module)
             module.register_state_dict_pre_hook(_show_averages_to_checkpoint)
@@ -107,10 +115,12 @@ class KeepsAverage(AdamBase):
         # Small edits, such as clipping, keep the average.
         if 0 < len(replaced) < len(averages) and not self._progress.was_edited:
             warnings.warn(
-                _LOST.format(count=len(replaced), what="were replaced"), stacklevel=callers.users_stacklevel()
+                _LOST.format(count=len(replaced), what="were replaced"), stacklevel=frameworks.users_stacklevel()
             )
         elif count := weight_norm.count_removed(list(averages)):
-            warnings.warn(_LOST.format(count=count, what="have left the model"), stacklevel=callers.users_stacklevel())
+            warnings.warn(
+                _LOST.format(count=count, what="have left the model"), stacklevel=frameworks.users_stacklevel()
+            )
         for param in replaced:
             del averages[param]
         return {param: average.to(param, copy=True) for param, average in averages.items()}
@@ -121,10 +131,6 @@ class KeepsAverage(AdamBase):
                 f"{method}() was called inside averaged(), where changes to the parameters are thrown away. "
                 "Call it after the `with` block."
             )
-
-    def _require(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> None:
-        super()._require(closure, full_closure)
-        self._require_iterate()
 
     def _require_iterate(self) -> None:
         if self._hides_average():
@@ -150,7 +156,7 @@ class KeepsAverage(AdamBase):
 
 def _show_averages_to_checkpoint(module: Any, *_: object) -> None:
     """Lightning has no hook that comes before a checkpoint by steps or by time. The next batch calls `train()`."""
-    if callers.lightning_saves_between_batches():
+    if frameworks.lightning_saves_between_batches():
         for optimizer in module.trainer.optimizers:
             if isinstance(optimizer, KeepsAverage):
                 optimizer.eval()

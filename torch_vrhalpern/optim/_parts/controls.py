@@ -183,6 +183,4 @@ class Controls:
     @classmethod
     def decode(cls, stored: dict[str, Any]) -> "Controls":
         kinds = {"step": StepSize, "refreshes": Refreshes, "restarts": Restarts, "rebuilds": Rebuilds}
-        # Release 0.3 also stored a balance between the players, which the metric's scale holds too.
-        stored = stored | {"rebuilds": {key: value for key, value in stored["rebuilds"].items() if key != "balance"}}
         return cls(**{name: kinds[name](**value) if name in kinds else value for name, value in stored.items()})

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ... import prox as resolvents
 from ..._runtime.vectors import Group, Vector, move_toward, sign
+from .._core.host_sync import HostSync
 from .._core.oracle import Oracle
-from .._core.reader import Reader
 
 Pulls = Sequence[tuple[Vector, float]]
 """Pairs (t, w) that turn u into u + sum of w (t - u)."""
 
 
-def resolve(reader: Reader, group: Group, index: int, tensor: Tensor, step: Any) -> Tensor:
+def resolve(sync: HostSync, group: Group, index: int, tensor: Tensor, step: Any) -> Tensor:
     """J_{step G}(tensor) for one parameter. What a user's own resolvent returns is checked."""
     prox = group["prox"]
     if type(prox).__module__ == resolvents.__name__:
@@ -24,11 +24,11 @@ def resolve(reader: Reader, group: Group, index: int, tensor: Tensor, step: Any)
     if not isinstance(result, Tensor) or result.shape != tensor.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
         raise ValueError(
-            f"The prox of {reader.space.name(index, reader.modules)} returned {got}; nothing was changed. "
+            f"The prox of {sync.space.name(index, sync.modules)} returned {got}; nothing was changed. "
             f"Return a tensor of shape {tuple(tensor.shape)}."
         )
     if not result.isfinite().all():
-        reader.fail(index, "prox value")
+        sync.fail(index, "prox value")
     return result
 
 

@@ -49,14 +49,14 @@ class Rotated:
         )
         return [each if like.dim() == 2 else each.view_as(like) for each, like in zip(results, self._tensors)]
 
-    def update_bases(self, denominators: Vector, age: int, is_staggered: bool) -> None:
-        """Update the bases from these gradients. If `is_staggered`, the matrices do so in different steps."""
+    def update_bases(self, denominators: Vector, age: int) -> None:
+        """Update the bases from these gradients. The matrices take turns, which spreads the cost over the steps."""
         for indices, batch in self._batches:
             for number, index in enumerate(indices):
-                state, delay = self._states[index], index if is_staggered else 0
-                if bases.sketch_due(age, delay):
+                state = self._states[index]
+                if bases.sketch_due(age, delay=index):
                     batch.add_to_sketches(number, state["left_sketch"], state["right_sketch"], denominators[index])
-                if bases.renewal_due(age, delay):
+                if bases.renewal_due(age, delay=index):
                     bases.renew(state)
 
     def _matrices(self, indices: list[int]) -> bases.Matrices:

@@ -1,4 +1,4 @@
-"""The roles generator, critic and model, and the defaults that each gives a parameter group."""
+"""The roles generator, critic, model and dual, and the defaults that each gives a parameter group."""
 
 import re
 import warnings
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from ..._runtime import checks
 from ..._runtime.vectors import Group
-from .._core import callers
-from . import bases
+from .._core import frameworks
 
 DEFAULT_LR = 3e-3
+DUAL = "dual"  # multipliers and mixture weights, whose step counts in their own units and has no warm-up
+_PLAYERS = ("generator", "critic")
 _MOST_STRAIN = 16.0  # the cap on a model's strain, so that weights which must move far from their start can do so
 
 
@@ -28,11 +29,7 @@ _ROLES = {
     "generator": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.95), optimism=0.25, settle=True, pull=0.0),
     "critic": Role(lr_share=0.4, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.75),
     "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.9, 0.999), optimism=0.0, settle=True, pull=0.025),
-}
-_IN_PLAIN_UNITS = {  # with relative=False
-    "generator": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.25, settle=True, pull=0.0),
-    "critic": Role(lr_share=0.4, vector_share=1.0, betas=(0.0, 0.99), optimism=0.5, settle=True, pull=1.5),
-    "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.0, settle=False, pull=0.0),
+    DUAL: Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.0, settle=False, pull=0.0),
 }
 _PLAIN_NAMES = {
     "generator": {"generator", "gen", "g", "netg"},
@@ -63,20 +60,14 @@ def _role_of(given: str | None, player: Any) -> str:
     )
 
 
-def _defaults_of(group: Group) -> Role:
-    return (_ROLES if group["relative"] else _IN_PLAIN_UNITS)[group["role"]]
-
-
 def role_options(group: Group) -> Group:
     """The group's role, and the role's value for each option that the group leaves open."""
     options: Group = {"role": _role_of(group["role"], group.get("player"))}
-    defaults = _defaults_of(group | options)
+    defaults = _ROLES[options["role"]]
     for option in "lr_share", "vector_share", "betas", "optimism", "settle":
         options[option] = getattr(defaults, option) if group[option] is None else group[option]
     if group["betas"] is None and group.get("has_opponent"):  # momentum would make the players oscillate
         options["betas"] = (0.0, defaults.betas[1])
-    if group["rank"] is None and not group["relative"]:
-        options["rank"] = bases.LOW_RANK
     return options
 
 
@@ -89,12 +80,12 @@ def stiffness(group: Group, strain: float) -> float:
     """lambda_k over eta_k."""
     if group["role"] == "model":
         strain = min(strain, _MOST_STRAIN)
-    return _defaults_of(group).pull * group["anchor_pull"] * strain
+    return _ROLES[group["role"]].pull * group["anchor_pull"] * strain
 
 
 def momentum_of(group: Group) -> float:
     """The group's momentum. A generator or critic ignores any that OneCycleLR or CyclicLR has set."""
-    is_imposed = "max_momentum" in group and group["relative"] and group["role"] != "model"
+    is_imposed = "max_momentum" in group and group["role"] in _PLAYERS
     return 0.0 if is_imposed else float(group["betas"][0])
 
 
@@ -106,9 +97,9 @@ def warn_of_adams_settings(group: Group) -> None:
         faults.append(f"lr={lr:g} makes it learn slowly")
     if momentum >= 0.5:
         faults.append(f"the momentum betas[0]={momentum:g} harms GANs")
-    if faults and group["role"] != "model" and group["relative"]:
+    if faults and group["role"] in _PLAYERS:
         warnings.warn(
             f"VRHalpernSOAP's {group['role']} seems to have Adam's settings: {', and '.join(faults)}. Leave out lr and "
             f"betas, whose defaults suit any network. If you mean them, say so with lr_share={group['lr_share']:g}.",
-            stacklevel=callers.users_stacklevel(),
+            stacklevel=frameworks.users_stacklevel(),
         )

@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 from ..._runtime.norms import norm, read
 from ..._runtime.vectors import Vector, without_autocast
 
-MATRIX_PACE = 20.0  # a step of lr moves each entry of a weight matrix by this many times lr of the matrix's size
+_MATRIX_PACE = 20.0  # a step of lr moves each entry of a weight matrix by this many times lr of the matrix's size
 _OTHER_PACE = 4.0  # and likewise for biases and gains
 _TINY = 0.02  # a smaller constant (as in LayerScale), or a matrix this small beside its neighbours, counts as zero
 _TINY_VECTOR = 1e-3  # and so does a vector with a smaller root mean square
@@ -28,19 +28,19 @@ def torchs_size(matrix: Tensor) -> float:
 
 def is_matrix(param: Tensor) -> bool:
     """Whether it has a matrix's shape. A single column, such as weight norm's magnitudes, does not count."""
-    return param.dim() > 1 and param.numel() > len(param)
+    return param.dim() > 1 and param.numel() > param.shape[0]
 
 
 def is_weight(param: Tensor, state: dict[str, Any]) -> bool:
     """Whether it is a weight matrix, and not a table of gains."""
-    return state["pace"] == MATRIX_PACE if "pace" in state else param.dim() > 1 and param.numel() > 0
+    return state["pace"] != _OTHER_PACE and is_matrix(param)
 
 
 def unit(state: dict[str, Any], vector_share: float) -> float:
-    """How far a step of length 1 moves each entry. With relative=False no size is measured."""
+    """How far a step of length 1 moves each entry. A dual variable has no size."""
     if "size" not in state:
         return 1.0
-    return state["pace"] * state["size"] * (1.0 if state["pace"] == MATRIX_PACE else vector_share)
+    return state["pace"] * state["size"] * (vector_share if state["pace"] == _OTHER_PACE else 1.0)
 
 
 def root_mean_square(param: Tensor) -> float:
@@ -62,7 +62,7 @@ def measured(param: Tensor, neighbours: Vector) -> dict[str, float]:
         if is_constant or size < tiny * torchs_size(param):
             usual = statistics.median_low([scale for scale in scales if scale > tiny] or [1.0])
             size = _ZERO_MATRIX * usual * torchs_size(param)
-    return {"size": size, "pace": MATRIX_PACE}
+    return {"size": size, "pace": _MATRIX_PACE}
 
 
 def _has_values(param: Tensor) -> bool:

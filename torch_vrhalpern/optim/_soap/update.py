@@ -17,7 +17,7 @@ from ..._runtime.vectors import (
     without_autocast,
 )
 from .._core.blocks import Block
-from .._core.reader import Reader
+from .._core.host_sync import HostSync
 from .._parts import schedules
 from .._parts.updates import resolve
 from . import roles, sizes
@@ -35,13 +35,13 @@ class Momentum(NamedTuple):
 class Measurements:
     """The norms of weights that the update needs. They reach the host together with the gradient's norm."""
 
-    def __init__(self, reader: Reader) -> None:
-        params, states = reader.space.params, reader.space.states
+    def __init__(self, sync: HostSync) -> None:
+        params, states = sync.space.params, sync.space.states
         self._growing = [i for i, state in enumerate(states) if "size" in state and sizes.growth_due(state["step"])]
         self._pulled = [i for i, state in enumerate(states) if "anchor" in state and sizes.is_weight(params[i], state)]
-        self._norms = reader.read_along(norms([params[i] for i in self._growing]))
+        self._norms = sync.read_along(norms([params[i] for i in self._growing]))
         moves = [params[i] for i in self._pulled], [states[i]["anchor"] for i in self._pulled]
-        self._distances = reader.read_along(norms(list(torch._foreach_sub(*moves))) if self._pulled else [])
+        self._distances = sync.read_along(norms(list(torch._foreach_sub(*moves))) if self._pulled else [])
 
     def norms_in(self, span: slice) -> dict[int, float]:
         """|u| by the parameter's number, for those whose size may grow in this step."""
@@ -61,7 +61,7 @@ class Update:
 
     def __init__(
         self,
-        reader: Reader,
+        sync: HostSync,
         measured: Measurements,
         block: Block,
         gradients: Vector,
@@ -70,8 +70,8 @@ class Update:
     ) -> None:
         """`gradients` cover all parameters of the step, and `momentum` replaces the group's."""
         self.block, self._group, self._k = block, block.group, block.age + 1
-        self._space, self._measured = reader.space, measured
-        self._params, self._states = reader.space.params[block.span], reader.space.states[block.span]
+        self._space, self._measured = sync.space, measured
+        self._params, self._states = sync.space.params[block.span], sync.space.states[block.span]
         self._momentum = momentum or Momentum(roles.momentum_of(block.group))
         self._units = [sizes.unit(state, block.group["vector_share"]) for state in self._states]
         self._gradients = in_dtypes_of(gradients[block.span], self._stored("average"))
@@ -88,7 +88,7 @@ class Update:
             self.point = list(map(wide_copy, self._params))
             self._move(self.point)
         if self._group["prox"] is not None:
-            self._resolve(reader)
+            self._resolve(sync)
 
     # The metric
 
@@ -136,13 +136,11 @@ class Update:
         group, k = self._group, self._k
         self._clock = group["clock"]
         self._length = float(group["lr"]) * group["lr_share"] * schedules.fading_factor(k, group["total_steps"])
-        if group["relative"]:
+        if group["role"] != roles.DUAL:
             self._length *= schedules.warming_factor(k)
-        if group["settle"] and group["relative"]:
+        if group["settle"]:
             self._clock = (self._clock or self._first_clock()) + (float(group["lr"]) / roles.DEFAULT_LR) ** 2
             self._length *= schedules.settling_factor(self._clock)
-        elif group["settle"]:
-            self._length *= schedules.settling_factor(k)
 
     def _first_clock(self) -> float:
         is_trained = self._group["pretrained"]
@@ -170,7 +168,7 @@ class Update:
         strains, squares, entries = [], 0.0, 0
         for index, distance in self._measured.distances_in(self.block.span).items():
             param, state = self._space.params[index], self._space.states[index]
-            strains.append((distance / (state.get("size") or sizes.torchs_size(param))) ** 2 / param.numel())
+            strains.append((distance / state["size"]) ** 2 / param.numel())
             squares += (distance / self._units[index - self.block.span.start]) ** 2
             entries += param.numel()
         if not strains:
@@ -203,13 +201,13 @@ class Update:
         if self._group["weight_decay"]:
             torch._foreach_mul_(point, 1 - self._length * self._group["weight_decay"])
 
-    def _resolve(self, reader: Reader) -> None:
+    def _resolve(self, sync: HostSync) -> None:
         """Apply the group's resolvent to `point`, in the same metric."""
         length = self._length * math.sqrt(1 - self._group["betas"][1] ** self._k)
         for number, (param, point, denominator) in enumerate(zip(self._params, self.point, self._denominators)):
             scale = denominator if is_separable(self._group["prox"]) else float(denominator.mean())
             step = length * self._units[number] / scale
-            point.copy_(resolve(reader, self._group, self.block.span.start + number, point, step))
+            point.copy_(resolve(sync, self._group, self.block.span.start + number, point, step))
             self._mapping.append((param - point) / step if length else torch.zeros_like(point))
 
     def residual(self) -> float:
@@ -243,7 +241,7 @@ class Update:
             if self._group["optimism"] or "direction" in states[0]:
                 self._keep("direction", self._directions)
             with without_autocast(params[0].device):
-                self._rotated.update_bases(self._denominators, self._k, is_staggered=self._group["relative"])
+                self._rotated.update_bases(self._denominators, self._k)
 
     def _keep(self, name: str, vector: Vector) -> None:
         for state, tensor in zip(self._states, vector):

@@ -1,6 +1,7 @@
 """Configs from YAML files and command-line overrides."""
 
 import dataclasses
+import logging
 import re
 import typing
 from collections.abc import Iterator, Sequence
@@ -10,8 +11,9 @@ from typing import Any, TypeVar
 
 import yaml
 
-from ..._files.text.settings import ALIASES, read_settings, unknown_setting
 from ..._runtime import checks
+from .._data.text.settings import ALIASES, NULL, read_settings, unknown_setting
+from .config_upgrades import CONFIG_FILE, RETIRED
 
 Config = TypeVar("Config")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -21,9 +23,17 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([,_' ]\d{3})+")
 def flatten(config: Any) -> dict[str, Any]:
     """Dotted key -> value."""
     flat: dict[str, Any] = {}
-    for key, value in dataclasses.asdict(config).items():
-        flat |= {f"{key}.{inner}": item for inner, item in value.items()} if isinstance(value, dict) else {key: value}
+    for name, value in vars(config).items():
+        if dataclasses.is_dataclass(value):
+            flat |= {f"{name}.{inner}": item for inner, item in vars(value).items()}
+        else:
+            flat[name] = value
     return flat
+
+
+def given_in(config: Any) -> dict[str, Any]:
+    """Dotted key -> value, for the settings that the user has not left open."""
+    return {key: value for key, value in flatten(config).items() if value is not None}
 
 
 def unflatten(kind: type[Config], flat: dict[str, Any]) -> Config:
@@ -36,7 +46,7 @@ def unflatten(kind: type[Config], flat: dict[str, Any]) -> Config:
 
 
 def dump(config: Any) -> str:
-    return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(CONFIG_FILE.stamped(dataclasses.asdict(config)), sort_keys=False, allow_unicode=True)
 
 
 def _types(kind: type, key: str) -> tuple[Any, ...]:
@@ -47,7 +57,7 @@ def _types(kind: type, key: str) -> tuple[Any, ...]:
 
 
 def _value(key: str, types: tuple[Any, ...], text: str) -> Any:
-    if type(None) in types and (text == "null" or (text.lower() in ("none", "null", "~") and str not in types)):
+    if type(None) in types and (text is NULL or (text.lower() in ("none", "null", "~") and str not in types)):
         return None
     if types[0] is str:
         return text
@@ -79,7 +89,9 @@ def _from_words(kind: type, words: Sequence[str], known: Sequence[str]) -> Itera
         key, equals, value = waiting.pop(0).removeprefix("--").partition("=")
         key = ALIASES.get(key, key.replace("-", "_"))
         if key not in known:
-            raise ValueError(f"On the command line, {unknown_setting(key, known)}")
+            raise ValueError(
+                f"On the command line, {_no_setting(key) if key in RETIRED else unknown_setting(key, known)}"
+            )
         if equals:
             yield key, value
         elif waiting and not waiting[0].startswith("--"):
@@ -102,10 +114,34 @@ def _values(kind: type, where: str, settings: list[tuple[str, str]]) -> dict[str
         raise ValueError(f"{where}, {error}") from None
 
 
-def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = ()) -> Config:
-    """The defaults, then each file, then the command line's arguments."""
+def _no_setting(key: str) -> str:
+    return f"{key} is no longer a setting. Leave it out; CHANGELOG.md says what takes its place."
+
+
+def _read(kind: type, path: Path, is_a_runs: bool) -> dict[str, Any]:
+    """A file without a stamp is of today's format."""
     known = list(flatten(kind()))
-    values: dict[str, Any] = {"format": 1} if files else {}  # a file did not have to state it while there was no other
+    written = dict(read_settings(path, known, also=RETIRED))
+    stamp = written.pop("format", str(CONFIG_FILE.version))
+    try:
+        texts = CONFIG_FILE.upgraded(written, int(stamp) if stamp.isdecimal() else repr(stamp))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if unknown := [key for key in texts if key not in known]:
+        raise ValueError(f"In {path}, {_no_setting(unknown[0])}")
+    dropped = [f"{key}: {text}" for key, text in written.items() if key not in texts and text != "null"]
+    if dropped and not is_a_runs:
+        logging.getLogger("torch_vrhalpern").warning(
+            "%s is from an earlier release. These lines no longer apply (see CHANGELOG.md): %s.",
+            path,
+            "; ".join(dropped),
+        )
+    return _values(kind, f"In {path}", list(texts.items()))
+
+
+def load(kind: type[Config], files: Sequence[Path], overrides: Sequence[str] = (), run: Path | None = None) -> Config:
+    """The settings of a `run`'s own config file, then of each other file, then of the command line's arguments."""
+    values = {} if run is None else _read(kind, run, is_a_runs=True)
     for path in files:
-        values |= _values(kind, f"In {path}", read_settings(path, known))
-    return unflatten(kind, values | overrides_in(kind, overrides, known))
+        values |= _read(kind, path, is_a_runs=False)
+    return unflatten(kind, values | overrides_in(kind, overrides, list(flatten(kind()))))

@@ -4,8 +4,9 @@ import sys
 
 from tqdm.auto import tqdm
 
-from ..._files.data import describe
-from .plan import Plan, Request
+from .._data.data import describe
+from .request import Request
+from .saved import RunDescription
 
 
 def say(request: Request, text: str) -> None:
@@ -14,7 +15,7 @@ def say(request: Request, text: str) -> None:
         sys.stdout.flush()
 
 
-def announce(request: Request, plan: Plan) -> None:
-    say(request, describe(plan.record))
-    if plan.config.precision == "bfloat16":
+def announce(request: Request, run: RunDescription) -> None:
+    say(request, describe(run.record))
+    if run.settings["precision"] == "bfloat16":
         say(request, "Training is in bfloat16 (--precision), and scoring in float32.")

@@ -5,11 +5,13 @@ import json
 from typing import Any
 
 from ..._runtime import ranks
-from ...training import FitResult, _folder
+from ...training import FitResult, _checkpoint, _folder
 from ...training._run_state import on_first_rank
 from . import config_file, plots
 from .own_files import AUDIT, CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
-from .plan import Plan, Request
+from .plan import config_that_repeats
+from .request import Request
+from .saved import RunDescription
 
 OWN_FILES = (CONFIG, METRICS, DATA, "samples.png", "nearest.png", "attacks.png", "residual.png")
 
@@ -20,12 +22,13 @@ class RunFolder(contextlib.ExitStack):
     That needs a plan, so bad input never destroys an old run.
 
     Attributes:
+        run: its description, which each checkpoint keeps.
         writes: whether this process is the one that does.
     """
 
-    def __init__(self, request: Request, plan: Plan) -> None:
+    def __init__(self, request: Request, run: RunDescription) -> None:
         super().__init__()
-        self.path, self.writes, self._request, self._plan = request.folder, ranks.rank() == 0, request, plan
+        self.path, self.writes, self._request, self.run = request.folder, ranks.rank() == 0, request, run
 
     def __enter__(self) -> "RunFolder":
         try:
@@ -36,16 +39,21 @@ class RunFolder(contextlib.ExitStack):
         return self
 
     def _claim(self) -> None:
-        request, plan = self._request, self._plan
+        request, run = self._request, self.run
         self.enter_context(_folder.locked(self.path, lend=True))
         # A page is one of the run's files only if such a run writes it. Beside any other, that name is the user's.
-        pages = {REPORT: "kinds" in plan.record, AUDIT: plan.recipe == "robust"}
+        pages = {REPORT: run.is_table, AUDIT: run.recipe == "robust"}
         names = [*OWN_FILES, *(name for name in pages if pages[name] or name in listed_hashes(self.path))]
         self._files = OwnFiles(self.path, names, _folder.holds_a_run(self.path))
         _folder.claim(self.path, resume=request.resume, overwrite=request.overwrite, also=self._files.paths)
-        request.earlier.check(plan.config, plan.record)
-        self.write(DATA, json.dumps(plan.record, indent=1, ensure_ascii=False).encode(errors="backslashreplace"))
-        self.write(CONFIG, config_file.dump(plan.config))
+        if request.stored is not None and request.stored.record["samples"] != run.record["samples"]:
+            _checkpoint.forget_batch_order(self.path)
+        record = json.dumps({"format": 1, **run.record}, indent=1, ensure_ascii=False)
+        self.write(DATA, record.encode(errors="backslashreplace"))
+        self.write_config()
+
+    def write_config(self) -> None:
+        self.write(CONFIG, config_file.dump(config_that_repeats(self.run.settings, type(self._request.config))))
 
     def write(self, name: str, content: bytes | str) -> None:
         if self.writes:

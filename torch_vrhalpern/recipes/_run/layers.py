@@ -45,7 +45,7 @@ def convolutional(
 
 def with_spectral_norm(network: nn.Sequential, is_wanted: bool) -> nn.Sequential:
     for layer in network if is_wanted else ():
-        if isinstance(layer, nn.Linear | nn.Conv2d):
+        if isinstance(layer, nn.Linear | nn.Conv2d) and not layer.weight.is_meta:  # which is only being counted
             nn.utils.parametrizations.spectral_norm(layer)
     return network
 
@@ -59,3 +59,18 @@ def check_parameters(build: Callable[[], nn.Module]) -> None:
             f"The networks would have {count:,} parameters, over the limit of {_MOST_PARAMETERS:,}. "
             "Lower hidden, latent or image_size."
         )
+
+
+class Standardise(nn.Module):
+    """Part of the model, so that an attack works in the data's own units and range."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, mean: Tensor, spread: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("spread", spread.where(spread > 0, 1.0))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return (inputs - self.mean) / self.spread

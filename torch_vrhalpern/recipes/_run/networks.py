@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..._files.text.strings import printable
 from ..._runtime.private_torch import AnyBatchNorm
 from ..._runtime.replay import Replay, seeded
 from ..._runtime.vectors import copy_into
 from ...training import CheckpointError
+from .._data.text.strings import printable
 
 Network = TypeVar("Network", bound=nn.Module)
 _DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
@@ -111,10 +111,9 @@ def not_kept(run: object, role: str, saved: Mapping[str, Any], argument: str) ->
     )
 
 
-def check_resumable(given: Mapping[str, object], metadata: Mapping[str, Any], run: object) -> None:
-    """`given` has the user's network or None for each argument of the trainer, and `metadata` is the checkpoint's."""
-    saved = metadata.get("networks", {})
-    for role, network in given.items() if metadata else ():
+def check_resumable(given: Mapping[str, object], saved: Mapping[str, Any], run: object) -> None:
+    """`given` has the user's network or None for each argument of the trainer, and `saved` the run's own of those."""
+    for role, network in given.items():
         if role in saved and network is None:
             raise not_kept(run, role, saved[role], role)
         if network is not None and role not in saved:
@@ -123,3 +122,12 @@ def check_resumable(given: Mapping[str, object], metadata: Mapping[str, Any], ru
             )
         if isinstance(network, nn.Module):
             take_as_saved(network, role, saved[role], run)
+
+
+def load_strictly(network: nn.Module, weights: Mapping[str, Any], run: object) -> None:
+    """Every weight must be there, and none left over: a layer must never stay as it was initialised."""
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())[:300]
+        raise CheckpointError(printable(f"The weights in {run} do not fit its networks. {cause}")) from error

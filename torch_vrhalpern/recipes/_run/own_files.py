@@ -5,12 +5,11 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-import yaml
-
 from ...training import _checkpoint, _folder
 
 CONFIG, METRICS, DATA, REPORT = "config.yaml", "metrics.json", "data.json", "report.html"
 AUDIT = "audit.html"
+METADATA = "metadata.json"  # inside an exported model
 _LIST = ".vrhalpern.json"
 
 
@@ -30,15 +29,13 @@ class OwnFiles:
 
     Args:
         names: all that the recipe may write.
-        holds_a_run: whether one has been here. Release 0.1 kept no list, so its files are known by their look.
+        holds_a_run: whether one has been here. A file that is not listed is then set aside, and not refused.
     """
 
     def __init__(self, folder: Path, names: Sequence[str], holds_a_run: bool) -> None:
         self._folder = folder
         present = [folder / name for name in names if (folder / name).exists()]
         self._hashes = listed_hashes(folder)
-        if not self._hashes and holds_a_run:
-            self._hashes = {path.name: _unlisted(path) for path in present}
         for path in present:
             if path.name not in self._hashes and not (holds_a_run and path.is_file()):
                 raise _folder.not_ours(path)
@@ -57,21 +54,5 @@ class OwnFiles:
             _folder.set_aside(path)
         self._hashes[name] = [_hash(data), _hash(path.read_bytes())] if path.exists() else [_hash(data)]
         listing = json.dumps({"format": 1, "files": self._hashes}).encode()
-        _checkpoint.write_atomically(self._folder / _LIST, lambda file: file.write(listing))
-        _checkpoint.write_atomically(path, lambda file: file.write(data))
-
-
-def _unlisted(path: Path) -> list[str]:
-    """The file's hash, if it looks as a run leaves it."""
-    content = path.read_bytes()
-    if path.name == CONFIG:
-        try:
-            is_ours = yaml.safe_dump(yaml.safe_load(content), sort_keys=False, allow_unicode=True).encode() == content
-        except yaml.YAMLError:
-            is_ours = False
-        is_ours &= content.startswith(b"format: ")
-    else:
-        marks = {METRICS: b'"sample_evaluations"', "figure1.csv": b"problem,method,epochs,residual"}
-        witnesses = [path.name] if path.name in marks else [name for name in marks if path.with_name(name).is_file()]
-        is_ours = any(marks[name] in path.with_name(name).read_bytes() for name in witnesses)
-    return [_hash(content)] if is_ours else []
+        _checkpoint.write_file(self._folder / _LIST, listing)
+        _checkpoint.write_file(path, data)

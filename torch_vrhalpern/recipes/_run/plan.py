@@ -1,91 +1,85 @@
-"""Resolving a trainer's arguments into the plan of its run, before anything is trained or written."""
+"""A run's plan: its settings with every default resolved. A run stores it, and a resume loads it."""
 
 import dataclasses
-import os
-import time
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypedDict, TypeVar
 
-import torch
+from .._data.data_settings import DataSource
+from . import config_file
+from .config import SHARED_DEFAULTS, TrainingConfig
 
-from ..._files.data import Data
-from ..._files.data_settings import DATASET, FRAME
-from ..._files.datasets import read_given
-from ..._runtime import ranks
-from .config import AnyTraining, TrainingConfig
-from .earlier import Earlier, found_again
-from .loading import NAMES, check_applies, data_for, options_of
+Kind = TypeVar("Kind")
 
 
-class Request:
-    """A trainer's arguments other than its settings, networks and data.
+class Network(TypedDict):
+    """One of a recipe's own networks. With the data's coding, this is all that it takes to build it."""
 
-    Attributes:
-        shows_progress: whether this process prints.
-        began: the clock at the call, from which a run's minutes count.
-    """
-
-    def __init__(self, folder: str | os.PathLike[str], resume: bool, overwrite: bool, progress: bool) -> None:
-        self.began = time.monotonic()
-        self.resume, self.overwrite, self.shows_progress = resume, overwrite, progress and ranks.rank() == 0
-        self.earlier = Earlier(folder, resume)
-        self.folder = self.earlier.folder
-
-    def config_for(self, config: AnyTraining, data: Any = None) -> AnyTraining:
-        """The config for this data, with the defaults that apply to it and to this folder."""
-        if data is None or _is_path(data):
-            self.earlier.require_its_dataset()
-        if data is not None:
-            config = config._changed(data=os.fspath(data) if _is_path(data) else DATASET)
-        return self.earlier.continued(config)
-
-    def read(self, config: TrainingConfig, data: Any, test_data: Any = None, **options: Any) -> Data:
-        """`options` are those of `read_given`, for data that is given in Python."""
-        if data is not None and not _is_path(data):
-            if config.image_size is not None:
-                raise ValueError(
-                    "image_size is for files, and a Dataset is used as it comes. Resize in its transforms."
-                )
-            check_applies("the data", DATASET, options_of(config))
-            return self.earlier.in_its_terms(read_given(data, test_data, **options))
-        if test_data is not None:
-            raise ValueError("test_data goes with a Dataset or tensors as data. Files bring their own test split.")
-        return self.earlier.in_its_terms(data_for(found_again(config, self.earlier.record), self.shows_progress))
+    name: str
+    arguments: dict[str, Any]
 
 
-def _is_path(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike)
+@dataclass(kw_only=True)
+class OptimizerPlan:
+    name: str
+    lr: float
+    beta1: float | None  # None leaves it to the optimizer
+    variance_reduction: bool
+    anchor: bool
+    weight_decay: float
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """Plain values, which the run's files and checkpoints keep.
+@dataclass(kw_only=True)
+class Plan(DataSource):
+    """The fields are those of `TrainingConfig`, and some facts for which there is no setting.
 
     Attributes:
-        recipe: "gan" or "robust".
-        config: with nothing left to decide, but the evaluations of a run that is given minutes.
-        record: the account of the data.
-        metadata: what else it takes to rebuild the model: the user's "networks", or the coding of a "table".
+        fade: None to fade just when the run has minutes, which a resume may add.
+        precision: "auto" only until the networks have been built.
+        sized_for: the minutes that `evaluations` stand for, once the run has timed its steps.
+        networks: by role, those that are not the user's.
     """
 
-    recipe: str
-    config: TrainingConfig
-    record: dict[str, Any]
-    metadata: dict[str, Any]
+    seed: int
+    evaluations: int
+    epochs: int | None
+    minutes: float | None
+    fade: bool | None
+    batch_size: int
+    hidden: int
+    checkpoint_every: int
+    device: str
+    precision: str
+    workers: int
+    optimizer: OptimizerPlan
+    sized_for: float | None
+    networks: dict[str, Network]
 
-    @classmethod
-    def of(cls, recipe: str, config: TrainingConfig, record: dict[str, Any], metadata: dict[str, Any]) -> "Plan":
-        """The record gets the data's name as it was given, and its whole path."""
-        source = record["source"]
-        path = source if source in (*NAMES, FRAME, DATASET) else os.path.abspath(os.path.expanduser(source))
-        return cls(recipe, config, record | {"source": config.data, "path": path}, metadata)
+    @property
+    def fades(self) -> bool:
+        return self.minutes is not None if self.fade is None else self.fade
+
+    @property
+    def is_sized(self) -> bool:
+        return self.minutes is None or self.minutes == self.sized_for
 
 
-def usable_device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
-            device = torch.device(device.type, int(os.environ["LOCAL_RANK"]))
-            torch.get_device_module(device).set_device(device)
-        return torch.zeros(1, device=device).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"device {name!r} cannot be used ({error}). Try --device cpu.") from error
+def resolved(config: TrainingConfig, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted key -> value: what the config gives, or else the recipe's default, or else the shared one, or None."""
+    return (
+        config_file.flatten(config) | SHARED_DEFAULTS | {"sized_for": None, **defaults} | config_file.given_in(config)
+    )
+
+
+def part_of(settings: Mapping[str, Any], kind: type[Kind]) -> Kind:
+    """A plan, a config or a data source, from the dotted keys that it has fields for."""
+    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return config_file.unflatten(kind, {key: settings[key] for key in settings if key.partition(".")[0] in names})
+
+
+def config_that_repeats(settings: dict[str, Any], kind: type[Kind]) -> Kind:
+    """Once a timed run has chosen its evaluations, they stand in place of its minutes."""
+    plan = part_of(settings, Plan)
+    if plan.minutes is not None and plan.is_sized:
+        settings = settings | {"minutes": None, "fade": plan.fades}
+    return part_of(settings, kind)

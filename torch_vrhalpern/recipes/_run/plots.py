@@ -16,8 +16,8 @@ from matplotlib.ticker import EngFormatter
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
-from ..._files.transparency import over
 from ...training._picture import to_picture
+from .._data.transparency import over
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:

@@ -1,6 +1,5 @@
 """Calling `fit` as a plan says: its budget or minutes, its fade, and its reports."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,20 +7,18 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from ..._files.data_settings import DATASET
 from ...game import GameModule
 from ...training import FitResult, fit
-from . import config_file
+from .._data.data_settings import DATASET
 from .budget import Fading, Timing
 from .folder import RunFolder
-from .own_files import CONFIG
-from .plan import Plan, Request
+from .plan import Plan
 from .reports import REPORTS, Reporter, Reports
+from .request import Request
 
 
-def train(
+def fit_as_planned(
     request: Request,
-    plan: Plan,
     folder: RunFolder,
     game: GameModule,
     optimizers: list[Optimizer],
@@ -34,13 +31,12 @@ def train(
 
     `at_half_time` is called before each step that fades.
     """
-    config, record, is_solver = plan.config, plan.record, "tol" in options
-    settings = config_file.flatten(config)
-    most, length = (config.epochs or math.inf) * record["samples"], config.evaluations
-    fades = config._fades and not is_solver
+    plan, record, is_solver = folder.run.plan(Plan), folder.run.record, "tol" in options
+    most, length = (plan.epochs or math.inf) * record["samples"], plan.evaluations
+    fades = plan.fades and not is_solver
     fading, timing = Fading([] if is_solver else optimizers), None
-    if config.minutes is not None and config.minutes != config.sized_for:
-        timing = Timing(config.minutes, request.began, fades, is_new=config.sized_for is None)
+    if plan.minutes is not None and not plan.is_sized:
+        timing = Timing(plan.minutes, request.began, fades, is_new=plan.sized_for is None)
 
     def budget(steps: int, evaluations: int) -> int:
         nonlocal length
@@ -49,11 +45,10 @@ def train(
             if not timing.is_decided:
                 fading.lift()
                 return length
-            sized = dataclasses.replace(config, evaluations=length, sized_for=config.minutes)
-            settings.update(config_file.flatten(sized))  # which each checkpoint keeps
-            folder.write(CONFIG, config_file.dump(sized))
+            folder.run.settings.update(evaluations=length, sized_for=plan.minutes)  # which each checkpoint keeps
+            folder.write_config()
         if fades:
-            end = min(length, math.inf if config.minutes else most)
+            end = min(length, most)
             fading.prepare(steps, evaluations, end)
             if at_half_time is not None and 2 * evaluations >= end:
                 at_half_time()
@@ -62,13 +57,13 @@ def train(
         return length
 
     if reports is not None and folder.writes:
-        steps = min(config.evaluations, most) / min(config.batch_size, record["samples"])
+        steps = min(plan.evaluations, most) / min(plan.batch_size, record["samples"])
         reporter = Reporter(reports, request.began, max(20, math.ceil(steps / REPORTS)), timing)
         options |= {"on_report": reporter, "report_every": 1}
-    if (config.minutes is not None or config.data == DATASET) and not is_solver:
+    if (plan.minutes is not None or plan.data == DATASET) and not is_solver:
         options["residual_every"] = 0  # a full pass may take as long as a tenth of the run, or on a Dataset far longer
-    metadata = {"recipe": plan.recipe, "config": settings, "shape": record["shape"], "data": record, **plan.metadata}
-    options |= {"max_evaluations": budget, "checkpoint_every": config.checkpoint_every, "metadata": metadata}
+    metadata = folder.run.as_metadata()
+    options |= {"max_evaluations": budget, "checkpoint_every": plan.checkpoint_every, "metadata": metadata}
     return fit(
-        game, optimizers, loader, config.epochs, folder.path, resume=True, progress=request.shows_progress, **options
+        game, optimizers, loader, plan.epochs, folder.path, resume=True, progress=request.shows_progress, **options
     )

@@ -1,16 +1,16 @@
-"""The settings of the GAN trainer."""
+"""The settings of the GAN trainer, and the plan that is made of them."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
-from ..._files.data_settings import SMALL_NAMES, is_table
 from ..._runtime import checks
-from .._run import older_formats
 from .._run.config import TrainingConfig
-from .._run.older_formats import BEHAVIOURS
+from .._run.plan import Plan
+
+DEFAULTS = {"spectral_norm": False, "gradient_penalty": 10.0, "conditional": False, "flip": False}
 
 
-@dataclass
+@dataclass(kw_only=True)
 class GanConfig(TrainingConfig):
     """Train a GAN.
 
@@ -29,7 +29,6 @@ class GanConfig(TrainingConfig):
         critic_lr_ratio: The critic's learning rate divided by the generator's. The default is 0.4 for vrhalpern-soap.
             For other optimizers it is 0.8 on a table and 1 for a dcgan; for an mlp it is 0.5 with r1_r2, and otherwise
             1, or 0.25 on under 5,000 images.
-        dense_layer: Give both networks of a dcgan a hidden linear layer. On by default.
         r1_r2: The weight of the R1 + R2 penalty, on the critic's squared gradient norm at real and fake samples. The
             default is 0 for an mlp, 0.05 for a dcgan and 0.2 for a table. Raise it against mode collapse.
         augment: The probability of each differentiable augmentation of the critic's inputs (colour, shift and cutout).
@@ -54,23 +53,20 @@ class GanConfig(TrainingConfig):
         unprotected: The columns of a table that are not protected, separated by commas.
     """
 
-    evaluations: int | None = None  # type: ignore[assignment]
-    batch_size: int | None = None  # type: ignore[assignment]
     model: Literal["mlp", "dcgan"] | None = None
     loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] | None = None
     latent: int | None = None
-    spectral_norm: bool = False
-    gradient_penalty: float = 10.0
+    spectral_norm: bool | None = None
+    gradient_penalty: float | None = None
     critic_lr_ratio: float | None = None
-    dense_layer: bool | None = None
     r1_r2: float | None = None
     augment: float | None = None
-    conditional: bool = False
+    conditional: bool | None = None
     kinds: str | None = None
     rules: str | None = None
     no_rules: str | None = None
     holdout: float | None = None
-    flip: bool = False
+    flip: bool | None = None
     whiten: float | None = None
     batch_norm: bool | None = None
     protect: bool | None = None
@@ -80,57 +76,43 @@ class GanConfig(TrainingConfig):
         super().__post_init__()
         checks.one_of("model", self.model, (None, "mlp", "dcgan"))
         checks.one_of("loss", self.loss, (None, "non-saturating", "relativistic", "hinge", "wgan-gp"))
-        if self.latent is not None:
-            checks.count("latent", self.latent)
-            checks.at_most("latent", self.latent, 100_000)
-        checks.non_negative("gradient_penalty", self.gradient_penalty)
-        if self.r1_r2 is not None:
-            checks.non_negative("r1_r2", self.r1_r2)
-        if self.augment is not None:
-            checks.fraction("augment", self.augment, one=True)
-        if self.whiten is not None:
-            checks.fraction("whiten", self.whiten, one=True)
-        if self.holdout is not None:
-            checks.fraction("holdout", self.holdout)
-        if self.critic_lr_ratio is not None:
-            checks.positive("critic_lr_ratio", self.critic_lr_ratio)
-
-    def _defaults(self, format: int) -> dict[str, Any]:
-        """The defaults. Those that are None are chosen once the data has been read."""
-        model: str | None = self.model
-        if model is None or model == getattr(self, "_filled", {}).get("model"):
-            model = "mlp" if self.data in SMALL_NAMES or is_table(self.data) else older_formats.gan_model(format)
-        if BEHAVIOURS[format].learns_columns and is_table(self.data):
-            own = _TABLE | older_formats.table_defaults(format)
-        else:
-            by_model = {None: dict.fromkeys(_MLP), "mlp": _MLP, "dcgan": _DCGAN | older_formats.dcgan_defaults(format)}
-            own = by_model[model] | (_WITH_BATCH_NORM if self.batch_norm else {}) | {"protect": None}
-        return super()._defaults(format) | own | {"model": model}
-
-    @property
-    def _learns_columns(self) -> bool:
-        return self._behaviour.learns_columns and is_table(self.data)
-
-    def _plain_defaults(self) -> dict[str, Any]:
-        """For the user's own networks: no augmentation, penalty or whitening that was not asked for."""
-        return self._where_open(_MLP | {"whiten": 0.0})
-
-    def _defaults_with_batch_norm(self) -> dict[str, Any]:
-        return self._where_open(_WITH_BATCH_NORM)
-
-    def _where_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in defaults.items() if key in self._left_open()}
+        self._check(checks.count, "latent")
+        checks.at_most("latent", self.latent or 0, 100_000)
+        self._check(checks.non_negative, "gradient_penalty", "r1_r2")
+        self._check(checks.fraction, "augment", "whiten", one=True)
+        self._check(checks.fraction, "holdout")
+        self._check(checks.positive, "critic_lr_ratio")
 
 
-_MLP = {
-    "evaluations": 400_000,
-    "batch_size": 64,
-    "loss": "non-saturating",
-    "dense_layer": False,
-    "r1_r2": 0.0,
-    "augment": 0.0,
-    "whiten": None,
-}
-_WITH_BATCH_NORM = {"batch_size": 64, "loss": "relativistic", "dense_layer": True, "r1_r2": None, "augment": None}
-_DCGAN = _MLP | {"evaluations": 200_000, "batch_size": 32, "dense_layer": True, "r1_r2": 0.05, "augment": None}
-_TABLE = _MLP | {"evaluations": None, "batch_size": 256, "r1_r2": None, "protect": True}
+@dataclass(kw_only=True)
+class GanPlan(Plan):
+    """A setting that is None does not apply to this run.
+
+    Attributes:
+        critic_lr_ratio: None for vrhalpern-soap's own, which its state holds.
+        penalised_batches: the chance that a batch has the R1 + R2 penalty. One that does counts for the others.
+        is_whitened: whether the networks work on whitened images.
+        has_opacity: whether a fourth channel is that, and is learned premultiplied.
+    """
+
+    model: str
+    loss: str
+    latent: int | None
+    spectral_norm: bool
+    gradient_penalty: float
+    critic_lr_ratio: float | None
+    r1_r2: float
+    augment: float
+    conditional: bool
+    kinds: str | None
+    rules: str | None
+    no_rules: str | None
+    holdout: float | None
+    flip: bool
+    whiten: float | None
+    batch_norm: bool | None
+    protect: bool | None
+    unprotected: str | None
+    penalised_batches: float
+    is_whitened: bool
+    has_opacity: bool

@@ -11,7 +11,7 @@ from ..._runtime.vectors import move_toward
 from ...game import GameModule
 from ...optim import _schedules
 from .._run.precision import run_in
-from ._config import GanConfig
+from ._config import GanPlan
 
 
 class _CriticPass(NamedTuple):
@@ -28,25 +28,23 @@ class Gan(GameModule):
 
     Attributes:
         penalised_share: of each batch, on which the R1 + R2 penalty is measured. Less than all saves time.
-        penalised_batches: the chance that a batch has that penalty at all. One that does counts for the others.
-        judges_apart: whether real and fake samples are separate batches. Under BatchNorm they must be, or the critic
-            would see fake samples otherwise in its own turn than in the generator's.
+        has_separate_batches: whether real and fake samples are separate batches. Under BatchNorm they must be, or the
+            critic would see fake samples otherwise in its own turn than in the generator's.
         precision: of the networks in training.
     """
 
-    penalised_share = penalised_batches = 1.0
+    penalised_share = 1.0
     has_separate_batches = False
     precision = "float32"
 
     _is_best_averaged = False  # it keeps an average itself
 
-    def __init__(self, config: GanConfig, generator: nn.Module, critic: nn.Module, r1_r2: float) -> None:
+    def __init__(self, plan: GanPlan, generator: nn.Module, critic: nn.Module) -> None:
         super().__init__()
-        self.config, self.generator, self.critic, self.r1_r2 = config, generator, critic, r1_r2
+        self.plan, self.generator, self.critic = plan, generator, critic
         self.average = nn.ParameterList(nn.Parameter(p.detach().clone(), False) for p in generator.parameters())
         # Where the players take turns at one point each, the critic's fake samples serve the generator too.
-        takes_turns = config.optimizer.name in ("vrhalpern-soap", "alternating-adam")
-        self._shares_fakes = config._behaviour.shares_fakes and takes_turns
+        self._shares_fakes = plan.optimizer.name in ("vrhalpern-soap", "alternating-adam")
         self._waiting_fake: Tensor | None = None
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
@@ -82,7 +80,7 @@ class Gan(GameModule):
         fake = self._fake(real, labels) if self._waiting_fake is None else self._waiting_fake
         self._waiting_fake = None
         on_real = on_fake = self._score(fake, labels)
-        if self.config.loss == "relativistic":
+        if self.plan.loss == "relativistic":
             with torch.no_grad():
                 on_real = self._score(self._seen(real), labels)
         return self._generator_loss(_CriticPass(fake, on_real, on_fake))
@@ -94,8 +92,9 @@ class Gan(GameModule):
 
     def _judge(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> _CriticPass:
         inputs = torch.cat([self._seen(real), fake])
-        is_due = self.penalised_batches == 1 or float(torch.rand((), device="cpu")) < self.penalised_batches
-        penalty = is_due * self.r1_r2 / self.penalised_batches
+        chance = self.plan.penalised_batches
+        is_due = chance == 1 or float(torch.rand((), device="cpu")) < chance
+        penalty = is_due * self.plan.r1_r2 / chance
         if penalty and self.penalised_share == 1:
             inputs.requires_grad_()
         if self.has_separate_batches:
@@ -105,20 +104,20 @@ class Gan(GameModule):
         return _CriticPass(inputs, on_real, on_fake, penalty)
 
     def _generator_loss(self, judged: _CriticPass) -> Tensor:
-        if self.config.loss == "relativistic":
+        if self.plan.loss == "relativistic":
             return softplus(judged.on_real - judged.on_fake)
-        return softplus(-judged.on_fake) if self.config.loss == "non-saturating" else -judged.on_fake
+        return softplus(-judged.on_fake) if self.plan.loss == "non-saturating" else -judged.on_fake
 
     def _critic_loss(self, judged: _CriticPass, labels: Tensor | None) -> Tensor:
         inputs, on_real, on_fake, penalty = judged
-        if self.config.loss == "relativistic":
+        if self.plan.loss == "relativistic":
             loss = softplus(on_fake - on_real)
-        elif self.config.loss == "non-saturating":
+        elif self.plan.loss == "non-saturating":
             loss = softplus(-on_real) + softplus(on_fake)
-        elif self.config.loss == "hinge":
+        elif self.plan.loss == "hinge":
             loss = relu(1 - on_real) + relu(1 + on_fake)
         else:
-            loss = on_fake - on_real + self.config.gradient_penalty * self._slope_penalty(inputs, labels)
+            loss = on_fake - on_real + self.plan.gradient_penalty * self._slope_penalty(inputs, labels)
         return loss + penalty * self._squared_slopes(judged, labels) if penalty else loss
 
     def _squared_slopes(self, judged: _CriticPass, labels: Tensor | None) -> Tensor:

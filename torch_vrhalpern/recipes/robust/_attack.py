@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..._runtime import checks
 from ...game._attacks import ascend, class_numbers, gradient_at, scale_free_log_odds
 from ...game._ball import Ball, Fixed, PerChannel, per_channel
-from ._audit._target import Target, under_attack
+from .._audit.target import Target, under_attack
 
 _PROBED = 8  # samples
 

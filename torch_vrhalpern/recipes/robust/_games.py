@@ -1,4 +1,4 @@
-"""The trainer's games: `AdversarialGame` on a config's model, with the average of its weights."""
+"""The trainer's games: `AdversarialGame` on a plan's model, with the average of its weights."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,20 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._files.data import Data
 from ..._runtime.vectors import Prox, copy_into, move_toward
 from ...game import AdversarialGame
 from ...game._robustness import RobustnessCheck
 from ...optim import _schedules
 from ...prox import Simplex
+from .._audit import threat
+from .._data.data import Data
+from .._run.layers import Standardise
 from .._run.networks import copy_with, renew_statistics
 from .._run.precision import run_in
-from . import _models, _threat
-from ._config import RobustConfig
-from ._models import Standardise
-from ._own import Logits, Own, ScoredBuffers
+from . import _models
+from ._config import RobustPlan
 from ._recipe import has_random_transforms
-from ._watch import Watch
+from ._user_networks import Logits, ScoredBuffers, UserNetwork
+from ._validation import Validation
 
 _MIXTURES_LR = 0.01
 _RENEWING = 512  # samples, from which BatchNorm's statistics are taken for the averaged weights
@@ -35,39 +36,39 @@ class AdversarialTraining(AdversarialGame):
 
     _is_best_averaged = False  # it keeps an average itself
 
-    def __init__(self, config: RobustConfig, data: Data, own: Own | None = None) -> None:
+    def __init__(self, plan: RobustPlan, data: Data, own: UserNetwork | None = None) -> None:
         mean, variance = data.train.moments()
         if data.is_images:  # of all pixels together
             variance = variance.mean() + mean.var(correction=0)
         deviation = variance.sqrt().float().where(variance > 0, 1.0)
         if own is None:
-            layers = _models.classifier(config, mean.shape, data.classes)
+            layers = _models.classifier(plan.networks["model"], mean.shape, data.classes)
             model = nn.Sequential(Standardise(mean.float(), deviation), layers)
         else:
             model = nn.Sequential(own.entry(data.units), Logits(own, deviation))
-        remembers = config.epsilon and config.attack_pull < 1 and not has_random_transforms(data)
+        remembers = plan.epsilon and plan.attack_pull < 1 and not has_random_transforms(data)
         super().__init__(
             model,
-            config.epsilon or 0.0,
+            plan.epsilon,
             data.size if remembers else None,
-            norm=config.norm,
-            attack=str(config.attack),
-            steps=config.attack_steps,
-            pull=config.attack_pull,
-            ramp=(config.ramp or 0) if config.epsilon else 0,
-            loss="trades" if config.loss == "trades" else "cross-entropy",
-            trades_weight=config.trades_weight,
-            awp=config.awp,
-            shift=config.shift or 0,
-            flip=bool(config.flip),
-            std=1 / deviation if config.relative_epsilon else None,
-            fixed=_threat.fixed_in(config, data.train.shape, data.columns),
+            norm=plan.norm,
+            attack=plan.attack,
+            steps=plan.attack_steps,
+            pull=plan.attack_pull,
+            ramp=plan.ramp if plan.epsilon else 0,
+            loss="trades" if plan.loss == "trades" else "cross-entropy",
+            trades_weight=plan.trades_weight,
+            awp=plan.awp,
+            shift=plan.shift,
+            flip=plan.flip,
+            std=1 / deviation if plan.relative_epsilon else None,
+            fixed=threat.fixed_in(plan.fixed, data.train.shape, data.columns),
         )
-        self.config, self.precision, self.deviation, self._data, self._own = config, "float32", deviation, data, own
-        self.watch: Watch | None = None
+        self.plan, self.precision, self.deviation, self._data, self._own = plan, "float32", deviation, data, own
+        self.watch: Validation | None = None
         if own is not None:
             self.scored = ScoredBuffers(self.averaged)
-        is_averaged = config.average and config.optimizer.name != "vrhalpern-adam"  # which averages the model itself
+        is_averaged = plan.average and plan.optimizer.name != "vrhalpern-adam"  # which averages the model itself
         weights = self.model.parameters() if is_averaged else ()
         self.average = nn.ParameterList(nn.Parameter(weight.detach().clone(), False) for weight in weights)
 
@@ -105,7 +106,7 @@ class AdversarialTraining(AdversarialGame):
         if self._own is not None and next(self._own.network.buffers(), None) is not None:
             device = next(model.parameters()).device
             columns = self._data.some(_RENEWING, columns=1)
-            pieces = max(1, len(columns[0]) // self.config.batch_size)
+            pieces = max(1, len(columns[0]) // self.plan.batch_size)
             batches = zip(*(each.to(device).tensor_split(pieces) for each in columns))
             renew_statistics(model, lambda: [len(model(self.attacked(*batch))) for batch in batches])  # as in training
         return model.eval()
@@ -128,8 +129,8 @@ class GroupTraining(AdversarialTraining):
 
     inverse_shares: Tensor
 
-    def __init__(self, config: RobustConfig, data: Data, own: Own | None = None) -> None:
-        super().__init__(config, data, own)
+    def __init__(self, plan: RobustPlan, data: Data, own: UserNetwork | None = None) -> None:
+        super().__init__(plan, data, own)
         self.register_buffer("inverse_shares", inverse_shares(data).float())
         self.mixture = nn.Parameter(torch.ones_like(self.inverse_shares) / len(self.inverse_shares))
 
@@ -140,8 +141,7 @@ class GroupTraining(AdversarialTraining):
         return {"mixture": Simplex()}
 
     def param_groups(self, **options: Any) -> list[dict[str, Any]]:
-        plainly = {"lr": _MIXTURES_LR, "role": "model", "relative": False, "betas": (0.0, 0.99)}
-        return super().param_groups(mixture=plainly, **options)
+        return super().param_groups(mixture={"lr": _MIXTURES_LR, "role": "dual", "betas": (0.0, 0.99)}, **options)
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
         payoff = (self.mixture * self.inverse_shares)[batch[-1]] * super().losses(batch)["classifier"]

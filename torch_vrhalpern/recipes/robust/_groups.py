@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._files.data import Data
+from .._data.data import Data
 
 
 def group_scores(data: Data, ours: Tensor, plain: Tensor) -> dict[str, Any]:

@@ -6,17 +6,18 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from .._run.layers import ChannelsLast, convolutional, mlp, need_images
-from ._config import RobustConfig
+from .._run.layers import ChannelsLast, Standardise, convolutional, mlp, need_images
+from .._run.plan import Network
 
 
-def classifier(config: RobustConfig, shape: Sequence[int], classes: int) -> nn.Sequential:
-    model, hidden, dense_layer = str(config.model), config.hidden, bool(config.dense_layer)
-    if model == "mlp":
-        return mlp(math.prod(shape), hidden, classes, slope=0.0)
-    if model == "resnet":
-        return _resnet(shape, hidden, classes, dense_layer, nn.ReLU if config.activation == "relu" else nn.SiLU)
-    return convolutional(shape, hidden, classes, model, dense_layer)
+def classifier(network: Network, shape: Sequence[int], classes: int) -> nn.Sequential:
+    name, arguments = network["name"], network["arguments"]
+    if name == "mlp":
+        return mlp(math.prod(shape), arguments["hidden"], classes, slope=0.0)
+    if name == "resnet":
+        activation = nn.ReLU if arguments["activation"] == "relu" else nn.SiLU
+        return _resnet(shape, arguments["hidden"], classes, arguments["dense_layer"], activation)
+    return convolutional(shape, arguments["hidden"], classes, name, arguments["dense_layer"])
 
 
 class _Residual(nn.Module):
@@ -47,21 +48,6 @@ def _resnet(
     if dense_layer:
         layers, features = [*layers, nn.Linear(features, 2 * hidden), activation()], 2 * hidden
     return nn.Sequential(*layers, nn.Linear(features, classes))
-
-
-class Standardise(nn.Module):
-    """Part of the model, so that an attack works in the data's own units and range."""
-
-    mean: Tensor
-    spread: Tensor
-
-    def __init__(self, mean: Tensor, spread: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("mean", mean)
-        self.register_buffer("spread", spread.where(spread > 0, 1.0))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return (inputs - self.mean) / self.spread
 
 
 def linear_classifier(mean: Tensor, spread: Tensor, classes: int) -> nn.Sequential:

@@ -6,16 +6,16 @@ from typing import Any
 
 from torch import nn
 
-from ..._files.data import Data
 from ...game._attacks import gradient_at
 from ...training import FitResult
+from .._audit.case import Case, audited
+from .._audit.page import examples_picture, page_of
+from .._data.data import Data
 from .._run import console
 from .._run.folder import RunFolder
 from .._run.own_files import AUDIT
-from .._run.plan import Request
 from .._run.reports import seconds_for
-from ._audit._case import Case, audited
-from ._audit._page import examples_picture, page_of
+from .._run.request import Request
 from ._games import AdversarialTraining
 from ._scores import accuracy_under_pgd, case_on_test_split
 
@@ -27,10 +27,10 @@ _AUDITS_GRADIENTS = 5  # for each sample and each of test_attack_steps, if about
 
 class Scorer:
     def __init__(self, game: AdversarialTraining, data: Data, request: Request) -> None:
-        self._game, self._config, self._data, self._request = game, game.config, data, request
+        self._game, self._plan, self._data, self._request = game, game.plan, data, request
 
     def _case(self, model: nn.Module, count: int) -> Case:
-        return case_on_test_split(self._config, model, self._game.deviation, self._data, count)
+        return case_on_test_split(self._plan, model, self._game.deviation, self._data, count)
 
     def log_scores(self, state: FitResult) -> None:
         """Log the accuracies, unless the watch's checks already do."""
@@ -64,22 +64,22 @@ class Scorer:
         return max(min(times), 1e-9) / len(inputs)
 
     def _seconds_to_audit(self, count: int) -> float:
-        return count * _AUDITS_GRADIENTS * self._config.test_attack_steps * self._seconds_for_a_gradient
+        return count * _AUDITS_GRADIENTS * self._plan.test_attack_steps * self._seconds_for_a_gradient
 
     def _audited_count(self) -> int:
-        config, count = self._config, _MOST_AUDITED
-        if config.minutes is not None:
-            count = int(60 * config.minutes * _AUDITS_SHARE / self._seconds_to_audit(1)) // 50 * 50
-        return min(config.audit_samples or min(max(count, _FEWEST_AUDITED), _MOST_AUDITED), len(self._data.test or ()))
+        plan, count = self._plan, _MOST_AUDITED
+        if plan.minutes is not None:
+            count = int(60 * plan.minutes * _AUDITS_SHARE / self._seconds_to_audit(1)) // 50 * 50
+        return min(plan.audit_samples or min(max(count, _FEWEST_AUDITED), _MOST_AUDITED), len(self._data.test or ()))
 
     def closing_seconds(self) -> float:
         clean = len(self._data.test or ()) * self._seconds_for_a_gradient / 2
-        return clean + (self._seconds_to_audit(self._audited_count()) if self._config.epsilon else 0.0)
+        return clean + (self._seconds_to_audit(self._audited_count()) if self._plan.epsilon else 0.0)
 
     def audit(self, model: nn.Module, folder: RunFolder) -> dict[str, Any]:
         """Write its page and picture, and return its part of the metrics."""
         game, case = self._game, self._case(model, self._audited_count())
-        if case.epsilon and case.ball.unit.any() and self._config.ramp and game.batches < self._config.ramp:
+        if case.epsilon and case.ball.unit.any() and self._plan.ramp and game.batches < self._plan.ramp:
             warning = "The run ended while epsilon was still rising. Train for longer, or shorten the ramp."
             case = dataclasses.replace(case, warnings=[warning])
         scores: dict[str, Any] = {"test_samples": len(self._data.test or ())}
@@ -88,7 +88,7 @@ class Scorer:
             scores["watch"] = {"actions": game.watch.actions, "kept_step": kept and kept["step"]}
             if kept is not None:
                 console.say(self._request, f"The model of step {kept['step']:,} is kept, as the last one is worse.")
-        report = audited(case, next(model.parameters()).device, self._config.test_attack_steps)
+        report = audited(case, next(model.parameters()).device, self._plan.test_attack_steps)
         if folder.writes:
             folder.write("attacks.png", examples_picture(report._examples))
             folder.write(AUDIT, page_of(report))

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from ..._files.data import Data
-from ..._files.pieces import piece_size
-from ..._files.samples import Samples, shuffled
 from ..._runtime.replay import seeded
 from ...game._attacks import ascend, scale_free_log_odds
 from ...game._ball import Ball
-from . import _threat
-from ._audit._case import DEVIATIONS, OWN_UNITS, PIXELS, Case
-from ._config import RobustConfig
+from .._audit import threat
+from .._audit.case import Case
+from .._audit.words import DEVIATIONS, OWN_UNITS, PIXELS
+from .._data.data import Data
+from .._data.pieces import piece_size
+from .._data.samples import Samples, shuffled
+from ._config import RobustPlan
 
 
 @torch.no_grad()
@@ -47,14 +48,14 @@ def accuracy_by_group(model: nn.Module, samples: Samples, labels: Tensor, groups
 
 
 def case_on_test_split(
-    config: RobustConfig, model: nn.Module, deviation: Tensor, data: Data, count: int | None, seed: int = 0
+    plan: RobustPlan, model: nn.Module, deviation: Tensor, data: Data, count: int | None, seed: int = 0
 ) -> Case:
     """A run's model under its own kind of attack, on this many test samples. `deviation` is that of each input."""
     assert data.test is not None and data.test_labels is not None
     rows, shape = shuffled(len(data.test), seed)[:count].sort().values, data.test.shape
-    fixed = _threat.fixed_in(config, shape, data.columns)
-    ball = Ball.of(shape, config.norm, std=1 / deviation if config.relative_epsilon else None, fixed=fixed)
-    units = PIXELS if data.is_images else DEVIATIONS if config.relative_epsilon else OWN_UNITS
-    names = data.class_names, _threat.input_names(data.columns)
-    notes = _threat.notes_on(fixed, data.columns)
-    return Case(model, data.test[rows], data.test_labels[rows], ball, config.epsilon or 0.0, units, *names, notes)
+    fixed = threat.fixed_in(plan.fixed, shape, data.columns)
+    ball = Ball.of(shape, plan.norm, std=1 / deviation if plan.relative_epsilon else None, fixed=fixed)
+    units = PIXELS if data.is_images else DEVIATIONS if plan.relative_epsilon else OWN_UNITS
+    names = data.class_names, threat.input_names(data.columns)
+    notes = threat.notes_on(fixed, data.columns)
+    return Case(model, data.test[rows], data.test_labels[rows], ball, plan.epsilon, units, *names, notes)

@@ -1,43 +1,43 @@
 """The trainer of robust classifiers."""
 
 import dataclasses
-import os
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from ..._files.data import Data
-from ..._files.data_settings import DATASET
-from ..._files.samples import shuffled
-from ..._files.text.strings import listed, printable
 from ..._runtime.replay import seed_python, seed_torch
 from ..._runtime.words import counted
 from ...training import FitResult, fit
+from .._audit import threat
+from .._audit.cascade import NOTHING_MOVES
+from .._audit.words import epsilon_in_words
+from .._data.data import Data
+from .._data.data_settings import DATASET
+from .._data.samples import shuffled
+from .._data.text.strings import listed, printable
 from .._run import console, training
 from .._run.budget import Fading
+from .._run.devices import usable_device
 from .._run.folder import RunFolder
 from .._run.layers import check_parameters
 from .._run.networks import check_resumable, copy_with
-from .._run.optimizers import build_optimizers, has_default_rule
-from .._run.plan import Plan, Request, usable_device
+from .._run.optimizers import build_optimizers
 from .._run.precision import quicker_precision
 from .._run.reports import Reports
-from . import _models, _threat
-from ._audit._cascade import NOTHING_MOVES
-from ._audit._report import epsilon_in_words
-from ._config import RobustConfig
+from .._run.request import Request
+from . import _models
+from ._config import RobustConfig, RobustPlan
 from ._games import AdversarialTraining, GroupTraining
 from ._groups import group_scores
-from ._own import Own, fitted_to
-from ._recipe import config_on, with_watched_slices
+from ._recipe import plan_for, with_watched_slices
 from ._scorer import Scorer
 from ._scores import predictions
-from ._watch import Watch, starting_pull
+from ._user_networks import UserNetwork, fitted_to
+from ._validation import Validation, starting_pull
 from ._worst_group import train_worst_group
 
-DEFAULT_LR, DEFAULT_SGD_LR = 3e-3, 0.05
 _TRIED = 48  # samples, on which the user's network is attacked before training
 
 
@@ -69,34 +69,31 @@ def with_test_split(data: Data) -> Data:
 
 
 def set_up(
-    config: RobustConfig, data: Data, own: Own | None = None, by_group: bool = False
+    plan: RobustPlan, data: Data, own: UserNetwork | None = None, by_group: bool = False
 ) -> tuple[AdversarialTraining, list[Optimizer], DataLoader]:
-    device = usable_device(config.device)
+    device = usable_device(plan.device)
     if own is None:
-        check_parameters(lambda: _models.classifier(config, data.train.shape, data.classes))
-    if by_group and config.optimizer.name not in ("vrhalpern-soap", "vrhalpern-adam"):
-        raise ValueError(f"{config.optimizer.name} cannot keep the groups' weights a mixture. Use vrhalpern-soap.")
-    seed_torch(config.seed, [device])
-    if config.data == DATASET:
-        seed_python(config.seed)
-    game = (GroupTraining if by_group else AdversarialTraining)(config, data, own).to(device)
-    game.precision = str(config.precision)
-    if config.precision == "auto":  # probabilities would be rounded to 1
+        check_parameters(lambda: _models.classifier(plan.networks["model"], data.train.shape, data.classes))
+    if by_group and plan.optimizer.name not in ("vrhalpern-soap", "vrhalpern-adam"):
+        raise ValueError(f"{plan.optimizer.name} cannot keep the groups' weights a mixture. Use vrhalpern-soap.")
+    seed_torch(plan.seed, [device])
+    if plan.data == DATASET:
+        seed_python(plan.seed)
+    game = (GroupTraining if by_group else AdversarialTraining)(plan, data, own).to(device)
+    game.precision = plan.precision
+    if plan.precision == "auto":  # probabilities would be rounded to 1
         is_free = own is None or own.ending is None
-        game.precision = quicker_precision(game, data.some(config.batch_size, columns=1)) if is_free else "float32"
+        game.precision = quicker_precision(game, data.some(plan.batch_size, columns=1)) if is_free else "float32"
     # BatchNorm cannot take a last batch of one sample.
     order: dict[str, Any] = {
-        "batch_size": config.batch_size,
-        "drop_last": own is not None and data.size % config.batch_size == 1,
+        "batch_size": plan.batch_size,
+        "drop_last": own is not None and data.size % plan.batch_size == 1,
     }
-    loader = data.loader(
-        2 if by_group and data.groups is not None else 1, workers=config.workers, shuffle=True, **order
-    )
-    lr = config.optimizer.lr or (DEFAULT_SGD_LR if config.optimizer.name == "sgd" else DEFAULT_LR)
-    options: dict[str, Any] = {"lr": lr}
-    if own is not None and config.epsilon and has_default_rule(config) and not _is_robust(game, data):
+    loader = data.loader(2 if by_group and data.groups is not None else 1, workers=plan.workers, shuffle=True, **order)
+    options: dict[str, Any] = {"lr": plan.optimizer.lr}
+    if own is not None and plan.epsilon and plan.optimizer.name == "vrhalpern-soap" and not _is_robust(game, data):
         options["pretrained"] = False  # plainly trained weights are far from robust ones, and need the long first steps
-    return game, build_optimizers(config, game.param_groups(classifier=options), beta1=0.9), loader
+    return game, build_optimizers(plan.optimizer, game.param_groups(classifier=options), beta1=0.9), loader
 
 
 def _is_robust(game: AdversarialTraining, data: Data) -> bool:
@@ -105,63 +102,36 @@ def _is_robust(game: AdversarialTraining, data: Data) -> bool:
     return check.robust > max(check.clean / 3, check.majority)
 
 
-def train_robust(
-    config: RobustConfig,
-    out: str | os.PathLike[str],
-    *,
-    model: nn.Module | str | None = None,
-    data: Any = None,
-    test_data: Any = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = True,
-) -> dict[str, Any]:
-    """Train in the folder `out`, and return what is written to its metrics.json.
-
-    Each of the next three arguments replaces only its own part of the recipe. To resume, pass them again.
-
-    Args:
-        model: a classifier that returns logits or probabilities, for each class or for the second of two. It is
-            trained in place, and ends with the averaged weights that were scored. A name such as
-            "timm/resnet18.a1_in1k" gives a pretrained network with a new head.
-        data: a path, a tuple of tensors, or a torch Dataset of pairs (sample, label), or for the worst group of
-            (sample, label, group). A Dataset is used as it comes, with its own transforms and range, and need not fit
-            in memory.
-        test_data: the same. By default a fifth of the data is held out, but at most 2,000 samples of a Dataset.
-    """
-    request = Request(out, resume, overwrite, progress)
-    config = request.config_for(config, data)
-    check_resumable({"model": model}, request.earlier.metadata, request.folder)
-    by_group = config._has_groups or config.model == "worst-group"
-    needs = ["label", "group"] if config._has_groups else ["label"]
-    samples = with_test_split(request.read(config, data, test_data, needs=needs, takes_groups=by_group, holds_out=True))
-    if model is None and config.model == "worst-group":
-        return train_worst_group(config, samples, request)
-    own = None
+def train_classifier(request: Request[RobustConfig], data: Data, model: nn.Module | str | None) -> dict[str, Any]:
+    """`model` is the user's network, or its name."""
+    data, own, stored = with_test_split(data), None, request.stored
     if model is not None:
-        own = Own.of(model, samples.classes, config.seed, pretrained=not request.earlier.metadata)
-        check_resumable({"model": own.network}, request.earlier.metadata, request.folder)
-        config, (own, samples) = config._for_own_network(), fitted_to(own, samples, usable_device(config.device))
-    config = config_on(config, samples, is_new=not request.earlier.exists)
-    return _train_network(config, samples, own, by_group, request)
+        own = UserNetwork.of(model, data.classes, request["seed"], pretrained=stored is None)
+        if stored is not None:
+            check_resumable({"model": own.network}, stored.user_networks, request.folder)
+        own, data = fitted_to(own, data, usable_device(request["device"]))
+    plan = request.resumed_plan(RobustPlan) or plan_for(request.config, data, has_users_network=own is not None)
+    if plan.is_linear:
+        return train_worst_group(plan, data, request)
+    return _train_network(plan, data, own, plan.is_by_group, request)
 
 
 def _train_network(
-    config: RobustConfig, data: Data, own: Own | None, by_group: bool, request: Request
+    plan: RobustPlan, data: Data, own: UserNetwork | None, by_group: bool, request: Request
 ) -> dict[str, Any]:
     test, labels = data.test, data.test_labels
     assert test is not None and labels is not None
     slices: list[list[Tensor]] = []
-    if config.watch and config.epsilon and not by_group:
+    if plan.watch and plan.epsilon and not by_group:
         data, slices = with_watched_slices(data)
     untrained = dataclasses.replace(own, network=copy_with(own.network)) if own is not None and by_group else None
-    game, optimizers, loader = set_up(config, data, own, by_group)
-    pull = starting_pull(data.size) if own is None and config.model == "resnet" else 1.0
-    game.watch = watch = Watch(game, slices[0], slices[1], pull, decays=own is None) if slices else None
-    config = dataclasses.replace(config, precision=game.precision)  # type: ignore[arg-type]
-    plan = Plan.of("robust", config, data.record(), {} if own is None else {"networks": own.description()})
-    console.announce(request, plan)
-    if config.epsilon:
+    game, optimizers, loader = set_up(plan, data, own, by_group)
+    pull = starting_pull(data.size) if own is None and plan.model == "resnet" else 1.0
+    game.watch = watch = Validation(game, slices[0], slices[1], pull, decays=own is None) if slices else None
+    plan = dataclasses.replace(plan, precision=game.precision)
+    run = request.describe(plan, data.record(), user_networks={} if own is None else own.description())
+    console.announce(request, run)
+    if plan.epsilon:
         console.say(request, _recipe_in_words(game, data))
     scorer = Scorer(game, data, request)
 
@@ -171,21 +141,21 @@ def _train_network(
             watch.after_step(step, optimizers)
 
     def closing() -> float:
-        for_plain_training = 30 * (config.minutes or 0) if by_group else 0
+        for_plain_training = 30 * (plan.minutes or 0) if by_group else 0
         return scorer.closing_seconds() + for_plain_training
 
-    with RunFolder(request, plan) as folder:
+    with RunFolder(request, run) as folder:
         reports = Reports(scorer.log_scores, closing, after_step=scorer.log_check)
         options: dict[str, Any] = {"on_step": after_step, "at_half_time": game.end_ramp}
-        result = training.train(request, plan, folder, game, optimizers, loader, reports, **options)
+        result = training.fit_as_planned(request, folder, game, optimizers, loader, reports, **options)
         model = game.trained()
         guessed, scores = predictions(model, test), dict[str, Any]()
-        if config.epsilon or not by_group:
+        if plan.epsilon or not by_group:
             scores["clean_accuracy"] = float((guessed == labels).double().mean())
             scores |= scorer.audit(model, folder)
         if isinstance(game, GroupTraining):
             console.say(request, "Training the same network plainly, for comparison.")
-            plain = _plainly_trained(config, data, untrained, result, request.shows_progress)
+            plain = _plainly_trained(plan, data, untrained, result, request.shows_progress)
             scores |= group_scores(data, guessed, predictions(plain, test))
             scores["mixture"] = game.mixture.tolist()
         if own is not None:
@@ -194,22 +164,24 @@ def _train_network(
 
 
 def _recipe_in_words(game: AdversarialTraining, data: Data) -> str:
-    config = game.config
-    size = epsilon_in_words(config.epsilon or 0.0, data.is_images and config.norm == "linf")
-    lines = [f"Training against the {config.attack} attack at {config.norm} epsilon {size} (--epsilon)."]
-    if config.shift:
-        lines.append(f"Pictures are shifted by up to {counted(config.shift, 'pixel')} (--shift).")
-    if config.flip:
+    plan = game.plan
+    size = epsilon_in_words(plan.epsilon, data.is_images and plan.norm == "linf")
+    lines = [f"Training against the {plan.attack} attack at {plan.norm} epsilon {size} (--epsilon)."]
+    if plan.shift:
+        lines.append(f"Pictures are shifted by up to {counted(plan.shift, 'pixel')} (--shift).")
+    if plan.flip:
         lines.append("Half the pictures are mirrored. If that changes their class, pass --flip false.")
-    fixed = _threat.fixed_in(config, data.train.shape, data.columns)
-    lines += [NOTHING_MOVES] if fixed.all() else _threat.notes_on(fixed, data.columns)
+    fixed = threat.fixed_in(plan.fixed, data.train.shape, data.columns)
+    lines += [NOTHING_MOVES] if fixed.all() else threat.notes_on(fixed, data.columns)
     return "\n".join(map(printable, lines))
 
 
-def _plainly_trained(config: RobustConfig, data: Data, own: Own | None, like: FitResult, progress: bool) -> nn.Module:
+def _plainly_trained(
+    plan: RobustPlan, data: Data, own: UserNetwork | None, like: FitResult, progress: bool
+) -> nn.Module:
     """From the same start and for as many evaluations, with every sample weighted alike."""
-    game, optimizers, loader = set_up(config, data, own)
-    if config._fades:
+    game, optimizers, loader = set_up(plan, data, own)
+    if plan.fades:
         Fading(optimizers).prepare(like.steps, like.sample_evaluations, like.sample_evaluations)
     options: dict[str, Any] = {"max_evaluations": like.sample_evaluations, "on_step": game.update_average}
     fit(game, optimizers, loader, None, progress=progress, **options)

@@ -7,12 +7,12 @@ from typing import IO
 
 import torch
 
-from ..._files.data_settings import FRAME
-from ..._files.tables import writing
-from ..._files.tables.fields import Field
-from ..._files.tables.sheet import Sheet
 from ..._runtime import checks
+from .._data.data_settings import FRAME
 from ._coding.schema import Schema
+from ._reading import writing
+from ._reading.fields import Field
+from ._reading.sheet import Sheet
 
 _TRIED = 300  # rows, which is more than a variable has classes
 

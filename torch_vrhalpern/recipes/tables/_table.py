@@ -7,49 +7,32 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..._files.reading import Options
-from ..._files.tables.dtypes import dtype_record
-from ..._files.tables.fields import Field, FieldReader, Form, TextForm
-from ..._files.tables.numbers import NumberForm
-from ..._files.tables.sheet import Sheet
-from ..._files.tables.times import TimeForm
-from ..._files.text.strings import listed, tidied
-from ..gan._config import GanConfig
+from .._data.reading import Options
+from .._data.text.strings import listed, tidied
+from ..gan._config import GanPlan
 from . import _split
 from ._coding.schema import Schema
 from ._coding.variables import Variable, variable_of
 from ._columns.classifier import MOST_CATEGORIES, Meaning, classify, person_column
 from ._columns.embedding import Embedding
 from ._columns.kinds import Kind, column_of
-from ._columns.personal import is_placeholder, without_placeholders
 from ._output import try_writing
-from ._privacy.people import people_in
-from ._privacy.protection import Protection, further_number
+from ._people import people_in
+from ._protection import Protection
+from ._reading.dtypes import dtype_record
+from ._reading.fields import Field, FieldReader, Form, TextForm
+from ._reading.numbers import NumberForm
+from ._reading.sheet import Sheet
+from ._reading.times import TimeForm
+from ._real_rows import after_missing, hashed_ids
+from ._rows import Real, Rows
 from ._rules import lookups
 from ._rules.finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
 from ._rules.rules import Function, Gaps, Rule, in_order_of_use
 from ._rules.user_rules import add_rules, asked_kinds, named_columns
 
-Rows = list[np.ndarray]
-"""One array of values for each column."""
-
 _FORMS: dict[str, type[Form]] = {"number": NumberForm, "time": TimeForm, "text": TextForm}
-
-
-class Real(NamedTuple):
-    """Rows of the data as they are. A category that the schema does not know has a further number.
-
-    Attributes:
-        people: for each row a hash of its person's id, or a number of its own.
-    """
-
-    rows: Rows
-    people: np.ndarray
-
-    def at(self, places: np.ndarray) -> "Real":
-        return Real([values[places] for values in self.rows], self.people[places])
 
 
 @dataclasses.dataclass
@@ -75,7 +58,6 @@ class Table:
         """As plain values, for a run to keep."""
         schema = self.schema
         return {
-            "format": 1,
             "source": self.source,
             "fingerprint": self.fingerprint,
             "samples": len(self.training.people),
@@ -113,19 +95,19 @@ class Table:
         return "; ".join(remarks)
 
 
-def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
+def prepare(sheet: Sheet, plan: GanPlan, options: Options) -> Table:
     """Raises one ValueError that names every problem."""
-    fields, numbers, asked, label, group = _read(sheet, config, options)
+    fields, numbers, asked, label, group = _read(sheet, plan, options)
     names = [field.name for field in fields]
-    exposed = named_columns("--unprotected", config.unprotected, names, sheet.problems)
-    is_protected = [bool(config.protect) and number not in exposed for number in range(len(fields))]
+    exposed = named_columns("--unprotected", plan.unprotected, names, sheet.problems)
+    is_protected = [bool(plan.protect) and number not in exposed for number in range(len(fields))]
     for number in label, group:
         if number is not None and number not in asked and (own := classify([fields[number]], {}, [False])[0]).entity:
             asked[number] = own.kind
             sheet.notes.append(f"The column {names[number]!r} seems personal. As it holds the classes, it is copied.")
     meanings = classify(fields, asked, is_protected)
     person = person_column(fields, meanings, asked)
-    ids = _hashed_ids(fields[person]) if person is not None else np.arange(len(fields[0].values))
+    ids = hashed_ids(fields[person]) if person is not None else np.arange(len(fields[0].values))
     columns, values = _columns(fields, numbers, meanings, is_protected, sheet)
     del fields
     sheet.columns.clear()  # whose text takes more memory than all that follows
@@ -134,21 +116,18 @@ def prepare(sheet: Sheet, config: GanConfig, options: Options) -> Table:
     if len(ids) < _split.FEWEST_ROWS:
         sheet.problems.append(f"it has {len(ids)} rows, which would only be copied. Give {_split.FEWEST_ROWS} or more.")
     fingerprint, people = _fingerprint(columns, values), people_in(ids)
-    if config._behaviour.counts_people:
-        is_held = _split.held_out_people(people, config.holdout)
-    else:
-        is_held = _split.held_out_rows(columns, values, config.holdout)
+    is_held = _split.held_out_people(people, plan.holdout)
 
     # A personal column that the user has made a category would be all rare if its people were counted.
     counted = [np.arange(len(ids)) if n in asked and each.entity else people for n, each in enumerate(meanings)]
     protection = Protection([each if is_so else None for each, is_so in zip(counted, is_protected)], ~is_held)
     protection.find_rare(columns, values)
-    rules = _rules(RuleFinder(columns, values, people), columns, sheet, config, label if config.conditional else None)
+    rules = _rules(RuleFinder(columns, values, people), columns, sheet, plan, label if plan.conditional else None)
     sheet.refuse_problems()
     learned = protection.learned(columns, values)
     rules = _protected_rules(rules, columns, learned, protection, sheet.notes)
     schema = Schema(columns, rules, sheet.dialect, label, group, person, any(is_protected))
-    _add_variables(schema, learned, protection, config.conditional)
+    _add_variables(schema, learned, protection, plan.conditional)
     try_writing(schema, sheet)
     sheet.refuse_problems()
     held_out = Real(values, ids).at(is_held)
@@ -174,46 +153,23 @@ class _Reading(NamedTuple):
     group: int | None
 
 
-def _read(sheet: Sheet, config: GanConfig, options: Options) -> _Reading:
-    asked = asked_kinds(config.kinds, sheet)
-    label, group = sheet.find("--label", config.label), sheet.find("--group", config.group)
-    ignored = sheet.ignored(config.ignore)
+def _read(sheet: Sheet, plan: GanPlan, options: Options) -> _Reading:
+    asked = asked_kinds(plan.kinds, sheet)
+    label, group = sheet.find("--label", plan.label), sheet.find("--group", plan.group)
+    ignored = sheet.ignored(plan.ignore)
     numbers = [number for number in range(len(sheet.names)) if number not in ignored or number in (label, group)]
     if not numbers:
         sheet.problems.append("every column is ignored. Leave one out of --ignore.")
         sheet.refuse_problems()
-    if config.conditional and label is not None:
+    if plan.conditional and label is not None:
         asked[label] = "category"
-    elif config.conditional and config.label in (None, "none"):
+    elif plan.conditional and plan.label in (None, "none"):
         sheet.problems.append("--conditional needs --label. Name that column, or leave both out and sample --where.")
-    reader = FieldReader(sheet, numbers, dataclasses.replace(options, quotes_cells=not config.protect))
+    reader = FieldReader(sheet, numbers, dataclasses.replace(options, quotes_cells=not plan.protect))
     fields = [reader.read(number, _FORMS.get(asked.get(number, ""))) for number in numbers]
     kinds = {place: asked[number] for place, number in enumerate(numbers) if number in asked}
     label, group = (None if number is None else numbers.index(number) for number in (label, group))
-    return _Reading(_after_missing(fields, sheet, config.missing), numbers, kinds, label, group)
-
-
-def _hashed_ids(field: Field) -> np.ndarray:
-    """Hashes of the ids, which are the same in any table. A row without an id gets a unique number."""
-    distinct, places = np.unique(field.values, return_inverse=True)
-    texts = [tidied(text) for text in field.form.spell(distinct)] if isinstance(field.form, TextForm) else []
-    hashes = pd.util.hash_array(np.array(texts, object) if texts else distinct).astype(np.int64)
-    is_gap = np.isnan(distinct) | (np.array(list(map(is_placeholder, texts))) if texts else False)
-    return np.where(is_gap[places], np.arange(len(places)), hashes[places] | (1 << 62))
-
-
-def _after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> list[Field]:
-    """Apply the setting `missing`. As for a classifier, it concerns only numbers and times."""
-    with_gaps = [field for field in fields if not isinstance(field.form, TextForm) and np.isnan(field.values).any()]
-    if choice == "drop" and with_gaps:
-        is_dropped = np.logical_or.reduce([np.isnan(field.values) for field in with_gaps])
-        sheet.drop_incomplete(is_dropped)
-        return [field._replace(values=field.values[~is_dropped]) for field in fields]
-    for name, _, values in with_gaps if choice == "fill" else ():
-        if not (gaps := np.isnan(values)).all():
-            values[gaps] = np.nanquantile(values, 0.5, method="lower")
-            sheet.notes.append(f"Filled {gaps.sum():,} missing values in {name!r} with its median.")
-    return fields
+    return _Reading(after_missing(fields, sheet, plan.missing), numbers, kinds, label, group)
 
 
 def _columns(
@@ -244,12 +200,12 @@ def _columns(
     return columns, values
 
 
-def _rules(finder: RuleFinder, columns: list[Kind], sheet: Sheet, config: GanConfig, given: int | None) -> list[Rule]:
+def _rules(finder: RuleFinder, columns: list[Kind], sheet: Sheet, plan: GanPlan, given: int | None) -> list[Rule]:
     """No rule may set the column that a conditional generator is `given`."""
-    add_rules(config.rules, finder, columns, sheet)
+    add_rules(plan.rules, finder, columns, sheet)
     if any(rule.target == given for rule in finder.rules):
         sheet.problems.append("a rule sets the column of --label. Leave out that rule, or --conditional.")
-    free = named_columns("--no_rules", config.no_rules, [column.name for column in columns], sheet.problems)
+    free = named_columns("--no_rules", plan.no_rules, [column.name for column in columns], sheet.problems)
     finder.find(free if given is None else [*free, given])
     if sum(map(counts_as_a_number, columns)) > MOST_NUMBERS:
         sheet.notes.append(f"Sums, products and orders were sought among the first {MOST_NUMBERS} columns of numbers.")
@@ -312,29 +268,3 @@ def _profiles(schema: Schema, training: Rows, column: int, levels: np.ndarray) -
     sums = np.zeros((levels.max() + 1, points.shape[1]))
     np.add.at(sums, levels[::every], points)
     return sums / np.bincount(levels[::every], minlength=len(sums)).clip(min=1)[:, None]
-
-
-def real_rows_in(sheet: Sheet, schema: Schema, options: Options) -> Real:
-    """Another table's values in a schema's terms."""
-    numbers = [sheet.find("the model", column.name) for column in schema.columns]
-    sheet.refuse_problems()
-    reader, rows = FieldReader(sheet, [n for n in numbers if n is not None], options), []
-    ids = np.arange(len(sheet.rows))
-    for place, (column, number) in enumerate(zip(schema.columns, numbers)):
-        assert number is not None
-        if place == schema.person:
-            ids = _hashed_ids(reader.read(number))
-        _, form, values = reader.read(number, type(column.form))
-        if column.word == "personal" and isinstance(form, TextForm):
-            values = without_placeholders(form, values)
-        if column.is_made_anew or np.isnan(values).all():
-            values = values * 0
-        elif type(form) is not type(column.form):
-            sheet.problems.append(f"the column {column.name!r} holds other things than the model's. Correct it.")
-        elif isinstance(form, TextForm) and isinstance(column.form, TextForm):
-            codes = {tidied(name): code for code, name in enumerate(column.form.names)}
-            known = [codes.get(tidied(name), further_number(name)) for name in form.names]
-            values = np.array([*known, np.nan])[np.nan_to_num(values, nan=-1).astype(int)]
-        rows.append(values)
-    sheet.refuse_problems()
-    return Real(rows, ids)

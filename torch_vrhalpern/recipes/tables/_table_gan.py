@@ -11,27 +11,30 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ..._files.data_settings import FRAME
-from ..._files.tables.sheet import sheet_of_frame
 from ..._runtime import ranks
 from ..._runtime.replay import Replay
 from ...training import CheckpointError, _checkpoint, _folder
+from .._data.data_settings import FRAME, DataSource
+from .._data.loading import options_of
 from .._run import plots
+from .._run.devices import usable_device
 from .._run.folder import OWN_FILES
-from .._run.loading import options_of
 from .._run.own_files import METRICS, REPORT, OwnFiles
-from .._run.plan import Request, usable_device
-from .._saved.run import SavedRun
-from .._saved.tables import row_model_of
+from .._run.plan import config_that_repeats
+from .._run.request import Request
+from .._run.saved import SavedRun
 from ..gan._config import GanConfig
-from ..gan._subject import shown_scores
-from ..gan._trainer import train
+from ..gan._task import shown_scores
+from ..gan._trainer import train_task
 from ._generator.drawing import draw_rows
 from ._generator.model import RowModel
+from ._reading.sheet import sheet_of_frame
+from ._real_rows import real_rows_in
+from ._rows import Real
+from ._saved import row_model_of
 from ._scoring.report import curves_of, report_html
 from ._scoring.scores import Scorer
-from ._subject import Tables, scored
-from ._table import Real, real_rows_in
+from ._task import Tables, scored
 
 
 class TableGAN:
@@ -54,7 +57,7 @@ class TableGAN:
     def __init__(
         self,
         evaluations: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         *,
         kinds: Mapping[Any, str] | str | None = None,
         rules: Iterable[str] | str | None = None,
@@ -82,18 +85,19 @@ class TableGAN:
         overwrite: bool = False,
     ) -> "TableGAN":
         """Train, and return this object. With `out`, the run is kept in that folder as it goes, and can be resumed."""
-        sheet = sheet_of_frame(frame, FRAME)
         if out is None and (resume or ranks.world_size() > 1):
             raise ValueError("A run that resumes, or has several processes, needs its folder. Pass out.")
-        own_numbers = Replay([], [torch.empty(0, device=usable_device(self._config.device))])
+        own_numbers = Replay([], [torch.empty(0, device=usable_device(self._config.device or "cpu"))])
         with tempfile.TemporaryDirectory() as scratch, own_numbers, torch.enable_grad():
             folder = Path(scratch if out is None else out)
-            request = Request(folder, resume, overwrite, self._progress)
-            subject = Tables(request.config_for(self._config), sheet, request.earlier.metadata)
-            train(subject, request)
+            request = Request("gan", self._config, folder, resume, overwrite, self._progress)
+            if request.stored is not None and not request.stored.is_table:
+                raise _no_table(folder)
+            task = Tables.of(request, lambda: sheet_of_frame(frame, FRAME))
+            train_task(task, request)
             ranks.from_first(None)  # which waits until the first rank has written all
             self._open(folder)
-        self._training = subject.table.training
+        self._training = task.table.training
         return self
 
     def sample(self, count: int = 100, *, where: Mapping[Any, Any] | None = None, seed: int = 0) -> pd.DataFrame:
@@ -140,28 +144,26 @@ class TableGAN:
                 if name in OWN_FILES:
                     own.write(name, content)
                 else:
-                    _checkpoint.write_atomically(path / name, lambda file: file.write(content))  # noqa: B023
+                    _checkpoint.write_file(path / name, content)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "TableGAN":
         """Open a run that `save` or the command line wrote."""
         model = cls()
-        model._config = dataclasses.replace(model._open(Path(folder)), data=FRAME)
+        model._config = config_that_repeats(model._open(Path(folder)).settings | {"data": FRAME}, GanConfig)
         return model
 
-    def _open(self, path: Path) -> GanConfig:
+    def _open(self, path: Path) -> SavedRun:
         saved = SavedRun(path)
-        if not saved.is_table or not isinstance(saved.config, GanConfig):
-            raise CheckpointError(
-                f"{path} is no run on a table, or one from a config before format 3. Use `vrhalpern sample`, or "
-                "recipes.sample."
-            )
-        self._trained, self._record, folder = row_model_of(saved), saved.record or {}, saved.path.parent
+        if not saved.is_table:
+            raise _no_table(path)
+        self._trained, self._record, folder = row_model_of(saved), saved.record, saved.path.parent
         paths = [*(folder / name for name in OWN_FILES), *folder.glob(_folder.RUNS_EVENTS)]
         self._files = {each.name: each.read_bytes() for each in paths if each.is_file()}
         self._files[_checkpoint.NAME] = saved.path.read_bytes()
+        self._options = options_of(dataclasses.replace(saved.plan(DataSource), missing=None))
         self._curves = curves_of(plots.logged(folder))
-        return saved.config
+        return saved
 
     def _require_a_run(self) -> RowModel:
         if self._trained is None:
@@ -171,7 +173,7 @@ class TableGAN:
     _model = property(_require_a_run)
 
     def _rows(self, frame: pd.DataFrame) -> Real:
-        return real_rows_in(sheet_of_frame(frame, FRAME), self._model.schema, options_of(self._config))
+        return real_rows_in(sheet_of_frame(frame, FRAME), self._model.schema, self._options)
 
 
 def _joined(entries: Any, mark: str) -> str | None:
@@ -179,3 +181,9 @@ def _joined(entries: Any, mark: str) -> str | None:
     if entries is None or isinstance(entries, str):
         return entries
     return (mark.join(map(str, entries)) or None) if isinstance(entries, Iterable) else str(entries)
+
+
+def _no_table(path: Path) -> CheckpointError:
+    return CheckpointError(
+        f"{path} is no run on a table, or one that learned it as vectors. Use `vrhalpern sample`, or recipes.sample."
+    )

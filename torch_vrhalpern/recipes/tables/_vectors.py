@@ -4,15 +4,15 @@ import re
 
 import numpy as np
 
-from ..._files.reading import Column, Options, Reading, Split, check_size
-from ..._files.tables.cells import Cells
-from ..._files.tables.fields import Field
-from ..._files.tables.numbers import NumberForm, digits_of
-from ..._files.tables.opening import open_table
-from ..._files.tables.sheet import Sheet
-from ..._files.text.cells import NumberReader
-from ..._files.text.strings import in_natural_order, listed
+from .._data.reading import Column, Options, Reading, Split, check_size
+from .._data.text.cells import NumberReader
+from .._data.text.strings import in_natural_order, listed, places_among
 from ._columns.classifier import classify, only_names_the_rows
+from ._reading.cells import Cells
+from ._reading.fields import Field
+from ._reading.numbers import NumberForm, digits_of
+from ._reading.opening import open_table
+from ._reading.sheet import Sheet
 
 _MOST_CATEGORIES = 100
 _SURVEYED = 5000  # rows, from which the kinds of the columns of numbers are told
@@ -25,7 +25,7 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     special = {flag: number for flag, number in found.items() if number is not None}
     inputs: dict[int, Column | None] = {}
     if known is None:
-        inputs = dict.fromkeys(_inputs(sheet, options, [*special.values(), *sheet.ignored(options.ignore)]))
+        inputs = dict.fromkeys(_inputs(sheet, [*special.values(), *sheet.ignored(options.ignore)]))
     for each in known or ():
         if (number := sheet.find("an input of the model", each.name)) is not None:
             inputs[number] = each
@@ -38,7 +38,7 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     columns, blocks, named = [], [], {}
     for number, model in inputs.items():
         try:
-            column, block = _encoded(Cells(sheet, number, options), reader, model, sheet.notes)
+            column, block = _encoded(Cells(sheet, number), reader, model, sheet.notes)
         except ValueError as error:
             sheet.problems.append(str(error))
             continue
@@ -48,7 +48,7 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
         check_size(f"{source}: its table of inputs", entries, "Skip columns of text with --ignore.")
     for flag, number in special.items():
         try:
-            named[flag] = _class_names(Cells(sheet, number, options), flag)
+            named[flag] = _class_names(Cells(sheet, number), flag)
         except ValueError as error:
             sheet.problems.append(str(error))
     sheet.refuse_problems()
@@ -60,13 +60,13 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     return Reading([split], sheet.notes, columns=columns)
 
 
-def _inputs(sheet: Sheet, options: Options, taken: list[int]) -> list[int]:
+def _inputs(sheet: Sheet, taken: list[int]) -> list[int]:
     inputs = []
     for number, name in enumerate(sheet.names):
         if number in taken:
             continue
-        cells = Cells(sheet, number, options)
-        if only_names_the_rows(name, number == 0, cells.texts, len(cells.codes), not options.raw_cells):
+        cells = Cells(sheet, number)
+        if only_names_the_rows(name, number == 0, cells.texts, len(cells.codes)):
             sheet.notes.append(
                 f"Skipped the column {name or 'without a name'!r}, which only numbers or names the rows."
             )
@@ -91,11 +91,11 @@ def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: li
             notes.append(f"Filled {gaps.sum():,} missing values in {cells.name!r} with its median, {median:g}.")
         return known or Column(cells.name), values[:, None]
     categories = _categories(cells, notes) if known is None else known.categories or []
-    codes = {category: code for code, category in enumerate(categories)}
-    for cell in cells.texts:
-        if cell not in codes:
+    codes = places_among(categories, cells.as_typed)
+    for cell, code in zip(cells.texts, codes):
+        if code is None:
             raise cells.error(cell, f"holds {cell[:40]!r}, and the model knows {listed(categories)}. Delete that row.")
-    block = np.eye(len(categories), dtype=np.float32)[[codes[cell] for cell in cells.texts]][cells.codes]
+    block = np.eye(len(categories), dtype=np.float32)[np.array(codes)][cells.codes]
     return known or Column(cells.name, categories), block
 
 
@@ -113,7 +113,7 @@ def _categories(cells: Cells, notes: list[str]) -> list[str]:
 
 
 def _note_numbers_that_are_no_quantities(columns: list[Column], blocks: list[np.ndarray], notes: list[str]) -> None:
-    """Note the columns of numbers that look like codes. They stay inputs, since programs rely on the input size."""
+    """Note the columns of numbers that look like codes. They stay inputs."""
     numbers = [(column.name, block[:_SURVEYED, 0]) for column, block in zip(columns, blocks) if not column.categories]
     fields = [Field(name, NumberForm(digits_of(values)), values) for name, values in numbers[:200]]
     for field, (kind, entity) in zip(fields, classify(fields, {}, [True] * len(fields))):
@@ -142,7 +142,7 @@ def _drop_incomplete_rows(sheet: Sheet, options: Options, inputs: list[int], spe
     """Drop the rows that `missing` says to drop, and those without a label."""
     is_dropped = np.zeros(len(sheet.rows), bool)
     for number in [*special, *inputs]:
-        gaps = Cells(sheet, number, options).gaps(is_label=number in special)
+        gaps = Cells(sheet, number).gaps(is_label=number in special)
         if gaps.any() and options.missing is None:
             sheet.problems.append(
                 f"the column {sheet.names[number]!r} lacks {gaps.sum():,} values, first in "

@@ -16,17 +16,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._runtime import checks, ranks
+from ..._runtime.formats import Format
 from ..._runtime.vectors import Vector
 from ...game._robustness import RobustnessCheck
 from ...optim import _BaseOptimizer
 from .._folder import EVENTS, RUNS_MARK
+from .._upgrades import logger_to_2
 from . import robustness
 from .diagnosis import Finding
 from .game import GameCurves
 from .players import Player, players_of
 from .steps import StepCurves
 
-_FORMAT_VERSION = 2
+_STATE = Format("logger state", [logger_to_2])
 _Logger = TypeVar("_Logger", bound="TensorBoardLogger")
 _log = logging.getLogger("torch_vrhalpern")
 _attached: "weakref.WeakSet[TensorBoardLogger]" = weakref.WeakSet()  # the open ones that follow an optimizer
@@ -130,7 +132,7 @@ class TensorBoardLogger:
         if self._writer is not None:
             self._writer.flush()
         return {
-            "format": _FORMAT_VERSION,
+            "format": _STATE.version,
             "mark": self._mark,
             "sizes": {path.name: path.stat().st_size for path in self._own_files()},
             "tag_ending": self._tag_ending,
@@ -142,11 +144,7 @@ class TensorBoardLogger:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Cut the event files back to `state`, so that a resumed run logs no point twice."""
-        if state.get("format") == 1:  # which knew one optimizer, and had no running means
-            game = {"rounds": max(state["steps"], state["logged"][0] + 1), "turns": [], "players": []}
-            state = {**state, "optimizers": [state] * len(self._steps), "game": game, "finding": None}
-        elif state.get("format") != _FORMAT_VERSION:
-            raise ValueError(f"This logger state has format {state.get('format')}. Upgrade torch-vrhalpern.")
+        state = _STATE.upgraded(state)
         if len(state["optimizers"]) != len(self._steps):
             raise ValueError(
                 f"This state is of a logger with {len(state['optimizers'])} optimizers, and this one has "
@@ -160,7 +158,7 @@ class TensorBoardLogger:
         self._robustness = RobustnessCheck(*state["robustness"]) if state.get("robustness") else None
         self._has_layout = False  # it may be cut off below
         # TensorBoard's own purge goes by step number, which means something else on the curves by samples.
-        files, self._mark = self._own_files(), state.get("mark", RUNS_MARK)
+        files, self._mark = self._own_files(), state["mark"]
         for path in {*files, *self._own_files()} if self._active else ():
             if path.name not in state["sizes"]:
                 path.unlink()

@@ -37,7 +37,9 @@ class Player:
     def role(self) -> str | None:
         """One of `VRHalpernSOAP`'s, or "multipliers", or None if neither the optimizer nor the name tells."""
         given = next((group["role"] for group in self.groups() if "role" in group), None)
-        if given in (None, "model") and _MULTIPLIERS.search(self.name):  # which have no role of their own to be given
+        if given == "dual":  # which may also be a mixture's weights
+            given = "model"
+        if given in (None, "model") and _MULTIPLIERS.search(self.name):
             return "multipliers"
         return given or _plain_role(self.name)
 

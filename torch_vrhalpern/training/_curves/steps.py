@@ -19,22 +19,22 @@ class StepCurves:
 
     def __init__(self, write: Write, every: int, batch_size: int) -> None:
         self._write, self._every, self._batch_size = write, every, batch_size
-        self._foreign_steps = 0
+        self._external_steps = 0
         self._logged = (-1, False)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self._foreign_steps, "logged": self._logged}
+        return {"steps": self._external_steps, "logged": self._logged}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._foreign_steps, self._logged = state["steps"], tuple(state["logged"])
+        self._external_steps, self._logged = state["steps"], tuple(state["logged"])
 
     def is_due(self, step: int) -> bool:
         return step == 1 or step % self._every == 0
 
     def after_step(self, optimizer: Optimizer) -> None:
         if not isinstance(optimizer, _BaseOptimizer):
-            self._foreign_steps += 1
-            step = self._foreign_steps
+            self._external_steps += 1
+            step = self._external_steps
             if self.is_due(step):
                 gradients = [p.grad for g in optimizer.param_groups for p in g["params"] if p.grad is not None]
                 self.residual(

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...._runtime.norms import norms
 from ...._runtime.vectors import Group, Vector, copy_into, in_dtypes_of
+from ..._core.alternation import Turn
 from ..._core.blocks import Block
 from ..._core.step import Step
-from ..._core.turns import Turn
 
 FIRST_MEMORY = 0.5
 _MEASURE_EVERY = 8  # steps

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ...._files.data import Data
-from ...._files.pieces import piece_size
-from ...._files.samples import shuffled
-from ...._files.transparency import premultiplied
+from ..._data.data import Data
+from ..._data.pieces import piece_size
+from ..._data.samples import shuffled
+from ..._data.transparency import premultiplied
 from ..._run import plots
 from ._generator import Generator
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...._files.data import Data
-from ...._files.samples import Samples, shuffled
-from ...._files.transparency import premultiplied
+from ..._data.data import Data
+from ..._data.samples import Samples, shuffled
+from ..._data.transparency import premultiplied
 from ..._run.layers import mlp
 
 _FEATURES = 64

@@ -9,22 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._files.pictures.kinds import has_flat_background
-from ...._files.reading import Column
-from ...._files.samples import Samples, shuffled
-from ...._files.transparency import premultiplied
-from ...._files.units import PLAIN, Units, in_units, levels
-from ..._run.layers import with_spectral_norm
+from ..._data.pictures.kinds import has_flat_background
+from ..._data.reading import Column
+from ..._data.samples import Samples, shuffled
+from ..._data.transparency import premultiplied
+from ..._data.units import PLAIN, Units, in_units, levels
 from ..._run.networks import copy_with, has_batch_norm, renew_statistics
 from ..._run.precision import run_in
-from .._config import GanConfig
+from .._config import GanPlan
 from .._game import Gan
 from . import _models
 from ._augmentation import augmented, flipped
 from ._generator import Generator, generated
-from ._own import Own, OwnCritic, OwnGenerator
-from ._recipe import Recipe
 from ._spectrum import Spectrum
+from ._user_networks import UserCritic, UserGenerator, UserNetworks
 
 _MEASURED_ENTRIES = 2**22  # of the images from which the spectrum is taken
 
@@ -47,21 +45,24 @@ class PictureGan(Gan):
 
     def __init__(
         self,
-        config: GanConfig,
+        plan: GanPlan,
         shape: Sequence[int],
         class_counts: Sequence[int] = (),
         columns: Sequence[Column] = (),
-        own: Own | None = None,
+        own: UserNetworks | None = None,
     ) -> None:
-        recipe = Recipe.of(config, shape, has_own=own is not None)
-        counts = list(class_counts) if config.conditional else []
-        generator, critic = _networks(config, recipe, shape, len(counts), own)
-        super().__init__(config, generator, critic, recipe.r1_r2)
-        self.recipe, self._own, self.penalised_batches = recipe, own, recipe.penalised_batches
+        counts = list(class_counts) if plan.conditional else []
+        generator, critic = _networks(plan, shape, len(counts), own)
+        super().__init__(plan, generator, critic)
+        self._own = own
         self.has_separate_batches = has_batch_norm(critic)
-        self.spectrum = Spectrum(shape) if recipe.is_whitened else None
+        self.spectrum = Spectrum(shape) if plan.is_whitened else None
         self._has_flat_ground = False
-        self.noise_shape = own.noise if own is not None and own.noise is not None else (recipe.latent,)
+        self.noise_shape = (
+            own.noise
+            if own is not None and own.noise is not None
+            else (plan.networks["generator"]["arguments"]["latent"],)
+        )
         self.sample_shape, self._columns, self._class_counts = tuple(shape), columns, counts
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
@@ -76,30 +77,30 @@ class PictureGan(Gan):
             self.spread.copy_(spread.where(spread > 0, 1e-6 if self._own is None else 1.0))
         if self._own is not None:
             self._adapt(self._own)
-        standardised = functools.partial(_standardised, self.offset.cpu(), self.spread.cpu(), self.recipe.has_opacity)
+        standardised = functools.partial(_standardised, self.offset.cpu(), self.spread.cpu(), self.plan.has_opacity)
         if self.spectrum is not None:
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
             images = standardised(samples[rows])
-            self.spectrum.measure(images, self.config.whiten or 0.0)
+            self.spectrum.measure(images, self.plan.whiten or 0.0)
             self._has_flat_ground = has_flat_background(images)
         return standardised
 
-    def _adapt(self, own: Own) -> None:
+    def _adapt(self, own: UserNetworks) -> None:
         if len(self.sample_shape) != 3 and own.generator is not None and own.critic is not None:
             self.offset.zero_()  # no network of the recipe's needs other units
             self.spread.fill_(1)
         black, white = levels(own.units)
         for network in self.generator, self.critic:
-            if isinstance(network, OwnGenerator | OwnCritic):
+            if isinstance(network, UserGenerator | UserCritic):
                 network.offset.copy_(in_units(self.offset, own.units))
                 network.spread.copy_(self.spread * (white - black))
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
-        real = flipped(batch[0]) if self.config.flip else batch[0]
+        real = flipped(batch[0]) if self.plan.flip else batch[0]
         return real, batch[1] if self._class_counts else None
 
     def _seen(self, samples: Tensor) -> Tensor:
-        samples = augmented(samples, self.config.augment) if self.config.augment else samples
+        samples = augmented(samples, self.plan.augment) if self.plan.augment else samples
         return samples if self.spectrum is None else self.spectrum.whitened(samples)
 
     def _fake(self, real: Tensor, labels: Tensor | None) -> Tensor:
@@ -110,10 +111,10 @@ class PictureGan(Gan):
             return self._seen(made)
         if self._has_flat_ground:  # which an unbounded generator would only approach, and the critic would see that
             return self._seen(self.spectrum(made).clamp(-1, 1))
-        return self._seen(self.spectrum(made)) if self.config.augment else made
+        return self._seen(self.spectrum(made)) if self.plan.augment else made
 
     def _score(self, samples: Tensor, labels: Tensor | None) -> Tensor:
-        if isinstance(self.critic, OwnCritic):
+        if isinstance(self.critic, UserCritic):
             return run_in(self.precision, self.critic, samples, *([] if labels is None else [labels]))
         return super()._score(samples, labels)
 
@@ -126,7 +127,7 @@ class PictureGan(Gan):
         scale = in_units(self.offset, units), self.spread * (white - black)
         shares = self.offset.new_tensor(self._class_counts)
         shapes = self.noise_shape, self.sample_shape
-        result = Generator(network, *shapes, *scale, shares, self._columns, self.recipe.has_opacity)
+        result = Generator(network, *shapes, *scale, shares, self._columns, self.plan.has_opacity)
         if next(self.generator.buffers(), None) is not None:  # which were gathered at other weights than averaged ones
             size = 256 if math.prod(self.sample_shape) < 2**14 else 16
             pieces = zip(*(each.split(size) for each in result.inputs(8 * 256, seed=0)))
@@ -134,7 +135,7 @@ class PictureGan(Gan):
         return result.eval()
 
     def hand_over(self) -> None:
-        if isinstance(self.generator, OwnGenerator):
+        if isinstance(self.generator, UserGenerator):
             self.generator.load_state_dict(self.trained(list(self.average)).network.state_dict())
 
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
@@ -152,17 +153,16 @@ def _standardised(offset: Tensor, spread: Tensor, has_opacity: bool, batch: Tens
 
 
 def _networks(
-    config: GanConfig, recipe: Recipe, shape: Sequence[int], classes: int, own: Own | None
+    plan: GanPlan, shape: Sequence[int], classes: int, own: UserNetworks | None
 ) -> tuple[nn.Module, nn.Module]:
-    like, dense_layer = torch.empty((shape[0], 1, 1) if len(shape) == 3 else tuple(shape)), bool(config.dense_layer)
+    like = torch.empty((shape[0], 1, 1) if len(shape) == 3 else tuple(shape))
     generator: nn.Module
     if own is not None and own.generator is not None:
-        generator = OwnGenerator(own.generator, like)
+        generator = UserGenerator(own.generator, like)
     else:
-        generator = _models.generator(recipe.networks, shape, recipe.latent + classes, config.hidden, dense_layer)
-        if recipe.networks == "dcgan" and not recipe.is_whitened:
+        generator = _models.generator(plan.networks["generator"], shape, classes)
+        if plan.networks["generator"]["name"] == "dcgan" and not plan.is_whitened:
             generator.append(nn.Tanh())
     if own is not None and own.critic is not None:
-        return generator, OwnCritic(own.critic, like, own.gives_probabilities)
-    critic = _models.critic(recipe.networks, shape, config.hidden, 1 + classes, dense_layer)
-    return generator, with_spectral_norm(critic, config.spectral_norm)
+        return generator, UserCritic(own.critic, like, own.gives_probabilities)
+    return generator, _models.critic(plan.networks["critic"], shape, classes)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from ...._files.pieces import piece_size
-from ...._files.reading import Column
-from ...._files.transparency import straight
 from ...._runtime.replay import seeded
+from ..._data.pieces import piece_size
+from ..._data.reading import Column
+from ..._data.transparency import straight
 from .._game import check_labels
-from ._own import OwnGenerator
+from ._user_networks import UserGenerator
 
 
 def generated(network: nn.Module, noise: Tensor, labels: Tensor | None, classes: int) -> Tensor:
@@ -21,7 +21,7 @@ def generated(network: nn.Module, noise: Tensor, labels: Tensor | None, classes:
     """
     if labels is None:
         return network(noise)
-    if isinstance(network, OwnGenerator):
+    if isinstance(network, UserGenerator):
         return network(noise, labels)
     is_class = labels[:, None] == torch.arange(classes, device=labels.device)
     return network(torch.cat([noise, is_class.to(noise.dtype) * math.sqrt(noise.shape[1]) / 2], 1))

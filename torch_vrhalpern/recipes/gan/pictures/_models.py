@@ -1,12 +1,13 @@
 """The GAN's networks. `shape` is that of one sample."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from torch import Tensor, nn
 
-from ..._run.layers import ChannelsLast, convolutional, count_halvings, mlp, need_images
+from ..._run.layers import ChannelsLast, convolutional, count_halvings, mlp, need_images, with_spectral_norm
+from ..._run.plan import Network
 
 _NARROWEST = 16  # channels; on a CPU, fewer take nearly as long
 
@@ -38,7 +39,7 @@ def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer
     return nn.Sequential(*layers, _Crop(*shape[1:]))
 
 
-def _dcgan_critic(shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool) -> nn.Sequential:
+def _dcgan_critic(shape: Sequence[int], outputs: int, hidden: int, dense_layer: bool) -> nn.Sequential:
     widths = _dcgan_widths(shape, hidden)
     layers: list[nn.Module] = [ChannelsLast()]
     for narrow, wide in pairwise([shape[0], *reversed(widths)]):
@@ -47,13 +48,16 @@ def _dcgan_critic(shape: Sequence[int], hidden: int, outputs: int, dense_layer: 
     return nn.Sequential(*layers, *mlp(features, *[2 * hidden] * dense_layer, outputs))
 
 
-def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
-    """Images come out between -1 and 1, but the dcgan's, like vectors, unbounded."""
-    if model == "dcgan":
-        return _dcgan_generator(shape, latent, hidden, dense_layer)
-    if model == "mlp":
-        end = [nn.Tanh()] if len(shape) == 3 else []
-        return nn.Sequential(*mlp(latent, hidden, hidden, math.prod(shape)), nn.Unflatten(1, tuple(shape)), *end)
+def _mlp_generator(shape: Sequence[int], latent: int, hidden: int) -> nn.Sequential:
+    end = [nn.Tanh()] if len(shape) == 3 else []
+    return nn.Sequential(*mlp(latent, hidden, hidden, math.prod(shape)), nn.Unflatten(1, tuple(shape)), *end)
+
+
+def _mlp_critic(shape: Sequence[int], outputs: int, hidden: int) -> nn.Sequential:
+    return mlp(math.prod(shape), hidden, hidden, outputs)
+
+
+def _batch_norm_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer: bool) -> nn.Sequential:
     need_images("dcgan", shape)
     halvings = count_halvings(shape)
     widths = [max(1, hidden // 4) * 2**level for level in reversed(range(halvings))]
@@ -71,9 +75,27 @@ def generator(model: str, shape: Sequence[int], latent: int, hidden: int, dense_
     return nn.Sequential(*layers, _Crop(*shape[1:]), nn.Tanh())
 
 
-def critic(model: str, shape: Sequence[int], hidden: int, outputs: int, dense_layer: bool) -> nn.Sequential:
-    if model == "dcgan":
-        return _dcgan_critic(shape, hidden, outputs, dense_layer)
-    if model == "mlp":
-        return mlp(math.prod(shape), hidden, hidden, outputs)
+def _strided_critic(shape: Sequence[int], outputs: int, hidden: int, dense_layer: bool) -> nn.Sequential:
     return convolutional(shape, hidden, outputs, "dcgan", dense_layer)
+
+
+Builder = Callable[..., nn.Sequential]
+_GENERATORS: dict[str, Builder] = {
+    "mlp": _mlp_generator,
+    "dcgan": _dcgan_generator,
+    "dcgan-batch-norm": _batch_norm_generator,
+}
+_CRITICS: dict[str, Builder] = {"mlp": _mlp_critic, "dcgan": _dcgan_critic, "dcgan-batch-norm": _strided_critic}
+
+
+def generator(network: Network, shape: Sequence[int], classes: int) -> nn.Sequential:
+    """From noise and a one-hot class. Images come out between -1 and 1, but the dcgan's, like vectors, unbounded."""
+    arguments = network["arguments"]
+    return _GENERATORS[network["name"]](shape, **arguments | {"latent": arguments["latent"] + classes})
+
+
+def critic(network: Network, shape: Sequence[int], classes: int) -> nn.Sequential:
+    """It has one output, and one more for each class."""
+    arguments = dict(network["arguments"])
+    spectral_norm = arguments.pop("spectral_norm")
+    return with_spectral_norm(_CRITICS[network["name"]](shape, 1 + classes, **arguments), spectral_norm)

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._files.data import Data
-from ...._files.samples import Samples, shuffled
-from ...._files.transparency import over
 from ...._runtime import checks
-from ..._run.named import timm_network
+from ...._runtime.extras import install_command
+from ..._data.data import Data
+from ..._data.samples import Samples, shuffled
+from ..._data.transparency import over
+from ..._run.import_by_name import timm_network
 
 DEFAULT_COUNT = 10_000
 _FEWEST = 4  # real images
@@ -64,7 +65,7 @@ class Features:
 
 def _load(name: str) -> Any:
     if not all(map(importlib.util.find_spec, ("timm", "torchmetrics"))):
-        raise ValueError("FID and KID need timm and torchmetrics. Run `pip install torch-vrhalpern[fid]`.")
+        raise ValueError(f"FID and KID need timm and torchmetrics. Run {install_command('fid')}.")
     return timm_network(name, classes=0)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from ...._files.reading import Column
-from ...._files.text.cells import as_text
+from ..._data.reading import Column
+from ..._data.text.cells import as_text
 
 
 def sample_table(samples: Tensor, columns: Sequence[Column], label: str, labels: Iterable[str] | None) -> bytes:

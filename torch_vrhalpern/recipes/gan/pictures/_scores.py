@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from ...._files.data import RING_SIGMA, Data, ring_centres
-from ...._files.samples import Samples, shuffled
-from ...._files.transparency import premultiplied
+from ..._data.data import RING_SIGMA, Data, ring_centres
+from ..._data.samples import Samples, shuffled
+from ..._data.transparency import premultiplied
 from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
 

@@ -9,17 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...._files.tables.dtypes import series_of
-from ...._files.tables.fields import Field, form_from, form_record
-from ...._files.tables.sheet import Dialect
-from ...._files.tables.times import DAY
+from ...._runtime.formats import Format, Stored
 from ....training import CheckpointError
+from .._arithmetic import to_digits
 from .._columns.kinds import KINDS, Kind, Part
+from .._reading.dtypes import series_of
+from .._reading.fields import Field, form_from, form_record
+from .._reading.sheet import Dialect
+from .._reading.times import DAY
 from .._rules.rules import RULES, Function, Rule
-from .arithmetic import to_digits
 from .variables import RANKS, Variable
-
-FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -116,7 +115,7 @@ class Schema:
         """As plain values and tensors."""
         columns = [vars(each) | {"kind": each.word, "form": form_record(each.form)} for each in self.columns]
         return vars(self) | {
-            "format": FORMAT_VERSION,
+            "format": CODING.version,
             "columns": columns,
             "rules": [vars(rule) | {"kind": type(rule).__name__.lower()} for rule in self.rules],
             "dialect": vars(self.dialect),
@@ -128,13 +127,7 @@ class Schema:
         def built(kinds: Mapping[str, Any], entry: Mapping[str, Any]) -> Any:
             return kinds[entry["kind"]](**{key: value for key, value in entry.items() if key != "kind"})
 
-        if state["format"] == 1:
-            state = _from_format_1(state)
-        if state["format"] != FORMAT_VERSION:
-            raise CheckpointError(
-                f"This run's table has format {state['format']}; this release reads formats up to {FORMAT_VERSION}. "
-                "Upgrade torch-vrhalpern."
-            )
+        state = CODING.upgraded(state)
         return cls(
             [built(KINDS, column | {"form": form_from(column["form"])}) for column in state["columns"]],
             [built(RULES, rule) for rule in state["rules"]],
@@ -148,10 +141,13 @@ class Schema:
         )
 
 
-def _from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
+def _to_2(state: Stored) -> Stored:
     def today(column: dict[str, Any]) -> dict[str, Any]:
         if column["kind"] == "time":
             column = column | {"is_split": bool(column["form"]["date"]) and column["high"] - column["low"] > 3 * DAY}
         return column
 
-    return {**state, "format": 2, "columns": list(map(today, state["columns"])), "person": None, "is_protected": False}
+    return {**state, "columns": list(map(today, state["columns"])), "person": None, "is_protected": False}
+
+
+CODING = Format("table coding", [_to_2], CheckpointError)

@@ -14,10 +14,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ...._files.tables.numbers import digits_of, rounded
+from .._arithmetic import count_below, to_digits
 from .._columns.kinds import Part
-from .._privacy.people import FEWEST_HOLDERS, block_means, count_of, holders, is_extreme, is_rare
-from .arithmetic import count_below, to_digits
+from .._people import FEWEST_HOLDERS, block_means, count_of, holders, is_extreme, is_rare
+from .._reading.numbers import digits_of, rounded
 
 RANKS = 2**15 - 1  # the resolution of a row's place among the quantiles
 _FEW = 12  # different numbers, each of which is a class

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from ...._files.tables.fields import Field, TextForm
-from ...._files.tables.numbers import NumberForm
-from ...._files.tables.times import TimeForm
-from ...._files.text.cells import is_number
+from ..._data.text.cells import is_number
+from .._reading.fields import Field, TextForm
+from .._reading.numbers import NumberForm
+from .._reading.times import TimeForm
 from . import personal
 from .lexicon import NUMBERING, PEOPLE, THINGS, mentions, words_of
 
@@ -91,14 +91,11 @@ def person_column(fields: Sequence[Field], meanings: Sequence[Meaning], asked: M
     return finest if finest is not None and candidates[finest][1] else None
 
 
-def only_names_the_rows(
-    header: str, is_first: bool, texts: Sequence[str], rows: int, allows_zero_fraction: bool
-) -> bool:
+def only_names_the_rows(header: str, is_first: bool, texts: Sequence[str], rows: int) -> bool:
     """Whether a column with these different cells is an id, and could be nothing else."""
     if not (_IDENTIFIER.fullmatch(header) or (is_first and not header)) or len(texts) < rows:
         return False
-    whole = r"\d+([.,]0+)?" if allows_zero_fraction else r"\d+"
-    return not any(is_number(cell) and not re.fullmatch(whole, cell) for cell in texts)
+    return not any(is_number(cell) and not re.fullmatch(r"\d+([.,]0+)?", cell) for cell in texts)
 
 
 def _ordinary_kind(field: Field, others: Sequence[np.ndarray]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._privacy.people import FEWEST_HOLDERS
+from .._people import FEWEST_HOLDERS
 from . import lexicon, personal
 from .checksums import as_valid_card, as_valid_iban
 from .ids import from_alphabets

@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...._files.tables.dtypes import Dtype
-from ...._files.tables.durations import DurationForm
-from ...._files.tables.fields import Field, Form, TextForm
-from ...._files.tables.numbers import NumberForm
-from ...._files.tables.times import DAY, ZONED_SPAN, TimeForm
-from ...._files.text.strings import listed
-from .._coding.arithmetic import count_below
+from ..._data.text.strings import listed
+from .._arithmetic import count_below
+from .._reading.dtypes import Dtype
+from .._reading.durations import DurationForm
+from .._reading.fields import Field, Form, TextForm
+from .._reading.numbers import NumberForm
+from .._reading.times import DAY, ZONED_SPAN, TimeForm
 from . import personal
 from .ids import counting_pattern, first_after, new_ids, pattern_of
 from .invented import invented, pattern_for

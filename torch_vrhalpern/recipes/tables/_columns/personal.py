@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ...._files.tables.fields import Field, TextForm
-from ...._files.tables.numbers import NumberForm
-from ...._files.text.cells import is_missing
+from ..._data.text.cells import is_missing
+from .._reading.fields import Field, TextForm
+from .._reading.numbers import NumberForm
 from . import lexicon
 from .checksums import iban_remainder, luhn_remainder
 from .lexicon import HEADERS, PEOPLE, QUANTITIES, THINGS, folded, mentions, words_of

@@ -10,14 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...._files.tables.fields import TextForm
-from ...._files.tables.sheet import column_number
-from ...._files.text.strings import listed, tidied
 from ...._runtime import checks
-from .._coding.arithmetic import are_equal, to_digits
+from ..._data.text.strings import listed, tidied
+from .._arithmetic import are_equal, to_digits
 from .._columns.kinds import Kind
+from .._reading.fields import TextForm
+from .._reading.sheet import column_number
+from .._rows import Rows
 from .._rules.rules import Sum
-from .._table import Rows
 from .model import PIECE, RowModel
 
 MOST_CELLS = 2**28

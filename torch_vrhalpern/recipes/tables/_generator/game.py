@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._run.layers import mlp, with_spectral_norm
 from ..._run.networks import copy_with
-from ...gan._config import GanConfig
+from ...gan._config import GanPlan
 from ...gan._game import Gan
 from .._coding.schema import Schema
 from .model import RowModel
@@ -22,12 +22,13 @@ class RowGan(Gan):
 
     penalised_share = 0.25
 
-    def __init__(self, config: GanConfig, schema: Schema) -> None:
-        given = schema.owners.index(schema.label) if config.conditional and schema.label is not None else None
-        generator = RowGenerator(schema.variables, config.latent or 32, config.hidden, given)
+    def __init__(self, plan: GanPlan, schema: Schema) -> None:
+        given = schema.owners.index(schema.label) if plan.conditional and schema.label is not None else None
+        of_generator, of_critic = (plan.networks[role]["arguments"] for role in ("generator", "critic"))
+        generator = RowGenerator(schema.variables, of_generator["latent"], of_generator["hidden"], given)
         view = CriticsView(schema.variables)
-        critic = mlp(view.size, 2 * config.hidden, 2 * config.hidden, 1)
-        super().__init__(config, generator, with_spectral_norm(critic, config.spectral_norm), config.r1_r2 or 0.0)
+        critic = mlp(view.size, 2 * of_critic["hidden"], 2 * of_critic["hidden"], 1)
+        super().__init__(plan, generator, with_spectral_norm(critic, of_critic["spectral_norm"]))
         self.view, self._schema = view, schema
 
     def _parts(self, batch: Any) -> tuple[Tensor, None]:

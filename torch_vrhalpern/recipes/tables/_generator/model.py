@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...._files.reading import Column
-from ...._files.tables.fields import TextForm
+from ..._data.reading import Column
 from ...gan._game import check_labels
-from .._coding.arithmetic import are_equal, count_below
+from .._arithmetic import are_equal, count_below
 from .._coding.schema import Schema
 from .._coding.variables import Variable
+from .._reading.fields import TextForm
 from .networks import Coded, RowGenerator
 
 PIECE = 4096  # rows at a time

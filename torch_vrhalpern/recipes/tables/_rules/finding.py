@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ...._files.tables.numbers import NumberForm
 from .._columns.kinds import Flag, Kind, Number, Time
+from .._reading.numbers import NumberForm
 from . import lookups
 from .rules import Function, Gaps, Order, Product, Rule, Sum, in_order_of_use
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ...._files.tables.numbers import rounded
 from .._columns.classifier import MOST_CATEGORIES
 from .._columns.kinds import Kind
-from .._privacy.people import FEWEST_HOLDERS, block_means, holders, is_rare
+from .._people import FEWEST_HOLDERS, block_means, holders, is_rare
+from .._reading.numbers import rounded
 from .rules import Curve, Function, Gaps
 
 _MOST_PIECES = 1000  # of a curve

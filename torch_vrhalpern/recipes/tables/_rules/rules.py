@@ -8,8 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ...._files.text.strings import listed
-from .._coding.arithmetic import are_equal, count_below, filled, to_digits
+from ..._data.text.strings import listed
+from .._arithmetic import are_equal, count_below, filled, to_digits
 from .._columns.kinds import Kind, Time, without_gaps
 
 Values = Sequence[Tensor]

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 
-from ...._files.tables.sheet import Sheet
-from ...._files.text.strings import listed
 from ...._runtime import checks
+from ..._data.text.strings import listed
 from .._columns.kinds import Kind
+from .._reading.sheet import Sheet
 from .finding import RuleFinder
 from .rules import Product, Rule
 

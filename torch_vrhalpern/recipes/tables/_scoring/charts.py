@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..._run import plots
 from .._columns.kinds import Kind
-from .._table import Rows
+from .._rows import Rows
 
 
 class Bins(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._files.text.strings import listed
+from ..._data.text.strings import listed
 from ..._run.pages import rendered
 from .._coding.schema import Schema
-from .._table import Rows
+from .._rows import Rows
 from .charts import Bins, binned, closest_pairs, joint_shares
 from .scores import Scorer, column_error
 

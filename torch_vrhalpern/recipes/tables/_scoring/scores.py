@@ -13,18 +13,14 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, cross
 from .._coding.schema import Schema
 from .._columns.embedding import Embedding
 from .._columns.kinds import Kind
-from .._privacy import risk
-from .._privacy.risk import hashes_of, nearest
-from .._table import Real, Rows
+from .._rows import Real, Rows
+from . import risk
+from .risk import hashes_of, nearest
 
 MOST_ROWS = 30_000  # of each side, in any score
 _FEWEST_HELD_OUT = 40
 _MOST_CLASSES = 10  # of a column to predict
 _TREE_CATEGORIES = 255
-
-
-def some_of(rows: Rows, most: int) -> Rows:
-    return _some(Real(rows, rows[0]), most).rows
 
 
 def _some(real: Real, most: int) -> Real:

@@ -1,0 +1,1 @@
+"""What serves only `VRHalpernCurvature`: the metric from the Jacobian, resolvents in it, and one step."""

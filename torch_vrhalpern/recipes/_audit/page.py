@@ -1,0 +1,87 @@
+"""audit.html: one file, without scripts, in which users' text is only ever text."""
+
+import base64
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from .._run import plots
+from .._run.pages import rendered
+from .examples import Examples
+from .words import NO_PROOF, PIXELS, attack_in_words, epsilon_in_words
+
+_MOST_INPUTS = 30  # of a table, that are shown
+
+
+def page_of(report: Any) -> bytes:
+    """The page of an `AuditReport`."""
+    examples, is_pixels = report._examples, report.units == PIXELS and report.norm == "linf"
+    is_table = examples.clean.dim() == 2
+    return rendered(
+        __package__,
+        "audit.html.jinja",
+        report=report,
+        attack=attack_in_words(report.as_dict()),
+        no_proof=NO_PROOF,
+        points=[(epsilon_in_words(epsilon, is_pixels), share) for epsilon, share in report.curve],
+        curve=_embedded(_curve_picture(report, is_pixels)) if len(report.curve) > 1 else None,
+        picture=None if is_table else _embedded(examples_picture(examples)),
+        table=_examples_table(examples) if is_table else None,
+    )
+
+
+def _embedded(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
+def _curve_picture(report: Any, is_pixels: bool) -> bytes:
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    axes, (epsilons, shares) = figure.subplots(), zip(*report.curve)
+    axes.plot(epsilons, shares, ".-", label="lighter attack")
+    spread = [[max(0.0, report.robust - report.interval[0])], [max(0.0, report.interval[1] - report.robust)]]
+    axes.errorbar(report.epsilon, report.robust, spread, fmt="o", capsize=4, label="full audit, with its interval")
+    axes.set_xticks(epsilons, [epsilon_in_words(each, is_pixels) for each in epsilons], fontsize=8)
+    axes.set(xlabel=f"epsilon ({report.norm})", ylabel="accuracy", ylim=(-0.02, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return plots.png(figure)
+
+
+def examples_picture(examples: Examples) -> bytes:
+    clean, attacked = examples.clean.float(), examples.attacked.float()
+    if clean.dim() != 4:
+        return plots.png(plots.points_or_signals({"clean": clean, "attacked": attacked}))
+
+    def captions(predictions: list[str]) -> list[str]:
+        return [
+            plots.drawable(label, "its class") + ("" if guess == label else f"\nas {plots.drawable(guess, 'another')}")
+            for label, guess in zip(examples.labels, predictions)
+        ]
+
+    change = attacked - clean
+    return plots.captioned(
+        {
+            "clean": (clean, captions(examples.clean_predictions)),
+            "attacked": (attacked, captions(examples.predictions)),
+            "change": (0.5 + change / (2 * change.abs().max().clamp(min=1e-12)), [""] * len(clean)),
+        }
+    )
+
+
+def _examples_table(examples: Examples) -> dict[str, Any]:
+    """A column for each sample, and a row for each input that the attack has moved."""
+    names = examples.input_names or [f"input {number}" for number in range(examples.clean.shape[1])]
+    clean, attacked = (each[: len(examples.labels)] for each in (examples.clean, examples.attacked))
+    moved = (clean != attacked).any(0).nonzero()[:, 0].tolist()
+    rows = [
+        (names[number], list(zip(clean[:, number].tolist(), attacked[:, number].tolist())))
+        for number in moved[:_MOST_INPUTS]
+    ]
+    return {
+        "labels": examples.labels,
+        "predictions": examples.predictions,
+        "rows": rows,
+        "more": len(moved) - len(rows),
+    }

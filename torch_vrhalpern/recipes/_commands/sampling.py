@@ -1,0 +1,125 @@
+"""Drawing samples from a saved run, and showing them."""
+
+import math
+import os
+
+import torch
+from torch import Tensor, nn
+
+from ..._runtime import checks
+from ...training import CheckpointError, _checkpoint
+from .._data.text.strings import listed
+from .._data.units import Units
+from .._run import import_by_name, networks
+from .._run.saved import SavedRun
+from ..gan._config import GanPlan
+from ..gan.pictures._game import PictureGan
+from ..gan.pictures._generator import Generator
+from ..gan.pictures._user_networks import UserNetworks
+
+_MOST_ENTRIES = 2**28
+
+
+def generator_of(
+    saved: SavedRun, given: nn.Module | str | None = None, averaged: bool = True, units: Units | None = None
+) -> Generator:
+    """The run's generator, by default in the data's units. A `given` network is loaded with the same weights."""
+    if saved.recipe != "gan":
+        raise CheckpointError(
+            f"{saved.path} holds no checkpoint of a GAN. Give the folder of a `vrhalpern train gan` run."
+        )
+    saved.check_given("generator", given)
+    plan, counts = saved.plan(GanPlan), saved.record["class_counts"]
+    with torch.random.fork_rng(devices=[]):
+        game = PictureGan(plan, saved.shape, counts, saved.columns, _own_of(saved, given))
+    del game.critic
+    weights = {name: value for name, value in saved.content["game"].items() if not name.startswith("critic.")}
+    networks.load_strictly(game, weights, saved.path)
+    game.to(next(game.generator.parameters()).device)
+    generator = game.trained(list(game.average) if averaged else None, units or saved.units)
+    if given is not None:
+        game.generator.load_state_dict(generator.network.state_dict())
+    return generator
+
+
+def users_generator(given: nn.Module | str) -> nn.Module:
+    return import_by_name.gan_arguments(given)["generator"] if isinstance(given, str) else given
+
+
+def _own_of(saved: SavedRun, given: nn.Module | str | None) -> UserNetworks | None:
+    """Sampling needs no critic, so an empty module stands in for one of the user's."""
+    if not saved.user_networks:
+        return None
+    generator = None if given is None else networks.for_training(users_generator(given), "generator")
+    if generator is not None:
+        prefix, state = "generator.network.", saved.content["game"]
+        weights = {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
+        _checkpoint.check_model(generator, weights, saved.path)
+        networks.take_as_saved(generator, "generator", saved.user_networks["generator"], saved.path)
+    return UserNetworks(
+        generator, nn.Identity() if "critic" in saved.user_networks else None, saved.user_networks["noise"]
+    )
+
+
+def inputs_for(generator: Generator, saved: SavedRun, count: int, seed: int, label: str | int | None) -> list[Tensor]:
+    checks.count("count", count)
+    checks.count("seed", seed, least=0)
+    checks.at_most("count", count, _MOST_ENTRIES // max(generator.latent_size, math.prod(generator.sample_shape)))
+    return generator.inputs(count, seed, class_number(saved, label, generator.conditional))
+
+
+def class_number(saved: SavedRun, label: str | int | None, can_choose: bool) -> int | None:
+    if label is None:
+        return None
+    if not can_choose:
+        remedy = "Choose rows with --where" if saved.is_table else "Train one with --conditional"
+        raise ValueError(f"The GAN in {saved.path} cannot draw a chosen class. {remedy}.")
+    names = saved.class_names
+    if isinstance(label, int) and 0 <= label < len(names):
+        return label
+    if label not in names:
+        raise ValueError(
+            f"There is no class {label!r}.{checks.suggestion(label, names)} There are {listed(names, 30)}."
+        )
+    return names.index(str(label))
+
+
+def class_condition(saved: SavedRun, label: str | int | None) -> dict[str, str]:
+    """A table's class, as a value of its column."""
+    number = class_number(saved, label, bool(saved.class_names))
+    if number is None:
+        return {}
+    name = saved.class_names[number]
+    return {str(saved.settings["label"]): "" if name == "(empty)" else name}
+
+
+def sample(
+    run: str | os.PathLike[str],
+    count: int = 100,
+    *,
+    seed: int = 0,
+    averaged: bool = True,
+    label: str | int | None = None,
+    network: nn.Module | str | None = None,
+) -> Tensor:
+    """Draw from a trained GAN, given its folder or its checkpoint, in the data's units: pictures from 0 to 1.
+
+    A table's rows come as `load_model` gives them. `TableGAN.load(run).sample(count)` gives a DataFrame.
+
+    Args:
+        label: for a conditional GAN, a class's name or its number. By default classes come in the data's shares.
+        network: for a run of your own generator, one that is built alike. It is filled with the run's weights.
+    """
+    saved = SavedRun(run)
+    if saved.is_table:
+        from ..tables._generator.drawing import draw_rows
+        from ..tables._saved import row_model_of
+
+        model = row_model_of(saved, averaged)
+        checks.count("count", count)
+        checks.at_most("count", count, _MOST_ENTRIES // model.sample_shape[0])
+        return model.vectors(
+            [torch.from_numpy(each) for each in draw_rows(model, count, seed, class_condition(saved, label))]
+        )
+    generator = generator_of(saved, network, averaged)
+    return torch.cat(list(generator.pieces(inputs_for(generator, saved, count, seed, label))))

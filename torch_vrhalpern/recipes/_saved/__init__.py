@@ -1,1 +1,0 @@
-"""What is done with a finished run: loading, sampling, scoring, export and comparison."""

@@ -1,1 +1,0 @@
-"""Protecting the people in a table, and measuring the risk that is left."""
