@@ -17,8 +17,8 @@ import torch
 from benchmarks.common import publish, table
 from benchmarks.convex import problems
 from torch_vrhalpern import solve
-from torch_vrhalpern.optim._parts import curvature_step
-from torch_vrhalpern.optim._parts.metrics.curvature import Metric, PlayerMetric
+from torch_vrhalpern.optim._curvature import step
+from torch_vrhalpern.optim._curvature.metric import Metric, PlayerMetric
 from torch_vrhalpern.problems import _sampling_plan
 from torch_vrhalpern.problems._game import by_newton, preparing
 
@@ -45,7 +45,7 @@ def options(**given):
 @contextlib.contextmanager
 def scalar_metric():
     """Each player's metric is its largest eigenvalue. That is estimated on few samples, to cost little."""
-    build = curvature_step.Builder.build
+    build = step.Builder.build
 
     def scalar(builder, damping, old, operator):
         metric, blocks = build(builder, damping, None, operator), []
@@ -55,13 +55,13 @@ def scalar_metric():
             blocks.append(PlayerMetric(top * ones, ones.diag(), ones))
         return Metric(metric.players, blocks)
 
-    with mock.patch.object(curvature_step.Builder, "build", scalar), options(curvature_samples=512):
+    with mock.patch.object(step.Builder, "build", scalar), options(curvature_samples=512):
         yield
 
 
 def plain_batches():
     """Between refreshes, the estimate is the batch's own mean."""
-    evaluate = curvature_step.CurvatureStep._evaluate
+    evaluate = step.CurvatureStep._evaluate
 
     def without_page(work, refresh, pair):
         estimate = evaluate(work, refresh, pair)
@@ -70,7 +70,7 @@ def plain_batches():
         gradients = [param.grad for param in work._space.params]  # which the pair has left
         return estimate._replace(value=work._flat.operator(gradients, work._point))
 
-    return mock.patch.object(curvature_step.CurvatureStep, "_evaluate", without_page)
+    return mock.patch.object(step.CurvatureStep, "_evaluate", without_page)
 
 
 def median_run(build, change, seeds=3):

@@ -26,7 +26,6 @@ def fill(folder, count):
 def peak(recipe, folder):
     """In MiB, and the seconds. A short run, with all its scoring."""
     command = ["train", recipe, "--data", folder / "data", "--out", folder / recipe, "--evaluations", "2000"]
-    command += ["--format", "3"]
     start = time.perf_counter()
     child = subprocess.Popen([sys.executable, "-m", "torch_vrhalpern", *command], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)

@@ -18,9 +18,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
 from benchmarks.common import publish, spread, table
-from torch_vrhalpern.recipes import GanConfig
+from benchmarks.gans.networks import plain_dcgan
+from torch_vrhalpern.recipes import OptimizerConfig
 from torch_vrhalpern.recipes._run.layers import mlp
-from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
 
 FINITE_SUM = {"num_samples": 60_000, "batch_size": 245}
 ADAM = {"Adam(foreach=True)": lambda p: torch.optim.Adam(p, 1e-5, foreach=True)}
@@ -49,7 +49,7 @@ OTHERS = {
 
 
 def shapes():
-    gan = PictureGan(GanConfig(model="dcgan", hidden=256, latent=100, format=1), (3, 32, 32))
+    gan = plain_dcgan((3, 32, 32), hidden=256, latent=100)
     models = {
         "MLP": mlp(784, 256, 256, 10),
         "DCGAN": torch.nn.ModuleList([gan.generator, gan.critic]),
@@ -59,7 +59,7 @@ def shapes():
     return {name: [p.shape for p in model.parameters()] for name, model in models.items()}
 
 
-class Subject:
+class GanTask:
     """An optimizer whose closures are free: they hand over stored random gradients. SOAP steps without a closure."""
 
     def __init__(self, build, shapes, gradients, is_late=True):
@@ -109,7 +109,7 @@ class Subject:
 def race(builders, shapes, rounds):
     """Seconds a step by name: the median ratio to the first, over rounds of 32 steps (a full correction period)."""
     gradients = [[torch.randn(shape) for shape in shapes] for _ in range(3)]
-    subjects = {name: Subject(build, shapes, gradients) for name, build in builders.items()}
+    subjects = {name: GanTask(build, shapes, gradients) for name, build in builders.items()}
     for subject in subjects.values():
         subject.seconds(3)
     times = [[subject.seconds(32) for subject in subjects.values()] for _ in range(rounds)]
@@ -145,7 +145,7 @@ def early():
     def ratio(build, sizes):
         gc.collect()
         gradients = [[torch.randn(shape) for shape in sizes] for _ in range(3)]
-        adam, ours = (Subject(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
+        adam, ours = (GanTask(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
         return ours.seconds(400) / adam.seconds(400)
 
     rows = [
@@ -179,7 +179,7 @@ def counted(step):
 def calls():
     sizes, rows = shapes()["ResNet-18"], []
     for name, build in (SOAP | MAIN).items():
-        subject = Subject(build, sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
+        subject = GanTask(build, sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
         kernels, reads = zip(*(counted(subject.step) for _ in range(20)))
         rows.append([f"`{name}`", spread(kernels, ".0f"), spread(reads, ".0f")])
     publish("step-calls", table(["ResNet-18, over 20 steps", "Calls that are not views", "Reads of the device"], rows))
@@ -204,7 +204,7 @@ def scaling():
     rows = []
     for name, build in MAIN.items():
         sizes = [[(1024, 1024)] * layers for layers in (12, 120)]
-        small, large = (Subject(build, s, [[torch.randn(shape) for shape in s] for _ in range(2)]) for s in sizes)
+        small, large = (GanTask(build, s, [[torch.randn(shape) for shape in s] for _ in range(2)]) for s in sizes)
         small.seconds(2), large.seconds(2)
         rows.append([f"`{name}`", f"{statistics.median(large.seconds(8) / small.seconds(8) for _ in range(3)):.1f}"])
     publish("step-scaling", table(["", "Step time at 126M parameters over that at 12.6M"], rows))
@@ -219,7 +219,7 @@ def timed(function):
 def fit():
     images = torch.rand(64 * 32, 1, 28, 28) * 2 - 1
     game, loader = (
-        PictureGan(GanConfig(model="dcgan", format=1), images.shape[1:]),
+        plain_dcgan(images.shape[1:], optimizer=OptimizerConfig("vrhalpern-adam")),
         DataLoader(TensorDataset(images), 64, shuffle=True),
     )
     optimizer = vh.VRHalpernAdam(game.param_groups(), 1e-4)

@@ -9,14 +9,16 @@ import warnings
 import torch
 from torch.nn.functional import softplus
 
+from benchmarks.gans.networks import plain_dcgan
 from torch_vrhalpern import NonFiniteError, VRHalpernAdam, VRHalpernSOAP, fit
 from torch_vrhalpern._runtime.vectors import move_toward
 from torch_vrhalpern.optim._parts.schedules import settling_factor
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig, load_data
 from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.gan.pictures._game import PictureGan
+from torch_vrhalpern.recipes.gan.pictures._recipe import plan_for
 from torch_vrhalpern.recipes.gan.pictures._scores import SAMPLES, Scorer
-from torch_vrhalpern.recipes.gan.pictures._subject import Pictures
+from torch_vrhalpern.recipes.gan.pictures._task import Pictures
 
 TASKS = {
     "fashion": GanConfig(data="fashion-mnist", model="mlp", image_size=14, evaluations=150_000),
@@ -24,7 +26,7 @@ TASKS = {
     "digits": GanConfig(data="digits", evaluations=150_000),
     "ring": GanConfig(data="ring", batch_size=128, evaluations=400_000),
     # Only for the time of a step.
-    "dcgan": GanConfig(format=2, data="fashion-mnist", model="dcgan", hidden=64, dense_layer=False),
+    "dcgan": GanConfig(data="fashion-mnist"),
 }
 # Averages that weight step j by j^power. Ours has 20; other optimizers take whichever of these tunes best.
 POWERS = (5, 20, 80)
@@ -66,8 +68,12 @@ class Training:
 
     def __init__(self, task, method, seed, penalty=0.0, settle=None, powers=POWERS, **options):
         torch.manual_seed(seed)
-        self.config, self.penalty, self.ours = TASKS[task], penalty, method == "soap"
-        self.game = PictureGan(self.config, data_of(task).inputs.shape[1:])
+        self.penalty, self.ours, shape = penalty, method == "soap", data_of(task).train.shape
+        self.game = (
+            plain_dcgan(shape, hidden=64)
+            if task == "dcgan"
+            else PictureGan(plan_for(TASKS[task], data_of(task)), shape)
+        )
         self.batches = self._batches(self.game.standardiser(data_of(task).train)(data_of(task).inputs))
         self.optimizers = build(self.game, method, **options, **({"settle": settle} if self.ours else {}))
         self.schedulers = []
@@ -78,7 +84,7 @@ class Training:
         self.steps = 0
 
     def _batches(self, inputs):
-        size = self.config.batch_size
+        size = self.game.plan.batch_size
         while True:
             for rows in torch.randperm(len(inputs))[: len(inputs) // size * size].split(size):
                 yield inputs[rows]
@@ -86,10 +92,10 @@ class Training:
     @property
     def evaluations(self):
         rounds = self.optimizers[0].batch_evaluations if self.ours else self.steps
-        return rounds * self.config.batch_size
+        return rounds * self.game.plan.batch_size
 
     def _fake(self):
-        return self.game.generator(torch.randn(self.config.batch_size, *self.game.noise_shape))
+        return self.game.generator(torch.randn(self.game.plan.batch_size, *self.game.noise_shape))
 
     def _critic_backward(self, real):
         with torch.no_grad():
@@ -142,7 +148,7 @@ def in_a_loop(task, budget=1, picture=False, **settings):
 def in_fit(task, method, lr, seed):
     """The trainer's own set-up: one optimizer for both players, in `fit`."""
     config = dataclasses.replace(TASKS[task], seed=seed, optimizer=OptimizerConfig(method, lr))
-    game, optimizers, loader = set_up(Pictures(config, data_of(task)))
+    game, optimizers, loader = set_up(Pictures(plan_for(config, data_of(task)), data_of(task)))
     limits = {"epochs": None, "max_evaluations": config.evaluations}
     fit(game, optimizers, loader, **limits, on_step=game.update_average, progress=False)
     # VRHalpernAdam's parameters hold its average already.

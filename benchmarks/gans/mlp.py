@@ -13,12 +13,11 @@ from benchmarks.gans.tuning import (
     ADAM,
     DECAY,
     DIAGONAL,
+    IN_ADAMS_METRIC,
     IN_FIT,
     NO_ANCHOR,
-    OLDER,
     OURS,
     PENALISED,
-    PLAIN_UNITS,
     PUBLISHED,
     SETTLING,
     badness,
@@ -77,8 +76,8 @@ def image_table(trials, runs, names):
 
 
 def evaluations(trials):
-    names = (OURS, IN_FIT, PLAIN_UNITS, *BASELINES, OLDER)
-    on_ring = (OURS, IN_FIT, PLAIN_UNITS, ADAM, PENALISED)
+    names = (OURS, IN_FIT, *BASELINES, IN_ADAMS_METRIC)
+    on_ring = (OURS, IN_FIT, ADAM, PENALISED)
     keys = [(task, name) for task in TITLES for name in names] + [("ring", name) for name in on_ring]
     runs = side_by_side(lambda key: Runs(trials, *key), keys)
     publish("gan-images", image_table(trials, runs, names))
@@ -133,7 +132,7 @@ def longer(trials):
 def ablations(trials):
     names = (NO_ANCHOR, DECAY, DIAGONAL, PUBLISHED)
     runs = run_all(trials, SMALL, names)
-    ours = run_all(trials, SMALL, [PLAIN_UNITS])
+    ours = run_all(trials, SMALL, [OURS])
     rows = []
     for name in names:
         rows.append([name])
@@ -141,7 +140,7 @@ def ablations(trials):
             found = runs[task, name]
             rows[-1] += [
                 f"{spread(found.distances)} at {found.described()}",
-                f"{found.distance / ours[task, PLAIN_UNITS].distance:.2f}",
+                f"{found.distance / ours[task, OURS].distance:.2f}",
             ]
     publish("gan-ablations", table(["Variant", TITLES[SMALL[0]], "Over ours", TITLES[SMALL[1]], "Over ours"], rows))
 

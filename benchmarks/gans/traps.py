@@ -22,7 +22,6 @@ CHANGES = {
     "Each network's last layer starts at zero": {"zero": True},
     "Four times the default lr": {"lr": 1.2e-2},
     "A quarter of it": {"lr": 7.5e-4},
-    "`relative=False`": {"relative": False},
     "`total_steps` given": {"fade": True},
     "`OneCycleLR` as it comes, up to the default lr": {"one_cycle": True},
 }

@@ -4,25 +4,24 @@ import math
 
 from benchmarks.common import TUNING_SEEDS, among, halved_and_doubled
 
-OURS, PLAIN_UNITS = "VRHalpernSOAP", "With `relative=False`"
+OURS = "VRHalpernSOAP"
 ADAM, PENALISED, SETTLING = "Adam", "Adam, R1 + R2", "Adam, R1 + R2, our falling step"
-IN_FIT, OLDER = "In `fit()`, as in the trainer", "VRHalpernAdam in `fit()`, untuned"
+IN_FIT, IN_ADAMS_METRIC = "In `fit()`, as in the trainer", "VRHalpernAdam in `fit()`, untuned"
 NO_ANCHOR, DECAY = "No anchor", "Weight decay on the critic in its place"
 DIAGONAL, PUBLISHED = "Adam's metric (`rank=0`)", "pytorch-optimizer's SOAP as it comes"
 _RATE = {"lr": halved_and_doubled}
 _RATES = _RATE | {"ratio": halved_and_doubled}
 _ADAM = _RATES | {"beta1": among(0.0, 0.5, 0.9)}
 _PENALISED = _ADAM | {"penalty": lambda weight: [weight / 4, weight * 4]}
-_PLAIN_UNITS = {"method": "soap", "lr": 3e-3, "relative": False}
-_WITHOUT_PULL = _PLAIN_UNITS | {"anchor_pull": 0.0}
+_OURS = {"method": "soap", "lr": 3e-3}
+_WITHOUT_PULL = _OURS | {"anchor_pull": 0.0}
 
 # Where each search starts, and how it may move.
 SEARCHES = {
-    PLAIN_UNITS: (_PLAIN_UNITS, _RATE),
     ADAM: ({"method": "adam", "lr": 2e-3, "ratio": 0.5, "beta1": 0.0}, _ADAM),
     PENALISED: ({"method": "adam", "lr": 2e-3, "ratio": 1.0, "beta1": 0.0, "penalty": 0.5}, _PENALISED),
     NO_ANCHOR: (_WITHOUT_PULL, _RATE),
-    DIAGONAL: (_PLAIN_UNITS | {"lr": 1.5e-3, "rank": 0}, _RATE),
+    DIAGONAL: (_OURS | {"rank": 0}, _RATE),
     PUBLISHED: ({"method": "published-soap", "lr": 1e-3, "ratio": 0.5}, _RATES),
 }
 
@@ -68,7 +67,7 @@ def tuned(trials, task, name):
         return {"task": task, "method": "soap", "lr": 3e-3}, 20
     if name == IN_FIT:
         return {"task": task, "kind": "fit", "method": "vrhalpern-soap", "lr": 3e-3}, 20
-    if name == OLDER:  # at the rates that its configs had
+    if name == IN_ADAMS_METRIC:  # at the trainer's default rates
         return {"task": task, "kind": "fit", "method": "vrhalpern-adam", "lr": 2e-3}, 20
     settings = _best(trials, task, name)
 

@@ -5,6 +5,7 @@ PICTURES=folder python -m benchmarks.robust.audits
 
 import functools
 import time
+from unittest import mock
 
 import torch
 from torch import nn
@@ -12,7 +13,8 @@ from torch import nn
 from benchmarks.common import CACHE, Trials, publish, table
 from benchmarks.robust.data import data_of, tensors_of
 from torch_vrhalpern.recipes import RobustConfig, audit, load_model, train_robust
-from torch_vrhalpern.recipes.robust._audit._autoattack import autoattacked
+from torch_vrhalpern.recipes._audit.autoattack import autoattacked
+from torch_vrhalpern.recipes.robust import _recipe
 
 COUNT = 200
 
@@ -27,13 +29,20 @@ class Changed(nn.Module):
 
 
 @functools.cache
+def without_dense_layer(settings, planned=_recipe._network):
+    """The audited networks have no hidden linear layer."""
+    network = planned(settings)
+    if "dense_layer" in network["arguments"]:
+        network["arguments"]["dense_layer"] = False
+    return network
+
+
 def trained(data, **settings):
     folder = CACHE / "audited" / "-".join(map(str, [data, *settings.values()]))
     if not (folder / "metrics.json").exists():
-        config = RobustConfig(
-            evaluations=20_000, hidden=64, dense_layer=False, audit_samples=10, watch=False, **settings
-        )
-        train_robust(config, folder, data=tensors_of(data), progress=False, overwrite=True)
+        config = RobustConfig(evaluations=20_000, hidden=64, audit_samples=10, watch=False, **settings)
+        with mock.patch.object(_recipe, "_network", without_dense_layer):
+            train_robust(config, folder, data=tensors_of(data), progress=False, overwrite=True)
     return load_model(folder)
 
 

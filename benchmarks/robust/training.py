@@ -5,7 +5,7 @@ PICTURES=folder python -m benchmarks.robust.training [cifar] [few] [others] [att
 
 import sys
 
-from benchmarks.common import REPORTED_SEEDS, Trials, among, halved_and_doubled, publish, table
+from benchmarks.common import REPORTED_SEEDS, Trials, halved_and_doubled, publish, table
 from benchmarks.robust.trial import trial
 
 CIFAR = {"data": "cifar10-all.zip"}
@@ -19,10 +19,6 @@ def quartered_and_quadrupled(value):
 # Where each search starts, and how it moves. The watch acts on the attack under every optimizer.
 RATES = {"lr": halved_and_doubled, "weight_decay": quartered_and_quadrupled}
 BASELINES = {
-    "`--format 3 --model cnn`": (
-        {"format": 3, "model": "cnn", "epsilon": 8 / 255, "attack_steps": 2, "hidden": 64},
-        {"attack_steps": among(1, 2, 3, 5), "hidden": among(32, 64, 128, 256, 512)},
-    ),
     "AdamW": ({"optimizer": "adam", "lr": 2e-3, "weight_decay": 0.01}, RATES),
     "SGD": ({"optimizer": "sgd", "lr": 0.04, "weight_decay": 1e-4}, RATES),
 }

@@ -10,9 +10,9 @@ from benchmarks.common import REPORTED_SEEDS
 from benchmarks.robust.data import data_of, path_of, tensors_of
 from torch_vrhalpern import NonFiniteError
 from torch_vrhalpern.recipes import OptimizerConfig, RobustConfig, audit, load_model, pgd, train_robust
+from torch_vrhalpern.recipes._audit.autoattack import autoattacked
 from torch_vrhalpern.recipes._run import plots
-from torch_vrhalpern.recipes._saved.run import SavedRun
-from torch_vrhalpern.recipes.robust._audit._autoattack import autoattacked
+from torch_vrhalpern.recipes._run.saved import SavedRun
 
 PRETRAINED = "timm/resnet18.a1_in1k"
 
@@ -68,7 +68,7 @@ def trial(data, seed, first=None, network=None, from_file=False, count=2000, con
         facts = {"seconds": time.monotonic() - start, "epochs": metrics["epochs"], "watch": metrics.get("watch")}
         logged = plots.logged(out)
         facts["curves"] = {tag: logged(f"robustness/{tag}")[1] for tag in CURVES}
-        return facts | _scores(load_model(out, model), data, SavedRun(out).config.epsilon, seed, count, confirm)
+        return facts | _scores(load_model(out, model), data, SavedRun(out).settings["epsilon"], seed, count, confirm)
 
 
 CURVES = (

@@ -8,9 +8,7 @@ It writes as many rows as it read, and beside them a .json file with the seconds
 import json
 import sys
 import time
-import types
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -29,22 +27,6 @@ def ctgan(frame):
     return model.sample
 
 
-def ctgan_with_ours(frame):
-    """Only the two constructors change, and the generator keeps its average."""
-    from torch_vrhalpern import VRHalpernSOAP
-
-    made = []
-
-    def in_place_of_adam(params, **_):
-        made.append(VRHalpernSOAP(params, role="critic" if made else "generator", relative=False))
-        return made[-1]
-
-    with mock.patch("ctgan.synthesizers.ctgan.optim", types.SimpleNamespace(Adam=in_place_of_adam)):
-        sample = ctgan(frame)
-    made[0].keep_average()
-    return sample
-
-
 def tvae(frame):
     from ctgan import TVAE
 
@@ -61,7 +43,7 @@ def arf(frame):
     return model.forge
 
 
-METHODS = {"ctgan": ctgan, "ctgan-with-ours": ctgan_with_ours, "tvae": tvae, "arf": arf}
+METHODS = {"ctgan": ctgan, "tvae": tvae, "arf": arf}
 
 if __name__ == "__main__":
     method, source, target = sys.argv[1:]

@@ -16,14 +16,14 @@ import pandas as pd
 
 from benchmarks.common import TUNING_SEEDS, Trials, publish, side_by_side, spread, table
 from benchmarks.tables import data
-from benchmarks.tables.trial import scores_of, subject_of, trial
+from benchmarks.tables.trial import scores_of, task_of, trial
 
 SEEDS = (0, 1, 2)
 AGAINST_ADAM = ("adult", "magic", "taxis", "insurance")
 CONTROLLED = ("magic", "taxis")
 AGAINST_PEERS = ("adult", "magic", "insurance")
 TUNING = {"table": "adult", "seconds": 50, "seed": TUNING_SEEDS[0]}  # as long as the runs that chose our defaults
-PEERS = {"ctgan": "CTGAN", "ctgan-with-ours": "CTGAN with `VRHalpernSOAP`", "tvae": "TVAE", "arf": "ARF"}
+PEERS = {"ctgan": "CTGAN", "tvae": "TVAE", "arf": "ARF"}
 
 
 def median(results, name):
@@ -36,7 +36,7 @@ def ours(trials, name):
 
 def real_scores(table, seed):
     training, held_out = data.split(os.environ["TABLES"], table, seed)
-    return scores_of(subject_of(table, training).table.schema, training, held_out)
+    return scores_of(task_of(table, training).table.schema, training, held_out)
 
 
 def defaults(trials):
@@ -130,11 +130,9 @@ def peers(trials):
     rows = []
     for name in AGAINST_PEERS:
         training, held_out = data.split(os.environ["TABLES"], name, 0)
-        schema, source = subject_of(name, training).table.schema, data.samples_path(name, "training")
+        schema, source = task_of(name, training).table.schema, data.samples_path(name, "training")
         training.to_csv(source, index=False)
         for method, title in {"ours": "**Ours**", **PEERS}.items():
-            if (name, method) == ("adult", "ctgan-with-ours"):  # which would take another half hour
-                continue
             path = data.samples_path(name, method)
             if method == "ours":
                 seconds = ours(trials, name)[0]["seconds"]

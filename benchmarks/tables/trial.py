@@ -11,27 +11,26 @@ from scipy.stats import mannwhitneyu
 
 from benchmarks.tables import data
 from torch_vrhalpern import NonFiniteError, fit
-from torch_vrhalpern._files.data_settings import FRAME
-from torch_vrhalpern._files.reading import Options
-from torch_vrhalpern._files.tables.sheet import sheet_of_frame
 from torch_vrhalpern.recipes import GanConfig, OptimizerConfig
+from torch_vrhalpern.recipes._data.data_settings import FRAME
+from torch_vrhalpern.recipes._data.reading import Options
 from torch_vrhalpern.recipes.gan._trainer import set_up
 from torch_vrhalpern.recipes.tables._columns.embedding import Embedding
 from torch_vrhalpern.recipes.tables._generator.drawing import draw_rows
-from torch_vrhalpern.recipes.tables._privacy.risk import nearest
+from torch_vrhalpern.recipes.tables._reading.sheet import sheet_of_frame
+from torch_vrhalpern.recipes.tables._real_rows import real_rows_in
+from torch_vrhalpern.recipes.tables._scoring.risk import nearest
 from torch_vrhalpern.recipes.tables._scoring.scores import Scorer
-from torch_vrhalpern.recipes.tables._subject import Tables
-from torch_vrhalpern.recipes.tables._table import real_rows_in
+from torch_vrhalpern.recipes.tables._task import Tables, new_table
 
 
 class TimeIsUp(Exception):
     pass
 
 
-def subject_of(table, training, **settings):
-    return Tables(
-        GanConfig(data=FRAME, label=(data.TARGETS | data.SMALL)[table], **settings), sheet_of_frame(training, table)
-    )
+def task_of(table, training, **settings):
+    config = GanConfig(data=FRAME, label=(data.TARGETS | data.SMALL)[table], **settings)
+    return Tables(*new_table(config, sheet_of_frame(training, table)))
 
 
 def trial(table, seed, optimizer=None, seconds=None, **settings):
@@ -39,8 +38,8 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
     threadpoolctl.threadpool_limits(1)
     training, held_out = data.split(os.environ["TABLES"], table, seed)
     steps, start = 0, time.process_time()
-    subject = subject_of(table, training, seed=seed, optimizer=OptimizerConfig(**optimizer or {}), **settings)
-    game, optimizers, loader = set_up(subject)
+    task = task_of(table, training, seed=seed, optimizer=OptimizerConfig(**optimizer or {}), **settings)
+    game, optimizers, loader = set_up(task)
 
     def on_step(step):
         nonlocal steps
@@ -49,15 +48,15 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
         if seconds and time.process_time() - start > seconds:
             raise TimeIsUp
 
-    budget = 10**10 if seconds else subject.config.evaluations
+    budget = 10**10 if seconds else task.plan.evaluations
     with contextlib.suppress(TimeIsUp, NonFiniteError):
         fit(game, optimizers, loader, None, max_evaluations=budget, on_step=on_step, progress=False)
-    spent, schema = time.process_time() - start, subject.table.schema
+    spent, schema = time.process_time() - start, task.table.schema
     rows = draw_rows(game.trained(list(game.average)), max(2000, len(training)))
     synthetic = schema.frame(schema.fields(rows, seed=0))
     if seed == 0 and not optimizer and not settings:
         synthetic.to_csv(data.samples_path(table, "ours"), index=False)
-    return scores_of(schema, training, held_out, synthetic, subject.table.training) | {"seconds": spent, "steps": steps}
+    return scores_of(schema, training, held_out, synthetic, task.table.training) | {"seconds": spent, "steps": steps}
 
 
 def scores_of(schema, training, held_out, synthetic=None, members=None):

@@ -1,6 +1,6 @@
 """Colour photographs in five minutes on one core: the trainer, the trainer under Adam, and a lean DCGAN under Adam.
 
-PICTURES=folder python -m benchmarks.gans.colour [formats] [five-minutes] [others] [sizes]
+PICTURES=folder python -m benchmarks.gans.colour [defaults] [five-minutes] [others] [sizes]
 
 The folder holds cifar10.zip, flowers.zip and the folder emoji.
 """
@@ -76,24 +76,23 @@ def five_minutes(trials):
     (IMAGES / "colour.png").write_bytes(plots.png(plots.grid(torch.cat(shown), columns=16)))
 
 
-def _against_format(trials, name, older, sets, minutes):
-    """Today's defaults and an older format's, in turn on each set. `sets` maps a title to its settings."""
-    keys = [(title, format) for title in sets for format in (4, older)]
+def _at_defaults(trials, name, sets, minutes):
+    """`sets` maps a title to its settings."""
     common = OURS | {"seed": REPORTED_SEEDS[0], "minutes": minutes, "model": "dcgan"}
-    results = trials.run([common | sets[title] | {"format": format} for title, format in keys])
+    results = trials.run([common | settings for settings in sets.values()])
     rows = [
-        [title, format, f"{each['fid']:.1f}", f"{each['distance']:.3g}", f"{each['steps']:,}", f"{each['seconds']:.0f}"]
-        for (title, format), each in zip(keys, results)
+        [title, f"{each['fid']:.1f}", f"{each['distance']:.3g}", f"{each['steps']:,}", f"{each['seconds']:.0f}"]
+        for title, each in zip(sets, results)
     ]
-    publish(name, table(["Data", "Format", "FID", "The trainer's distance", "Steps", "Seconds"], rows))
+    publish(name, table(["Data", "FID", "The trainer's distance", "Steps", "Seconds"], rows))
     shown = [plots.grid(kept(result)[:16], columns=16) for result in results]
     width = max(row.shape[2] for row in shown)
     padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
     (IMAGES / f"{name}.png").write_bytes(plots.png(torch.cat(padded, 1)))
 
 
-def formats(trials):
-    _against_format(trials, "colour-formats", 3, {title: {"data": data} for data, title in SETS.items()}, minutes=5)
+def defaults(trials):
+    _at_defaults(trials, "colour-defaults", {title: {"data": data} for data, title in SETS.items()}, minutes=5)
 
 
 def others(trials):
@@ -101,7 +100,7 @@ def others(trials):
         "5,000 of Fashion-MNIST, `hidden` 64": {"data": "fashion-mnist", "side": 28, "first": 5000, "hidden": 64},
         "Emoji, on white": {"data": "emoji"},
     }
-    _against_format(trials, "colour-others", 2, sets, minutes=1.5)
+    _at_defaults(trials, "colour-others", sets, minutes=1.5)
 
 
 def few_and_large(trials):
@@ -126,7 +125,7 @@ def few_and_large(trials):
 
 
 def main(names=()):
-    parts = {"five-minutes": five_minutes, "formats": formats, "others": others, "sizes": few_and_large}
+    parts = {"five-minutes": five_minutes, "defaults": defaults, "others": others, "sizes": few_and_large}
     trials = Trials("colour", trial)
     for name in names or parts:
         parts[name](trials)

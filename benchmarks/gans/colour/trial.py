@@ -32,7 +32,7 @@ def scorer_of(name, side):
     return PretrainedScorer(data_of(name, side), Features(NETWORK, 2 * side), COUNT)
 
 
-def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=None, format=3, **options):
+def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=None, **options):
     """As a user runs it, so its minutes also cover reading and scoring. `first` limits it to this many pictures."""
     with tempfile.TemporaryDirectory() as folder:
         source, run = path_of(data), Path(folder, "run")
@@ -41,8 +41,8 @@ def _by_trainer(data, side, seed, minutes, method, lr=None, share=None, first=No
             rows = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))[:first]
             np.save(source := f"{folder}/few.npy", images[rows].mul(255).round().byte().numpy())
         optimizer = OptimizerConfig("alternating-adam" if method == "adam" else None, lr)
-        settings = {"data": source, "image_size": side, "seed": seed, "critic_lr_ratio": share, "format": format}
-        settings["transparency"] = "white"  # as format 2 reads it, so that all learn the same pictures
+        settings = {"data": source, "image_size": side, "seed": seed, "critic_lr_ratio": share}
+        settings["transparency"] = "white"  # so that all learn the same pictures
         began = time.monotonic()
         metrics = train_gan(GanConfig(minutes=minutes, optimizer=optimizer, **settings, **options), run, progress=False)
         facts = {"seconds": time.monotonic() - began, "steps": metrics["steps"]}
