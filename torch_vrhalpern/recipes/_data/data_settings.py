@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..._runtime import checks
-from .pictures.endings import is_idx, is_picture
+from .endings import is_idx, is_picture
 
 DATA_DIR = "~/.cache/torch-vrhalpern"
 

@@ -22,7 +22,7 @@ from .data_settings import (
     DataSource,
     is_like_a_folder,
 )
-from .pictures.endings import is_idx, is_picture
+from .endings import is_idx, is_picture
 from .pictures.folders import read_folder
 from .pictures.sources import Folder
 from .reading import Options, Reading, Split

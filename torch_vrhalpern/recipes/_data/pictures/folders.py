@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..endings import SUFFIXES, is_idx, is_picture, suffix_of
 from ..reading import Options, Reading, Split
 from ..text.strings import listed
-from .endings import SUFFIXES, is_idx, is_picture, suffix_of
 from .idx import read_idx_set
 from .images import read_pictures
 from .labels import Labels, hints, labels_in

@@ -8,9 +8,9 @@ from pathlib import PurePath
 import numpy as np
 
 from ...._runtime import checks
+from ..endings import IDX_NAME
 from ..reading import MAX_ENTRIES, Options, Reading, Split
 from ..text.strings import listed
-from .endings import IDX_NAME
 from .layout import split_named
 from .sources import UNREADABLE, Source
 

@@ -9,10 +9,10 @@ from itertools import chain, dropwhile, islice
 from typing import Any, NamedTuple
 
 from ...._runtime import checks
+from ..endings import suffix_of
 from ..reading import Options
 from ..text.grid import stream_rows, within_limit
 from ..text.strings import decode, listed, tidied
-from .endings import suffix_of
 from .layout import Part, split_named
 from .sources import UNREADABLE, Source
 
