@@ -21,6 +21,7 @@ conditional: false
 kinds: null             # of a table's columns, where the inferred ones are wrong: zip=category,age=number
 rules: null             # that a table's rows must keep, beside those that are found: total = fare + tip
 no_rules: null          # the columns for which none are sought, or all
+person: null            # the column that shows which rows are one person's, or none: inferred
 protect: null           # keep a table's personal, rare and extreme values out of the samples: true
 unprotected: null       # the columns for which that is off
 holdout: null           # the share of a table's rows that is only for the scores: a tenth

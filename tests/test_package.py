@@ -62,7 +62,12 @@ def test_a_table_without_its_extra_gets_one_line_that_says_how_to_install_it():
     with zipfile.ZipFile("game.xlsx", "w") as workbook:
         workbook.writestr("sheet", "")
     shutil.copytree(ROOT / "tests/fixtures/format-4/table", "table")
-    commands = ["train gan --data t.csv", "train robust --data diabetes", "solve game.xlsx", "sample table"]
+    commands = [
+        "train gan --data t.csv",
+        "train robust --data diabetes",
+        "solve game.xlsx",
+        "sample table --protect false",
+    ]
     done = subprocess.run([sys.executable, "-c", WITHOUT_TABLES, *commands], capture_output=True, text=True)
     lines = done.stderr.splitlines()
     assert len(lines) == 5 and all('pip install "torch-vrhalpern[tables]"' in line for line in lines), done.stderr

@@ -113,13 +113,13 @@ def test_a_table_is_read_in_a_runs_coding():
         before = SavedRun(run).record
         quickly(take_one_step, run)
         assert all(SavedRun(run).record[key] == before[key] for key in ("columns", "fingerprint"))
-    assert cli.main(["sample", str(folder / "gan"), "--count", "5", "--out", "s.csv"]) == 0
+    assert cli.main(["sample", str(folder / "gan"), "--count", "5", "--protect", "false", "--out", "s.csv"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("s.csv"), pd.read_csv(folder / "samples.csv"))
 
 
 @pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
 def test_a_tables_rows_are_written_as_they_were(folder):
-    assert cli.main(["sample", str(folder / "table"), "--count", "50"]) == 0
+    assert cli.main(["sample", str(folder / "table"), "--count", "50", "--protect", "false"]) == 0
     new, old = (pd.read_csv(path, dtype=str).fillna("") for path in ("samples.csv", folder / "table/samples.csv"))
     assert (new == old).to_numpy().mean() > 0.98  # another processor's rounding may tip a few
 

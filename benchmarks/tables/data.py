@@ -18,6 +18,8 @@ TARGETS = {
 }
 """Each table's column to predict. The last two tables were kept out of all tuning."""
 
+FLAGS = {"taxis": {"person": "none"}}
+"""The one flag that a run asks about: trips from one zone agree on their borough, as a person's rows might."""
 
 SMALL = {"300 rows of adult": "income", "visits of 200 people": "income"}
 

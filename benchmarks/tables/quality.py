@@ -41,8 +41,10 @@ def real_scores(table, seed):
 
 def defaults(trials):
     rows, floors = [], Trials("tables-real", real_scores)
-    for name, results in side_by_side(lambda name: ours(trials, name), data.TARGETS).items():
-        real = floors.over({"table": name}, SEEDS)
+    jobs = {name: {"table": name} for name in data.TARGETS}
+    jobs["taxis, with zones as people"] = {"table": "taxis", "person": None}
+    for name, results in side_by_side(lambda name: trials.over(jobs[name], SEEDS), jobs).items():
+        real = floors.over({"table": jobs[name]["table"]}, SEEDS)
         detector, nearness = (spread((each[score] for each in results), ".3f") for score in ("detector", "nearness"))
         utility = f"{median(results, 'utility'):.3f} / {median(real, 'utility'):.3f}"
         error, seconds = f"{median(results, 'column_error'):.2%}", f"{median(results, 'seconds'):.0f}"
@@ -54,6 +56,7 @@ def defaults(trials):
 def protections(trials):
     """Also on a table of 300 rows and on one of recurring people, which have more seeds as they are noisy."""
     rows = []
+    trials.prepare([{"table": name, "protect": False} for name in data.TARGETS], SEEDS)
     for name in [*data.TARGETS, *data.SMALL]:
         seeds = SEEDS if name in data.TARGETS else range(10)
         both = [trials.over({"table": name} | change, seeds) for change in ({}, {"protect": False})]

@@ -29,7 +29,7 @@ class TimeIsUp(Exception):
 
 
 def task_of(table, training, **settings):
-    config = GanConfig(data=FRAME, label=(data.TARGETS | data.SMALL)[table], **settings)
+    config = GanConfig(data=FRAME, label=(data.TARGETS | data.SMALL)[table], **data.FLAGS.get(table, {}) | settings)
     return Tables(*new_table(config, sheet_of_frame(training, table)))
 
 
@@ -44,7 +44,7 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
     def on_step(step):
         nonlocal steps
         steps = step
-        game.update_average(step)
+        task.after_step(game, step)
         if seconds and time.process_time() - start > seconds:
             raise TimeIsUp
 
@@ -52,11 +52,15 @@ def trial(table, seed, optimizer=None, seconds=None, **settings):
     with contextlib.suppress(TimeIsUp, NonFiniteError):
         fit(game, optimizers, loader, None, max_evaluations=budget, on_step=on_step, progress=False)
     spent, schema = time.process_time() - start, task.table.schema
-    rows = draw_rows(game.trained(list(game.average)), max(2000, len(training)))
+    task.scores(game)  # which finds the last model that does not copy
+    handover = task.parts["handover"]
+    kept = handover["earlier"].get(handover["kept_step"], list(game.average))
+    rows = draw_rows(game.trained(kept), max(2000, len(training)))
     synthetic = schema.frame(schema.fields(rows, seed=0))
     if seed == 0 and not optimizer and not settings:
         synthetic.to_csv(data.samples_path(table, "ours"), index=False)
-    return scores_of(schema, training, held_out, synthetic, task.table.training) | {"seconds": spent, "steps": steps}
+    facts = {"seconds": spent, "steps": steps, "refused": handover["leaks"], "kept_step": handover["kept_step"]}
+    return scores_of(schema, training, held_out, synthetic, task.table.training) | facts
 
 
 def scores_of(schema, training, held_out, synthetic=None, members=None):

@@ -53,12 +53,6 @@ def test_labels_in_the_last_column_stay_with_their_rows_and_missing_numbers_are_
         read_matrix(written("1,2,n/a\n3,4,#REF!\n"))
 
 
-def test_a_stray_byte_spoils_no_other_label():
-    Path("game.csv").write_bytes(",ä,b\nr,1,2\n".encode() + b"\xe9,4,3\n")
-    table = read_matrix(Path("game.csv"))
-    assert (table.row_labels, table.column_labels) == (["r", "é"], ["ä", "b"])
-
-
 def test_a_legacy_code_page_keeps_the_labels():
     table = read_matrix(written(READABLE["german"], "cp1252"))
     assert (table.row_labels, table.column_labels) == (["r", "s"], ["ä", "b", "c"])
@@ -239,4 +233,6 @@ def test_the_command_first_says_what_it_read(capsys):
     assert cli.main(["solve", "game.csv"]) == 0
     text = capsys.readouterr().out
     assert text.startswith("Read game.csv: a 2 x 2 game") and "Value 0.79583" in text and "\x1b" not in text
-    assert all(part in text for part in ("Rows: L, R.", "'Penalties'", "58% is 0.58", "Skipped the column 'Worst'"))
+    assert all(
+        part in text for part in ("Rows: L, R.", "row 1 as a title", "58% is 0.58", "Skipped the column 'Worst'")
+    )

@@ -299,3 +299,10 @@ def test_a_jpeg_is_turned_by_either_kind_of_note(note):
         save(f"set/{number}.jpg", stored, **note)
     picture = load_data("set").inputs[0, 0]
     assert picture.shape == (64, 32) and picture[:28].min() > 0.9 and picture[36:].max() < 0.1
+
+
+def test_a_tiffs_fourth_band_is_kept_if_it_is_not_transparency():
+    bands = np.random.default_rng(0).integers(256, size=(3, 32, 32, 4), dtype=np.uint8)
+    for number, each in enumerate(bands):
+        save(f"fields/{number}.tif", Image.frombytes("RGBX", (32, 32), each.tobytes()))
+    np.testing.assert_allclose(255 * load_data("fields").inputs.permute(0, 2, 3, 1), bands, atol=1e-3)

@@ -20,7 +20,7 @@ TABLE = "age,colour,kind\n31,red,a\n45.5,blue,b\n27,red,b\n"
 
 def read(text, **options):
     Path("t.csv").write_text(text)
-    return load_data("t.csv", **options)
+    return load_data("t.csv", protect=False, **options)  # in so few rows, every text is rare
 
 
 def workbook(**sheets):
@@ -41,7 +41,7 @@ def test_what_pandas_writes_is_read_as_pandas_encodes_it(save, index):
     frame["y"], frame["site"] = [10, 2] * 6, ["s", "s", "t"] * 4
     path = "t.csv" if save is pd.DataFrame.to_csv else "t.xlsx"
     save(frame, path, index=index)
-    data = load_data(path, label="y", group="site")
+    data = load_data(path, label="y", group="site", protect=False)
     np.testing.assert_allclose(data.inputs, pd.get_dummies(frame[["x", "n", "town"]]).to_numpy(float), rtol=1e-6)
     assert (data.class_names, data.labels.tolist()) == (["2", "10"], [1, 0] * 6)
     assert (data.group_names, data.groups.tolist()) == (["s", "t"], [0, 0, 1] * 4)
@@ -85,7 +85,7 @@ def test_a_known_table_in_many_spellings(cents, names, style, comma, delimiter, 
         writer = csv.writer(text, delimiter=delimiter, lineterminator=ending, quoting=csv.QUOTE_MINIMAL)
         writer.writerows([spelled(c, style, comma) if isinstance(c, float) else c for c in row] for row in rows)
         Path(path).write_bytes(text.getvalue().encode(encoding))
-    data = load_data(path, label="the class")
+    data = load_data(path, label="the class", protect=False, encoding=encoding if encoding == "cp1252" else None)
     np.testing.assert_allclose(data.inputs, values, rtol=1e-6)
     assert [data.class_names[label] for label in data.labels] == labels
     assert [column.name for column in data.columns] == ["Größe", "b"]
@@ -152,7 +152,7 @@ def test_workbooks():
 def test_other_formats_read_like_csv(name):
     frame = pd.DataFrame({"x": np.random.rand(9).astype("float32"), "town": ["Graz", "Lyon", "NA"] * 3, "y": range(9)})
     frame.to_parquet(name) if name == "t.parquet" else frame.to_csv(name, index=False)
-    assert load_data(name).fingerprint == read(frame.to_csv(index=False)).fingerprint
+    assert load_data(name, protect=False).fingerprint == read(frame.to_csv(index=False)).fingerprint
     Path(name).write_bytes(Path(name).read_bytes()[:60])
     with pytest.raises(ValueError, match=r"not a whole Parquet file|damaged"):
         load_data(name)
@@ -180,3 +180,36 @@ def test_the_advice_over_a_limit_works(monkeypatch):
 def test_ids_with_a_point_codes_and_accents():
     data = read("id,zip,town\n1.0,01234,Al\u00e9s\n2.0,98765,Ale\u0301s\n3.0,01234,Graz\n")
     assert data.columns == [("zip", ["01234", "98765"]), ("town", ["Al\u00e9s", "Graz"])]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1251", "Москва Казань Новосибирск"),
+        ("cp1250", "Łódź Poznań Częstochowa"),
+        ("cp1252", "Orléans Besançon Alès"),
+        ("shift_jis", "東京都 さいたま市 札幌市"),
+        ("gbk", "北京市 上海市 广州市"),
+    ],
+)
+def test_a_code_page_is_detected_or_named(encoding, towns):
+    rows = "".join(f"{n / 7},{town}\n" for n, town in enumerate(towns.split() * 12))
+    Path("t.csv").write_bytes(f"x,town\n{rows}".encode(encoding))
+    for named in None, encoding:
+        assert set(load_data("t.csv", encoding=named).columns[1].categories) == set(towns.split())
+    with pytest.raises(ValueError, match=r"not text in utf-8.*--encoding"):
+        load_data("t.csv", encoding="utf-8")
+
+
+def test_a_line_of_the_tables_width_is_no_comment():
+    data = read("# Made in May\n# of rooms,price\n3,100.5\n4,120.5\n")
+    assert [column.name for column in data.columns] == ["# of rooms", "price"] and len(data.inputs) == 2
+
+
+def test_a_column_that_stands_twice_is_read_once():
+    assert read("a,b,a\n1.5,2,1.5\n3.5,4,3.5\n").inputs.tolist() == [[1.5, 2], [3.5, 4]]
+
+
+def test_a_first_row_that_looks_like_a_person_is_not_taken_for_the_header():
+    with pytest.raises(ValueError, match="--header"):
+        read("".join(f"user{n}@clinic.test,{'ab'[n % 2] if n else 'c'}\n" for n in range(40)))

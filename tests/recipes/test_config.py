@@ -79,7 +79,6 @@ def test_the_command_line_wins():
         ("a: &a [x, x]\nb: &b [*a, *a]\nc: [*b, *b]", "aliases"),
         pytest.param("a: " + "[" * 5000, "deep nesting", id="deep"),
         pytest.param("#" * 10**6, "64 KiB", id="oversized"),
-        (b"data: \xe4", "UTF-8"),
     ],
 )
 def test_bad_configs(text, message):

@@ -50,7 +50,7 @@ def runs(tmp_path_factory):
     root, digits, rng = tmp_path_factory.mktemp("runs"), load_digits(n_class=3), np.random.default_rng(0)
     np.savez(root / "d.npz", x=100 + 10 * digits.images, y=np.array(NAMES)[digits.target])
     kinds = rng.integers(3, size=600)
-    rows = [[1000 * kind + 50 * rng.normal(), ["-x", "y", "y"][kind], NAMES[kind]] for kind in kinds]
+    rows = [[1000 * kind + 50 * rng.normal(), ["-x1", "y", "y"][kind], NAMES[kind]] for kind in kinds]
     with (root / "t.csv").open("w", newline="") as file:
         csv.writer(file).writerows([["@size", "shape", "kind"], *rows])
     (root / "nets.py").write_text(OWN_CRITIC)
@@ -96,11 +96,8 @@ def test_exported_models_run_alone_at_any_batch_size(runs):
         assert not model.training and model.class_names == NAMES
         cases = [(inputs := inputs_of(model, count), model(*inputs).detach()) for count in (1, 7)]
         torch.save(cases, f"{name}.pt")
-        assert (
-            main("export", runs / name, "--out", f"{name}.pt2")
-            == main("export", runs / name, "--out", f"{name}.onnx")
-            == 0
-        )
+        for ending in ".pt2", ".onnx":
+            assert main("export", runs / name, "--out", name + ending, "--protect", name != "table") == 0
         session = onnxruntime.InferenceSession(f"{name}.onnx")
         assert json.loads(session.get_modelmeta().custom_metadata_map["metadata.json"]) == model.metadata
         assert str(ROOT).encode() not in Path(f"{name}.onnx").read_bytes() + Path(f"{name}.pt2").read_bytes()
@@ -138,11 +135,11 @@ def test_a_conditional_generator_draws_the_class_that_it_is_asked_for(runs):
 
 
 def test_samples_of_a_table_have_its_columns_and_stay_text(runs):
-    assert main("sample", runs / "table", "--count", 300, "--out", "s.csv") == 0
+    assert main("sample", runs / "table", "--protect", "false", "--count", 300, "--out", "s.csv") == 0
     with open("s.csv", newline="") as file:
         header, *rows = csv.reader(file)
     assert header == ["'@size", "shape", "kind"] and {row[2] for row in rows} == {"'=SUM(A1)", "b", "c"}
-    for kind, size, shape in ("'=SUM(A1)", 0, "'-x"), ("c", 2000, "y"):
+    for kind, size, shape in ("'=SUM(A1)", 0, "'-x1"), ("c", 2000, "y"):
         chosen = [row for row in rows if row[2] == kind]
         assert np.mean([float(row[0]) for row in chosen]) == pytest.approx(size, abs=150)
         assert np.mean([row[1] == shape for row in chosen]) > 0.95
@@ -156,7 +153,7 @@ def test_samples_as_separate_pictures(runs, capsys):
         ("dcgan", ["--class", "b", "--out", "pictures"], "--overwrite"),
         ("dcgan", ["--class", "d"], "no class 'd'"),
         ("gan", ["--class", "b"], "--conditional"),
-        ("table", ["--out", "pictures"], ".csv"),
+        ("table", ["--protect", "false", "--out", "pictures"], ".csv"),
         ("cnn", [], "no checkpoint of a GAN"),
     ]:
         assert main("sample", runs / run, *flags) == 1 and message in capsys.readouterr().err

@@ -16,7 +16,9 @@ def run(args: argparse.Namespace) -> int:
     ending = args.out.suffix.lower()
     checks.one_of("The file's ending", ending, (".pt2", ".onnx"))
     check_free([args.out], args.overwrite)
-    print(saved := SavedRun(args.run), flush=True)
+    saved = SavedRun(args.run)
+    saved.check_may_leave(args.protect == "true")
+    print(saved, flush=True)
     model = model_of(saved, args.network)
     write_file(args.out, exported(model, ending))
     about: dict = model.metadata  # type: ignore[assignment]

@@ -20,6 +20,11 @@ def _add_network(parser: argparse.ArgumentParser, purpose: str) -> None:
     parser.add_argument("--network", metavar="NAME", help=_NETWORK[purpose])
 
 
+def _add_protect(parser: argparse.ArgumentParser) -> None:
+    about = "With false, also take a run on a table that copies people, or was never protected."
+    parser.add_argument("--protect", choices=("true", "false"), default="true", type=str.lower, help=about)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="vrhalpern",
@@ -104,6 +109,7 @@ def _sample(commands: Any) -> None:
     add("--class", dest="label", metavar="NAME", help="Draw only this class. The GAN must be conditional.")
     add("--where", action="append", metavar="COLUMN=VALUE", help="Draw only such rows of a table. It may be repeated.")
     add("--seed", type=int, default=0, help="The seed for the noise. The default is 0.")
+    _add_protect(parser)
     add("--last", action="store_true", help="Use the last weights, and not their average.")
     add("--overwrite", action="store_true", help="Replace files that exist.")
 
@@ -169,6 +175,7 @@ def _export(commands: Any) -> None:
     add = parser.add_argument
     add("run", type=Path, help=_RUN)
     _add_network(parser, "again")
+    _add_protect(parser)
     add("--out", type=Path, required=True, metavar="FILE", help="Write a .pt2 file for torch, or an .onnx file.")
     add("--overwrite", action="store_true", help="Replace the file if it exists.")
 

@@ -26,6 +26,7 @@ _MOST_IN_A_PICTURE, _MOST_FILES, _MOST_CELLS = 10_000, 1_000_000, 25_000_000
 
 def run(args: argparse.Namespace) -> int:
     saved = SavedRun(args.run)
+    saved.check_may_leave(args.protect == "true", args.last)
     if args.out is DEFAULT_SAMPLES and saved.is_table:
         args.out = args.out.with_suffix(".csv")
     ending = "" if args.out.is_dir() else args.out.suffix.lower()
@@ -39,9 +40,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _write_table(args: argparse.Namespace, saved: SavedRun, ending: str) -> None:
     from ..recipes.tables._generator.drawing import draw_rows
+    from ..recipes.tables._reading.writing import MOST_ROWS_IN_A_WORKBOOK
     from ..recipes.tables._saved import ENDINGS, row_model_of, write_rows
 
     checks.one_of("The file's ending", ending, ENDINGS)
+    if ending == ".xlsx":
+        checks.at_most("count", args.count, MOST_ROWS_IN_A_WORKBOOK)
     model = row_model_of(saved, not args.last)
     where = class_condition(saved, args.label) | _conditions(args.where or [], model.schema.names)
     rows = draw_rows(model, args.count, args.seed, where)

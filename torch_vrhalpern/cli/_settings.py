@@ -19,8 +19,8 @@ _FOR_ANY_DATA = "settings for any data"
 _KINDS_OF_DATA = {
     "settings for pictures": "image_size layout subset keep_shape transparency augment flip whiten "
     "batch_norm shift activation",
-    "settings for tables, which need the `tables` extra": "ignore missing header sheet decimal dates kinds rules "
-    "no_rules holdout protect unprotected fixed relative_epsilon",
+    "settings for tables, which need the `tables` extra": "ignore missing header sheet encoding decimal dates person "
+    "protect unprotected kinds rules no_rules holdout fixed relative_epsilon",
     "settings for a torch Dataset": "workers",
 }
 

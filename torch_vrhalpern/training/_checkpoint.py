@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from .._runtime.formats import Format
+from .._runtime.plain import plain
 from ._upgrades import checkpoint_to_2
 
 NAME, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
@@ -125,6 +126,12 @@ def latest(folder: Path) -> tuple[Path, dict[str, Any]] | None:
     if damage:
         raise CheckpointError(f"{damage}No earlier checkpoint is left: restore a copy, or start again and overwrite.")
     return None
+
+
+def replace_metadata(folder: Path, metadata: Mapping[str, Any]) -> None:
+    if (path := folder / NAME).exists():
+        content = _FORMAT.stamped(read(path) | {"metadata": plain(dict(metadata))})
+        write_atomically(path, lambda file: torch.save(content, file))
 
 
 def forget_batch_order(folder: Path) -> None:

@@ -117,6 +117,7 @@ class Loop:
             while not self._done():
                 self._epoch(stop, bar)
             if self.measures_at_end:
+                self.run.save()  # first, as a pass over large data takes long
                 self._measure()
         except NonFiniteError as error:
             raise NonFiniteError(f"Training diverged. {error}{self.run.keep_last_finite()}") from None

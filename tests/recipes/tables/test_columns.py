@@ -106,7 +106,7 @@ def test_a_column_is_written_as_it_was_read(name):
     cells, pattern = SPELLINGS[name]
     path = write_csv("t.csv", ["x", "y"], zip(cells, "abc" * 40), delimiter=";")
     _, form, values = FieldReader(open_table(path, Options()), [0], Options()).read(0)
-    assert form.spell(values).tolist() == cells
+    assert form.spell(values).tolist() == [cell.replace("NA", "") for cell in cells]  # the column's kind spells gaps
     _, *rows = csv.reader(io.StringIO(text_from(untrained(path)).decode()), delimiter=";")
     assert [row[0] for row in rows if not re.fullmatch(pattern, row[0])] == [] and len(dict(rows)) > 10
 
@@ -152,6 +152,7 @@ def test_dtypes_come_back():
     }
     frame = pd.DataFrame(columns)
     rows = frame_from(untrained(frame))
+    frame["ordered"] = frame.ordered.cat.remove_unused_categories()
     pd.testing.assert_series_equal(rows.dtypes, frame.dtypes)
     for name in frame:
         assert rows[name].isna().any() == frame[name].isna().any(), name
@@ -238,11 +239,11 @@ def test_a_table_gives_the_same_rows_however_it_was_saved():
 def test_a_files_own_layout_is_kept():
     lines = [
         "age,town,pay",
-        *(f"{20 + n % 31}, {['Köln', 'Graz'][n % 2]}, {['<=50K', '-x'][n % 7 < 2]}" for n in range(99)),
+        *(f"{20 + n % 31}, {['Köln', 'Graz'][n % 2]}, {['<=50K', '-x1'][n % 7 < 2]}" for n in range(99)),
     ]
     Path("t.csv").write_bytes("\r\n".join(lines).encode("cp1252"))
     header, *rows, _ = text_from(untrained("t.csv")).decode("cp1252").split("\r\n")
-    assert header == lines[0] and all(re.fullmatch(r"\d\d, (Köln|Graz), (<=50K|'-x)", row) for row in rows)
+    assert header == lines[0] and all(re.fullmatch(r"\d\d, (Köln|Graz), (<=50K|'-x1)", row) for row in rows)
 
 
 def test_two_spellings_of_one_accent_are_one_category():
@@ -281,7 +282,7 @@ def test_a_flag_settles_day_and_month(order, day):
 def test_a_stray_word_among_numbers_is_named():
     write_csv("t.csv", ["age", "k"], [["3o" if n == 5 else 20 + n % 40, n % 3] for n in range(80)])
     assert task_of("t.csv", protect=False).record["notes"] == [
-        "Took '3o' in 'age' as missing: 1 in all, first in cell A7 (row 7, column 1)."
+        "Took stray words in 'age' as missing: 1 in all, first in cell A7 (row 7, column 1)."
     ]
 
 
@@ -301,10 +302,23 @@ def test_gaps_are_learned_unless_you_choose(choice, rows):
     [
         (pd.DataFrame({"x": [1.5, 2.5, 4]}), "3 rows.*10 or more"),
         (pd.DataFrame({"name": [f"Person {n}" for n in range(50)]}), "nothing to learn"),
-        (pd.DataFrame(np.ones((20, 2)), columns=["a", "a"]), "2 columns are named 'a'"),
+        (pd.DataFrame(np.eye(20, 2), columns=["a", "a"]), "2 columns are named 'a'"),
         (pd.DataFrame(), "0 rows"),
     ],
 )
 def test_tables_that_cannot_be_learned(frame, message):
     with pytest.raises(ValueError, match=message):
         task_of(frame)
+
+
+def test_each_common_word_among_numbers_keeps_its_share():
+    cells = ["<5"] * 300 + [">25"] * 100 + RNG.uniform(5, 25, 600).round(2).tolist()
+    text = text_from(untrained(write_csv("t.csv", ["level", "k"], zip(cells, RNG.integers(3, size=1000)))), 4000)
+    assert [text.count(word) / 4000 for word in (b"<5", b">25")] == pytest.approx([0.3, 0.1], abs=0.04)
+
+
+def test_a_sign_before_letters_is_not_escaped():
+    text = text_from(
+        untrained(write_csv("t.csv", ["test", "k"], zip(["+ve", "--", "-A1"] * 40, RNG.integers(3, size=120))))
+    )
+    assert {line.split(",")[0] for line in text.decode().splitlines()[1:]} == {"+ve", "--", "'-A1"}

@@ -134,9 +134,9 @@ def numbers_in(item):
 def test_nothing_that_a_run_writes_holds_a_protected_value(protect, capsys):
     frame = visits()
     frame.assign(pulse=frame.pulse.astype(object).mask(frame.index == 3, "asked Mrs Hush")).to_csv("t.csv", index=False)
-    flags = ["--hidden", "16", "--evaluations", "6000", "--protect", str(protect)]
+    flags = ["--hidden", "16", "--evaluations", "6000", "--protect", str(protect).lower()]
     assert cli.main(["train", "gan", "--data", "t.csv", "--out", "run", *flags]) == 0
-    assert cli.main(["sample", "run", "--count", "3000", "--out", "run/rows.csv"]) == 0
+    assert cli.main(["sample", "run", "--count", "3000", "--out", "run/rows.csv", *flags[-2:]]) == 0
     written = [path.read_bytes() for path in Path("run").iterdir()]
     if protect:
         assert cli.main(["export", "run", "--out", "model.pt2"]) == 0
@@ -160,7 +160,7 @@ def test_rare_categories_give_way_to_those_of_similar_rows_and_rules_still_hold(
     zone = np.concatenate([RNG.integers(6, size=570), 6 + np.arange(30) // 2])
     frame = pd.DataFrame({"zone": pd.Categorical([f"z{each}" for each in zone]), "code": zone + 100})
     frame["side"], frame["children"] = np.where(zone % 2, "east", "west"), np.append(RNG.integers(3, size=598), [9, 9])
-    model = untrained(frame, holdout=0.0, kinds="code=category")
+    model = untrained(frame, holdout=0.0, kinds="code=category", person="none")
     rows = frame_from(model, 3000)
     assert set(rows.zone) == set(rows.zone.cat.categories) == {f"z{each}" for each in range(6)}
     assert (rows.code == rows.zone.str[1:].astype(int) + 100).all() and (
@@ -169,7 +169,9 @@ def test_rare_categories_give_way_to_those_of_similar_rows_and_rules_still_hold(
     assert set(rows.children) == {0, 1, 2} and not numbers_in(model.schema.state()) & {9.0, 110.0, 120.0}
     with pytest.raises(ValueError, match=r"has no 'z9'.*--unprotected"):
         frame_from(model, where={"zone": "z9"})
-    exposed = frame_from(untrained(frame, holdout=0.0, unprotected="zone,code", kinds="code=category"), 3000)
+    exposed = frame_from(
+        untrained(frame, holdout=0.0, unprotected="zone,code", kinds="code=category", person="none"), 3000
+    )
     assert exposed.zone.nunique() == 21 and exposed.children.max() == 2
 
 
@@ -198,21 +200,24 @@ def test_the_user_overrules_what_was_found():
     assert frame_from(untrained(frame, protect=False)).ssn.isin(frame.ssn).all()
 
 
-def test_names_that_are_the_label_stay_its_classes():
+def test_names_that_are_the_label_are_invented_too():
     frame = pd.DataFrame({"author": np.resize(PERSONAL["names"][0], 400), "x": RNG.normal(size=400)})
-    record = task_of(frame, label="author").record
-    assert sorted(record["class_names"]) == sorted(set(frame.author)) and "it is copied" in record["notes"][0]
+    assert not frame_from(untrained(frame, label="author")).author.isin(frame.author).any()
+    exposed = task_of(frame, label="author", unprotected="author", person="none")
+    assert set(exposed.record["class_names"]) == set(frame.author)
 
 
 def test_protection_is_not_promised_where_there_is_none():
-    with pytest.raises(ValueError, match="protect is for a table"):
+    with pytest.raises(ValueError, match="protect does not apply to ring"):
         train_gan(GanConfig(data="ring", protect=True), "run")
 
 
-def test_a_classifier_is_told_of_numbers_that_are_no_quantities():
-    pd.DataFrame({"phone": digits("5#########"), "x": RNG.normal(size=60)}).to_csv("t.csv", index=False)
+def test_a_classifier_gets_no_personal_column_and_no_rare_text():
+    pets = ["ant"] * 30 + ["bee", "cow"] + ["dog"] * 28
+    pd.DataFrame({"phone": digits("5#########"), "pet": pets}).to_csv("t.csv", index=False)
     data = load_data("t.csv")
-    assert data.inputs.shape == (60, 2) and "'phone' seems to hold personal values" in data.notes[0]
+    assert data.columns == [("pet", ["ant", "(other)", "dog"])] and data.inputs.sum(0).tolist() == [30, 2, 28]
+    assert "'phone', which is personal" in data.notes[0] and load_data("t.csv", protect=False).inputs.shape == (60, 5)
 
 
 def measured(frame, synthetic, **settings):
@@ -261,3 +266,34 @@ def test_new_people_raise_no_alarm_where_people_recur():
 def test_consecutive_dates_are_no_leak():
     frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=400), "rain": RNG.random(400) < 0.3})
     assert TableGAN(500, hidden=4, progress=False).fit(frame).report()["privacy"].startswith("No leak was found")
+
+
+@pytest.mark.parametrize("place", ["column", "ignored", "index"])
+def test_people_are_found_by_their_rows_agreement_under_any_header(place):
+    frame = visits().drop(columns=["ssn", "phone", "born"]).rename(columns={"patient_name": "sarake"})
+    frame["sarake"] = frame.sarake.str[:8]
+    frame["height"] = 150 + pd.factorize(frame.sarake)[0] % 7
+    data, settings = (
+        frame.set_index("sarake") if place == "index" else frame,
+        {"ignore": "sarake"} if place == "ignored" else {},
+    )
+    task = task_of(data, holdout=0.0, **settings)
+    assert task.table.schema.person == "sarake" and "--person none" in task.record["protections"][0]
+    assert "Kuru" not in repr(task.parts) and frame.sarake[0] not in repr(task.parts)
+    assert "Kuru" in repr(task_of(data, holdout=0.0, person="none", **settings).parts)
+
+
+def test_the_user_names_a_person_that_nothing_shows():
+    frame = pd.DataFrame({"k": np.arange(600) % 30, "x": RNG.normal(size=600)})
+    frame["visit"] = np.where((frame.k == 0) & (frame.x > -0.5), "detox", RNG.choice(["a", "b"], 600))
+    assert "detox" in set(frame_from(untrained(frame, holdout=0.0), 3000).visit)
+    assert "detox" not in set(frame_from(untrained(frame, holdout=0.0, person="k"), 3000).visit)
+    with pytest.raises(ValueError, match=r"'who'.*--person"):
+        task_of(frame, person="who")
+
+
+def test_parts_of_a_name_are_personal():
+    first, last = np.array(words(12))[RNG.integers(12, size=600)], np.array(words(12))[RNG.integers(12, size=600)]
+    frame = pd.DataFrame({"name": first + " " + last, "a": first, "b": last, "x": RNG.normal(size=600)})
+    rows = frame_from(untrained(frame))
+    assert not rows.a.isin(first).any() and not rows.b.isin(last).any()

@@ -107,7 +107,7 @@ def test_a_number_that_nearly_identifies_its_row_is_no_source(protect):
     frame = pd.DataFrame({"year": 2013 - rng.integers(20, size=1000), "budget": rng.integers(1, 40, 1000) * 10**6})
     frame["code"] = frame.year.astype(str) + rng.choice(["PASS", "FAIL"], 1000)
     frame["today"] = (frame.budget * 1.0317 ** (2013 - frame.year)).astype(int)
-    assert {rule for rule in rules_of(frame, protect=protect) if "f(" in rule} == {"year = f(code)"}
+    assert {rule for rule in rules_of(frame, protect=protect, person="none") if "f(" in rule} == {"year = f(code)"}
 
 
 def test_rows_that_are_there_many_times_make_no_rule():

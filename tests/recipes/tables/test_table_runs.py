@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_same
+from helpers import ROOT, assert_same
 from scipy import stats
 from table_helpers import HOSTILE, assert_keeps_the_rules_of_orders, frame_from, orders, untrained
 
@@ -22,6 +22,7 @@ from torch_vrhalpern.recipes import GanConfig, RobustConfig, TableGAN, load_data
 from torch_vrhalpern.recipes.robust._recipe import plan_for
 from torch_vrhalpern.recipes.robust._trainer import set_up
 from torch_vrhalpern.recipes.tables._generator import drawing as _drawing
+from torch_vrhalpern.recipes.tables._generator.model import RowModel
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
 SETTINGS = ["--hidden", 32, "--batch_size", 128]
@@ -274,3 +275,18 @@ def test_the_report_in_a_browser(run):
         assert page.locator("#pairs .map.synthetic").count() == 6 and page.locator("#curves polyline").count() == 3
         page.set_viewport_size({"width": 380, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_saving_keeps_a_report_of_the_users():
+    gan = TableGAN.load(ROOT / "tests/fixtures/format-5/table")
+    gan.report(pd.read_csv(ROOT / "tests/fixtures/format-5/table/table.csv", dtype={"postcode": str}))
+    Path("report.html").write_text("mine")
+    with pytest.raises(FileExistsError, match="was not written by a run"):
+        gan.save(".")
+    assert Path("report.html").read_text() == "mine"
+
+
+def test_too_many_rows_for_a_workbook_are_refused_before_any_is_drawn(monkeypatch, capsys):
+    monkeypatch.delattr(RowModel, "draw")
+    command = ["sample", str(ROOT / "tests/fixtures/format-5/table"), "--protect", "false", "--count", "1100000"]
+    assert cli.main([*command, "--out", "rows.xlsx"]) == 1 and "1,048,575" in capsys.readouterr().err

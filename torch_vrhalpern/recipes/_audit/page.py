@@ -51,6 +51,8 @@ def _curve_picture(report: Any, is_pixels: bool) -> bytes:
 
 def examples_picture(examples: Examples) -> bytes:
     clean, attacked = examples.clean.float(), examples.attacked.float()
+    if examples.input_names:  # a table's rows are people's, so only the changes are shown
+        return plots.png(plots.points_or_signals({"change": attacked - clean}))
     if clean.dim() != 4:
         return plots.png(plots.points_or_signals({"clean": clean, "attacked": attacked}))
 
@@ -71,14 +73,11 @@ def examples_picture(examples: Examples) -> bytes:
 
 
 def _examples_table(examples: Examples) -> dict[str, Any]:
-    """A column for each sample, and a row for each input that the attack has moved."""
+    """A column for each sample, and a row for each input that the attack has moved. It has only the changes."""
     names = examples.input_names or [f"input {number}" for number in range(examples.clean.shape[1])]
     clean, attacked = (each[: len(examples.labels)] for each in (examples.clean, examples.attacked))
     moved = (clean != attacked).any(0).nonzero()[:, 0].tolist()
-    rows = [
-        (names[number], list(zip(clean[:, number].tolist(), attacked[:, number].tolist())))
-        for number in moved[:_MOST_INPUTS]
-    ]
+    rows = [(names[number], (attacked - clean)[:, number].tolist()) for number in moved[:_MOST_INPUTS]]
     return {
         "labels": examples.labels,
         "predictions": examples.predictions,

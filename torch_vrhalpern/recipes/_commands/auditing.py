@@ -157,4 +157,4 @@ def _read(model: ExternalModel, given: Any, options: AuditOptions) -> Data:
     fitting = fitting_for(tuple(model.shape or ()), source)
     if source.image_size is not None:
         fitting.pop("frame", None)
-    return read(source, options.progress, columns, **fitting)
+    return read(source, options.progress, columns, known_names=model.metadata.get("class_names") or (), **fitting)

@@ -33,8 +33,8 @@ def load_data(
         image_size: crop images to a square and resize them to this. By default a folder's pictures get a shorter side
             of 32, and keep their shape if nearly all have the same.
         progress: show a progress bar while pictures are read.
-        settings: label, group, ignore, missing, header, sheet, decimal, dates, layout, subset, keep_shape and
-            transparency, as for a trainer.
+        settings: label, group, ignore, missing, header, sheet, decimal, dates, encoding, person, protect,
+            unprotected, layout, subset, keep_shape and transparency, as for a trainer.
     """
     return read(DataSource(data=os.fspath(path), data_dir=data_dir, image_size=image_size, **settings), progress)
 
@@ -62,6 +62,12 @@ def fitting_for(shape: tuple[int, ...], source: DataSource) -> dict[str, Any]:
     if is_table(source.data) or source.transparency is not None:
         return {"frame": shape[1:]}
     return {"frame": shape[1:], "transparency": "keep" if shape[0] == 4 else "white"}
+
+
+def read_for(run: RunDescription, source: DataSource, progress: bool) -> Data:
+    """Any data, with the columns or the pictures' size of a run's model."""
+    names = [*run.class_names, *run.record["group_names"]]
+    return read(source, progress, run.columns, known_names=names, **fitting_for(run.shape, source))
 
 
 def read_for_training(request: Request, data: Any, test_data: Any = None, **options: Any) -> Data:
@@ -112,7 +118,7 @@ def _readings(run: RunDescription, source: DataSource, progress: bool) -> Iterat
     errors = []
     for layout in layouts:
         try:
-            yield read(source, progress, run.columns, layout=layout, **fitting_for(run.shape, source))
+            yield read_for(run, dataclasses.replace(source, layout=layout), progress)
         except ValueError as error:
             errors.append(error)
     if len(errors) == len(layouts):

@@ -29,9 +29,9 @@ from ..robust._classifier import Classifier
 from ..robust._config import RobustPlan
 from ..robust._scores import accuracy_by_group, case_on_test_split
 from ..robust._trainer import with_test_split
-from .data import fitting_for, read, read_again
+from .data import read_again, read_for
 
-_TABLES_SETTINGS = ("label", "group", "missing")  # which another table is likely to share
+_TABLES_SETTINGS = ("label", "group", "missing", "protect")  # which another table is likely to share
 
 
 def data_to_score(saved: SavedRun, other: str | None, settings: dict[str, Any], progress: bool) -> Data:
@@ -44,7 +44,7 @@ def data_to_score(saved: SavedRun, other: str | None, settings: dict[str, Any], 
         kept = {name: getattr(source, name) for name in _TABLES_SETTINGS if is_alike}
         source = DataSource(data=other, data_dir=source.data_dir, image_size=source.image_size, **kept)
     source = dataclasses.replace(source, **settings)
-    data = read(source, progress, saved.columns, **fitting_for(saved.shape, source))
+    data = read_for(saved, source, progress)
     return loaded_to_score(saved, data, is_its_data(saved, source, data.fingerprint))
 
 

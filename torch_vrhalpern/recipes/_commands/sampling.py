@@ -101,6 +101,7 @@ def sample(
     averaged: bool = True,
     label: str | int | None = None,
     network: nn.Module | str | None = None,
+    protect: bool = True,
 ) -> Tensor:
     """Draw from a trained GAN, given its folder or its checkpoint, in the data's units: pictures from 0 to 1.
 
@@ -109,8 +110,10 @@ def sample(
     Args:
         label: for a conditional GAN, a class's name or its number. By default classes come in the data's shares.
         network: for a run of your own generator, one that is built alike. It is filled with the run's weights.
+        protect: refuse a run on a table that copies people, or was never protected.
     """
     saved = SavedRun(run)
+    saved.check_may_leave(protect, last=not averaged)
     if saved.is_table:
         from ..tables._generator.drawing import draw_rows
         from ..tables._saved import row_model_of

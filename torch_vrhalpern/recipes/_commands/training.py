@@ -57,7 +57,10 @@ def train_gan(
     from ..gan.pictures._task import Pictures
 
     if is_table(source.data):
-        console.say(request, "The networks learn this table as plain vectors, so the people in it are not protected.")
+        console.say(
+            request,
+            "These networks learn plain vectors and are not tested for copying, so sampling needs --protect false.",
+        )
     samples = read_for_training(request, data, needs=["label"] if request["conditional"] else [])
     if users is not None and stored is not None and users.noise is None:
         users = dataclasses.replace(users, noise=stored.user_networks["noise"])

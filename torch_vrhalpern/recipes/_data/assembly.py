@@ -34,7 +34,7 @@ def assemble(source: str, reading: Reading, options: Options) -> Data:
     else:
         samples, units = _images(source, reading, options, notes)
     labels, class_names = _numbered(source, [split.labels for split in splits], reading.class_names)
-    groups, group_names = _numbered(source, [split.groups for split in splits], None)
+    groups, group_names = _numbered(source, [split.groups for split in splits], reading.group_names)
     if labels[0] is not None and (unseen := sorted(set(range(len(class_names))) - set(labels[0].unique().tolist()))):
         notes.append(f"No training sample is of the classes {listed(class_names[code] for code in unseen)}.")
     test: dict[str, Any] = {}
@@ -48,6 +48,7 @@ def assemble(source: str, reading: Reading, options: Options) -> Data:
         group_names=group_names,
         units=units,
         columns=reading.columns,
+        has_opacity=reading.has_opacity,
         has_named_labels=splits[0].labels is not None and splits[0].labels.dtype.kind in "OUS",
         source=source,
         fingerprint=fingerprint([split.inputs for split in splits], labels + groups),

@@ -34,6 +34,7 @@ class Data:
         class_names: one for each label.
         groups, test_groups, group_names: the same, from a table's group column.
         units: for images, the values of black and white.
+        has_opacity: whether a fourth channel is that, and not a band of its own.
         columns: for a table, its columns in the order of the inputs.
         fingerprint: a hash of the content, which does not depend on where it lies.
         batches: of a torch Dataset, which training reads. `train` then holds only a bounded part of it.
@@ -50,6 +51,7 @@ class Data:
     units: Units = PLAIN
     columns: list[Column] | None = None
     is_ring: bool = False
+    has_opacity: bool = True
     has_named_labels: bool = False
     source: str = ""
     fingerprint: str = ""
@@ -129,13 +131,16 @@ class Data:
         """A description of the data in plain values, which a run stores."""
         pieces = (in_units(piece, self.units) for piece in self.train.pieces())
         extremes = torch.tensor([[float(piece.min()), float(piece.max())] for piece in pieces])
+        low, high = float(extremes.min()), float(extremes.max())
+        if self.columns:  # a table's extremes are single people's values
+            low, high = -_rounded_up(-low), _rounded_up(high)
         return {
             "source": self.source,
             "fingerprint": self.fingerprint,
             "samples": self.size,
             "test_samples": 0 if self.test is None else len(self.test),
             "shape": list(self.train.shape),
-            "range": [float(extremes.min()), float(extremes.max())],
+            "range": [low, high],
             "units": list(self.units),
             "class_names": self.class_names,
             "class_counts": _counts(self.labels, self.classes),
@@ -148,6 +153,12 @@ class Data:
 
     def __repr__(self) -> str:
         return describe(self.record())
+
+
+def _rounded_up(value: float) -> float:
+    """To one significant digit."""
+    unit = 10.0 ** math.floor(math.log10(abs(value) or 1))
+    return math.ceil(value / unit) * unit
 
 
 def _counts(labels: Tensor | None, size: int) -> list[int]:

@@ -26,8 +26,14 @@ class DataSettings:
             Without this setting, a GAN learns where values are missing.
         header: Whether a table's first row holds the column names. By default that is detected.
         sheet: The sheet of a workbook, or the table in a zip file, if there are several.
+        encoding: The text encoding of a CSV file, such as cp1251 or shift_jis. By default it is detected.
         decimal: A table's decimal mark, point or comma, if the file is ambiguous.
         dates: Whether a table's dates such as 01/02/2024 are day-first or month-first, if the file is ambiguous.
+        person: The column whose values show which rows of a table belong to one person, or none if each row is another
+            person. By default it is inferred.
+        protect: Keep what fewer than five people of a table hold, and its personal columns, out of all that is written.
+            On by default.
+        unprotected: The columns of a table that are not protected, separated by commas.
         layout: What the top folders of a tree of pictures are, classes or splits. With flat, there are no labels.
         subset: The data set to use from a folder of IDX files that holds several.
         keep_shape: Keep the images' usual aspect ratio, with image_size as the shorter side, and do not crop them to a
@@ -45,11 +51,21 @@ class DataSettings:
     decimal: Literal["point", "comma"] | None = None
     layout: Literal["classes", "splits", "flat"] | None = None
     subset: str | None = None
+    encoding: str | None = None
+    person: str | None = None
+    protect: bool | None = None
+    unprotected: str | None = None
     dates: Literal["day-first", "month-first"] | None = None
     keep_shape: bool | None = None
     transparency: Literal["keep", "white"] | None = None
 
     def __post_init__(self) -> None:
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(
+                f"encoding is {self.encoding!r}. Give one that Python knows, such as utf-8 or cp1251."
+            ) from None
         checks.one_of("missing", self.missing, (None, "drop", "fill"))
         checks.one_of("decimal", self.decimal, (None, "point", "comma"))
         checks.one_of("dates", self.dates, (None, "day-first", "month-first"))

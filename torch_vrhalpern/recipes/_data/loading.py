@@ -31,11 +31,12 @@ _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "C
 _INSTALLED = {"fashion-mnist": Path("/usr/share/datasets/fashion-mnist")}  # Debian's dataset-fashion-mnist
 NAMES = (*SMALL_NAMES, *TABLE_NAMES, *_TORCHVISION)
 _FOR_IMAGES = ("keep_shape", "transparency")
+_PRIVACY = ("person", "protect", "unprotected")
 _APPLIES_TO = {
-    "a table": ("sheet", "header", "label", "group", "ignore", "missing", "decimal", "dates"),
+    "a table": (*("sheet", "header", "label", "group", "ignore", "missing", "decimal", "dates", "encoding"), *_PRIVACY),
     "a .npz file": ("label", "group", *_FOR_IMAGES),
     "a .npy file": _FOR_IMAGES,
-    "a folder": ("label", "layout", "subset", *_FOR_IMAGES),
+    "a folder": ("label", "encoding", "layout", "subset", *_FOR_IMAGES),
     "a data set by name": _FOR_IMAGES,
     DATASET: ("group",),
 }

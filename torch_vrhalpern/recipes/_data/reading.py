@@ -1,5 +1,6 @@
 """What every reader of data sets takes and returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ class Options(DataSettings):
     image_size: int | None = None
     frame: tuple[int, int] | None = None  # the height and width of a trained model's images
     progress: bool = False
-    quotes_cells: bool = True  # in notes, which a run keeps
+    known_names: Sequence[str] = ()  # of a trained model's classes and groups, which need no protection
 
 
 class Split(NamedTuple):
@@ -42,14 +43,17 @@ class Reading:
         notes: what was assumed or skipped.
         is_pictures: whether the values are grey levels, and so have no units of their own.
         is_framed: whether the images have their final size and channels already.
-        class_names: if the labels are numbers that stand for them.
+        has_opacity: whether a fourth channel is that, and not a band of its own.
+        class_names, group_names: if the labels or groups are numbers that stand for them.
     """
 
     splits: list[Split]
     notes: list[str] = field(default_factory=list)
     is_pictures: bool = False
     is_framed: bool = False
+    has_opacity: bool = True
     class_names: list[str] | None = None
+    group_names: list[str] | None = None
     columns: list[Column] | None = None
 
 

@@ -21,6 +21,7 @@ _FILES = {
     "data_dir",
     "header",
     "sheet",
+    "encoding",
     "decimal",
     "dates",
     "missing",

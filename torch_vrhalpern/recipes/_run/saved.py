@@ -24,6 +24,8 @@ class RunDescription:
         record: the account of the data, with its coding and hashes.
         user_networks: the descriptions of the networks that are the user's, by role, and what is known of them.
         table: the coding of a table that a GAN learns column by column.
+        handover: for such a GAN, whether it "leaks" (None until it is tested), the averaged weights of some "earlier"
+            steps, and the "kept_step" among those if the last model copies.
     """
 
     recipe: str
@@ -31,6 +33,7 @@ class RunDescription:
     record: dict[str, Any]
     user_networks: dict[str, Any] = dataclasses.field(default_factory=dict)
     table: dict[str, Any] | None = None
+    handover: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def as_metadata(self) -> dict[str, Any]:
         return RUN.stamped({field.name: getattr(self, field.name) for field in dataclasses.fields(RunDescription)})
@@ -68,6 +71,10 @@ def checkpoint_of(run: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     return found
 
 
+class NotSafe(CheckpointError, ValueError):
+    pass
+
+
 class NotARecipe(CheckpointError):
     """The run is one of `fit`."""
 
@@ -95,6 +102,29 @@ class SavedRun(RunDescription):
             raise not_kept(self.path, role, self.user_networks[role], "network")
         if role not in self.user_networks and network is not None:
             raise CheckpointError(f"{self.path} has the recipe's own {role}, and needs no network. Leave it out.")
+
+    def check_may_leave(self, protect: bool, last: bool = False) -> None:
+        """Refuse to hand over a model of a table, or its samples, unless that is shown to be safe or not asked for."""
+        if not protect or not (self.is_table or self.columns):
+            return
+        if self.settings["protect"] is False:
+            reason = "its table was never protected. Train again"
+        elif self.recipe == "robust":
+            return
+        elif not self.is_table:
+            reason = "your own networks are not tested for copying. Train with the recipe's"
+        elif self.handover["leaks"] is None:
+            reason = "it has not been tested for copying. Finish the run with --resume"
+        elif self.handover["leaks"]:
+            reason = "its rows copy the training data. Train on more people or fewer columns"
+        elif last and self.handover["kept_step"] is not None:
+            reason = "its last weights copy the training data. Take the averaged ones"
+        else:
+            return
+        raise NotSafe(
+            f"The model in {self.path} may give away real people's values, as {reason}, or accept that with "
+            "--protect false (in Python, protect=False)."
+        )
 
     def __str__(self) -> str:
         first = f"Read {self.path}, at step {self.content['counts']['steps']:,}."

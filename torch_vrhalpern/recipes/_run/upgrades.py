@@ -4,6 +4,7 @@ Until format 5 a run stored its config, with some settings left to the defaults 
 of its time into the config, and the last turns that into a plan. Nothing here may follow today's defaults.
 """
 
+import json
 import math
 import re
 from pathlib import Path
@@ -13,7 +14,7 @@ import yaml
 
 from ..._runtime.formats import Format, Stored
 from ...training import CheckpointError
-from .own_files import CONFIG
+from .own_files import CONFIG, METRICS
 
 UNKNOWN_HASH = "unknown"  # of a run that kept none, and whose files a later reader may read otherwise
 
@@ -29,6 +30,8 @@ def upgraded_metadata(path: Path, content: Stored) -> Stored | None:
             return None
     if "data" not in metadata:
         metadata = metadata | {"data": _record_without_account(metadata, content["setup"])}
+    if "table" in metadata:
+        metadata = metadata | {"leaks": _verdict_beside(path, content["counts"]["steps"])}
     return RUN.upgraded(metadata, metadata["config"]["format"])
 
 
@@ -41,6 +44,15 @@ def _classifier_beside(path: Path, weights: Stored) -> Stored | None:
     config |= {f"optimizer.{key}": value for key, value in config.pop("optimizer").items()}
     # The linear model has flattened its samples, and takes any shape of that size.
     return {"recipe": "robust", "config": config, "shape": list(mean.shape)}
+
+
+def _verdict_beside(path: Path, steps: int) -> bool | None:
+    """Whether a table's model leaks was only in the metrics."""
+    try:
+        metrics = json.loads(path.with_name(METRICS).read_bytes())
+        return metrics["privacy"]["leaks"] if metrics["steps"] == steps else None
+    except (OSError, ValueError, KeyError):
+        return None
 
 
 def _record_without_account(metadata: Stored, setup: Stored) -> Stored:
@@ -113,13 +125,19 @@ def _to_5(metadata: Stored) -> Stored:
     else:
         facts = _of_gan(config, users, metadata["data"], is_table="table" in metadata)
     dropped = ("format", "optimizer.relative", "dense_layer", "attack_categories")
-    record = {"source_hash": None} | {key: value for key, value in metadata["data"].items() if key != "format"}
+    record: Stored = {"source_hash": None} | {key: value for key, value in metadata["data"].items() if key != "format"}
+    if any("lines that begin with '# '" in note for note in record.get("notes", ())):  # which may be rows
+        record["source_hash"] = UNKNOWN_HASH
+    if "table" in metadata or record["columns"]:
+        facts["protect"] = bool(config["protect"]) and "table" in metadata
+        facts["encoding"] = "cp1252" if any("Windows-1252" in note for note in record["notes"]) else None
     return {
         "recipe": metadata["recipe"],
         "settings": {key: value for key, value in (config | facts).items() if key not in dropped},
         "record": record,
         "user_networks": users,
         "table": metadata.get("table"),
+        "handover": {"leaks": metadata["leaks"], "kept_step": None, "earlier": {}} if "table" in metadata else {},
     }
 
 
@@ -128,12 +146,13 @@ def _none_for(names: str) -> Stored:
 
 
 _OPEN = _none_for(
+    "encoding person protect unprotected "
     "label group ignore missing header sheet decimal layout subset dates keep_shape transparency minutes fade sized_for"
 )
 
 
 def _of_gan(config: Stored, users: Stored, record: Stored, is_table: bool) -> Stored:
-    config = _none_for("kinds rules no_rules holdout protect unprotected whiten batch_norm") | config
+    config = _none_for("kinds rules no_rules holdout whiten batch_norm") | config
     shape, hidden, is_soap = record["shape"], config["hidden"], config["optimizer.name"] == "vrhalpern-soap"
     name = "table" if is_table else "dcgan-batch-norm" if config["batch_norm"] else config["model"]
     latent = config["latent"] or (32 if is_table else min(64 if name == "dcgan" else 32, math.prod(shape)))

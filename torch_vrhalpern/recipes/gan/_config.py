@@ -48,9 +48,6 @@ class GanConfig(TrainingConfig):
         no_rules: The columns of a table for which no rule is sought, separated by commas, or all.
         holdout: The fraction of a table's rows that is held out for the scores. The default is a tenth, from 100 to
             10,000 rows and at most a fifth, and none for a table of under 200 rows.
-        protect: Keep a table's personal columns, rare categories and extreme values out of the samples and the run's
-            files. On by default.
-        unprotected: The columns of a table that are not protected, separated by commas.
     """
 
     model: Literal["mlp", "dcgan"] | None = None
@@ -69,8 +66,6 @@ class GanConfig(TrainingConfig):
     flip: bool | None = None
     whiten: float | None = None
     batch_norm: bool | None = None
-    protect: bool | None = None
-    unprotected: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,8 +106,6 @@ class GanPlan(Plan):
     flip: bool
     whiten: float | None
     batch_norm: bool | None
-    protect: bool | None
-    unprotected: str | None
     penalised_batches: float
     is_whitened: bool
     has_opacity: bool

@@ -51,6 +51,9 @@ class GanTask(Protocol):
     def build(self) -> tuple[Any, DataLoader]:
         """The game, from the plan's seed, and its batches."""
 
+    def after_step(self, game: Any, step: int) -> None:
+        """Update the generator's average."""
+
     def quicker_precision(self, game: Any) -> str: ...
 
     def preview(self, game: Any, scored: bool) -> tuple[Tensor, dict[str, float]]:

@@ -1,13 +1,14 @@
 """The GAN trainer, for any kind of data."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from ...training import FitResult
+from ...training import FitResult, _checkpoint
 from .._run import console, plots, training
 from .._run.devices import usable_device
 from .._run.folder import RunFolder
@@ -52,11 +53,13 @@ def train_task(task: GanTask, request: Request) -> dict[str, Any]:
         console.say(request, f"The first samples are in {path}, which is renewed as the run goes on.")
 
     reports = Reports(report, lambda: task.closing_seconds(game), preview)
-    options = {"on_step": game.update_average, **task.fit_options}
+    options = {"on_step": functools.partial(task.after_step, game), **task.fit_options}
     with RunFolder(request, run) as folder:
         result = training.fit_as_planned(request, folder, game, optimizers, loader, reports, **options)
         scores, curve = task.scores(game)
         if folder.writes:
+            if run.handover:  # which now has the verdict on copying
+                _checkpoint.replace_metadata(folder.path, run.as_metadata())
             for name, content in task.files(game, scores, folder.path).items():
                 folder.write(name, content)
         game.hand_over()

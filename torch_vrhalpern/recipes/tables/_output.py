@@ -7,7 +7,6 @@ from typing import IO
 
 import torch
 
-from ..._runtime import checks
 from .._data.data_settings import FRAME
 from ._coding.schema import Schema
 from ._reading import writing
@@ -25,7 +24,6 @@ def write_fields(file: IO[bytes], ending: str, schema: Schema, fields: Sequence[
     elif ending == ".parquet":
         schema.frame(fields).rename(columns=str).to_parquet(file, index=False)
     else:
-        checks.at_most("count", len(fields[0].values), writing.MOST_ROWS_IN_A_WORKBOOK)
         writing.write_workbook(file, schema.frame(fields))
 
 

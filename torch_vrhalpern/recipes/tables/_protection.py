@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from .._data.text.cells import is_missing
 from .._data.text.strings import listed, tidied
 from ._columns.embedding import Embedding
 from ._columns.kinds import Category, Kind, Number, column_of
-from ._people import FEWEST_HOLDERS, count_of, is_extreme, is_rare
+from ._columns.person import People
+from ._gate import OTHER, Gate
+from ._people import FEWEST_HOLDERS, count_of, is_extreme
 from ._reading.fields import Field, TextForm
 from ._reading.numbers import NumberForm
 
-OTHER = "(other)"
 _MOST_REPLACED = 0.2  # of a column's rows. With more rare values, the common ones would be inflated too much.
 _DONORS = 2000  # rows
 
@@ -25,38 +25,39 @@ class Protection:
     """What is protected in one table.
 
     Attributes:
-        people: for each column, the person of each row; or None if the column is not protected.
+        gates: for each column, or None if it is not protected.
         is_training: for each row. Only those count, as no others are learned.
         rare: for each column with rare categories, which rows hold one.
         narrowed: the columns whose range was narrowed.
     """
 
-    people: Sequence[np.ndarray | None]
+    gates: Sequence[Gate | None]
     is_training: np.ndarray
     rare: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     narrowed: list[int] = dataclasses.field(default_factory=list)
 
     def of_training(self, column: int) -> np.ndarray | None:
-        people = self.people[column]
-        return None if people is None else people[self.is_training]
+        gate = self.gates[column]
+        return None if gate is None else gate.people
 
     def find_rare(self, columns: list[Kind], values: list[np.ndarray]) -> None:
         """Text gets new codes, with the rare ones last. Codes that are mostly rare become numbers."""
         for number, column in enumerate(columns):
-            people = self.of_training(number)
-            if people is None or not isinstance(column, Category):
+            gate = self.gates[number]
+            if gate is None or not isinstance(column, Category):
                 continue
-            training = values[number][self.is_training]
-            common = np.unique(training[~is_rare(training, people)])
-            rare = ~np.isin(values[number], common) & ~np.isnan(values[number])
+            training, rare = values[number][self.is_training], ~gate.passes(values[number])
+            common = np.unique(training[~rare[self.is_training]])
             if not rare.any():
                 continue
             if isinstance(column.form, TextForm):
                 values[number] = _with_common_first(column, values[number], common, _are_too_many(rare, values[number]))
             elif _are_too_many(rare, values[number]) and len(np.unique(training)) > 2:
                 word = Number.word if isinstance(column.form, NumberForm) else "time"
-                ordered, _ = column_of(Field(column.name, column.form, values[number]), word, None, True)
-                columns[number] = dataclasses.replace(ordered, dtype=column.dtype, label=column.label)
+                ordered, _ = column_of(Field(column.name, column.form, values[number]), word, None, gate)
+                columns[number] = dataclasses.replace(
+                    ordered, dtype=column.dtype, label=column.label, gap_words=column.gap_words
+                )
                 continue
             self.rare[number] = rare
 
@@ -80,26 +81,26 @@ class Protection:
                 values[number] = np.array(codes)[np.nan_to_num(values[number], nan=-1).astype(int)]
             _keep_only(column, common)
         for number, column in enumerate(columns):
-            if (people := self.of_training(number)) is not None:
-                _forget_rare_gap_word(column, training[number], people)
-                if column.is_ordered and _narrow(column, training[number], people):
-                    self.narrowed.append(number)
+            if (people := self.of_training(number)) is None:
+                continue
+            if column.is_ordered and _narrow(column, training[number], people):
+                self.narrowed.append(number)
+            if column.dtype is not None and "categories" in column.dtype:  # of which no row need have all
+                _keep_categories(column, np.unique(learned[number]))
         return learned
 
-    def account(self, columns: Sequence[Kind], person: int | None) -> list[str]:
+    def account(self, columns: Sequence[Kind], people: People) -> list[str]:
         """What was protected, as sentences for the user."""
-        exposed = [column.name for column, people in zip(columns, self.people) if people is None]
+        exposed = [column.name for column, gate in zip(columns, self.gates) if gate is None]
         if len(exposed) == len(columns):
             return [
                 "Nothing is protected, so samples may hold real people's values. For protection, pass --protect true."
             ]
         personal = [column.name for column in columns if column.word == "personal"]
-        whom = "rows" if person is None else "people"
+        whom = "people" if people.names else "rows"
         lines = []
         if personal:
             lines.append(f"Personal, and invented in the samples: {listed(personal, 30)}.")
-        if person is not None:
-            lines.append(f"Rows with the same {columns[person].name} count as one person.")
         if self.rare:
             names = listed((f"{columns[n].name} ({rare.sum():,})" for n, rare in self.rare.items()), 30)
             lines.append(
@@ -111,6 +112,7 @@ class Protection:
         if exposed:
             lines.append(f"Not protected, as asked: {listed(exposed, 30)}.")
         return [
+            people.account(),
             *(lines or ["No column seems personal, and no value is rare."]),
             "To overrule this, pass --kinds COLUMN=personal or another kind, --unprotected COLUMN, or --protect false.",
         ]
@@ -170,20 +172,17 @@ def _keep_only(column: Kind, common: np.ndarray) -> None:
     column.has_gaps |= not len(common)
     if isinstance(column.form, TextForm):
         column.form = dataclasses.replace(column.form, names=column.form.names[: len(common)])
-    if column.dtype is not None and "categories" in column.dtype:
-        kept = set(map(tidied, column.form.spell(common)))
-        categories = [each for each in column.dtype["categories"] if tidied(each) in kept]
-        if OTHER in kept and OTHER not in categories:
-            categories.append(OTHER)
-            if column.dtype["holds"] != "string":
-                column.dtype |= {"of": "object", "holds": "string"}
-        column.dtype["categories"] = categories
 
 
-def _forget_rare_gap_word(column: Kind, values: np.ndarray, people: np.ndarray) -> None:
-    """A stray word among numbers may say anything."""
-    if not is_missing(column.form.gap) and count_of(people[np.isnan(values)]) < FEWEST_HOLDERS:
-        column.form.gap = ""
+def _keep_categories(column: Kind, values: np.ndarray) -> None:
+    assert column.dtype is not None
+    kept = set(map(tidied, column.form.spell(values)))
+    categories = [each for each in column.dtype["categories"] if tidied(each) in kept]
+    if OTHER in kept and OTHER not in categories:
+        categories.append(OTHER)
+        if column.dtype["holds"] != "string":
+            column.dtype |= {"of": "object", "holds": "string"}
+    column.dtype["categories"] = categories
 
 
 def _narrow(column: Kind, values: np.ndarray, people: np.ndarray) -> bool:

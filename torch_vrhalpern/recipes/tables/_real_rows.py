@@ -1,14 +1,14 @@
 """Reading a sheet in the terms of a schema that exists already."""
 
 import numpy as np
-import pandas as pd
 
 from .._data.reading import Options
-from .._data.text.strings import places_among, tidied
+from .._data.text.strings import places_among
 from ._coding.schema import Schema
-from ._columns.personal import is_placeholder, without_placeholders
+from ._columns.person import hashed_ids
+from ._columns.personal import without_placeholders
 from ._protection import further_number
-from ._reading.fields import Field, FieldReader, TextForm
+from ._reading.fields import Field, FieldReader, TextForm, fields_beside
 from ._reading.sheet import Sheet
 from ._rows import Real
 
@@ -20,10 +20,9 @@ def real_rows_in(sheet: Sheet, schema: Schema, options: Options) -> Real:
     numbers = [number for number in found if number is not None]
     reader, rows = FieldReader(sheet, numbers, options), []
     fields = [reader.read(number, type(column.form)) for column, number in zip(schema.columns, numbers)]
-    if schema.person is not None:
-        fields.append(reader.read(numbers[schema.person]))
     fields = after_missing(fields, sheet, options.missing)
-    ids = np.arange(len(fields[0].values)) if schema.person is None else hashed_ids(fields[-1])
+    beside = fields_beside(sheet, [n for n, name in enumerate(sheet.names) if name == schema.person], options)
+    ids = next((hashed_ids(field) for field in beside if field.name == schema.person), np.arange(len(sheet.rows)))
     for column, (_, form, values) in zip(schema.columns, fields):
         if column.word == "personal" and isinstance(form, TextForm):
             values = without_placeholders(form, values)
@@ -38,15 +37,6 @@ def real_rows_in(sheet: Sheet, schema: Schema, options: Options) -> Real:
         rows.append(values)
     sheet.refuse_problems()
     return Real(rows, ids)
-
-
-def hashed_ids(field: Field) -> np.ndarray:
-    """Hashes of the ids, which are the same in any table. A row without an id gets a unique number."""
-    distinct, places = np.unique(field.values, return_inverse=True)
-    texts = [tidied(text) for text in field.form.spell(distinct)] if isinstance(field.form, TextForm) else []
-    hashes = pd.util.hash_array(np.array(texts, object) if texts else distinct).astype(np.int64)
-    is_gap = np.isnan(distinct) | (np.array(list(map(is_placeholder, texts))) if texts else False)
-    return np.where(is_gap[places], np.arange(len(places)), hashes[places] | (1 << 62))
 
 
 def after_missing(fields: list[Field], sheet: Sheet, choice: str | None) -> list[Field]:

@@ -8,6 +8,7 @@ from .._data.data_settings import DataSource
 from .._data.loading import options_of
 from .._run.resume import data_changed, is_its_data
 from .._run.saved import RunDescription
+from .._run.upgrades import UNKNOWN_HASH
 from ..gan._config import GanPlan
 from . import _split
 from ._coding.schema import Schema
@@ -31,6 +32,8 @@ def table_of(run: RunDescription, source: DataSource, open_sheet: Callable[[], S
         if not is_its_data(run, source, None):
             raise
         again = None
+    if again is not None and _hides_more(again, schema, run.record):  # so that the fingerprints cannot be compared
+        run = RunDescription(run.recipe, run.settings, run.record | {"source_hash": UNKNOWN_HASH})
     if again is not None and not is_its_data(run, source, again.fingerprint):
         raise data_changed(run, source)
     if again is not None and _coding(again.schema, len(again.held_out.people)) == _coding(
@@ -38,11 +41,11 @@ def table_of(run: RunDescription, source: DataSource, open_sheet: Callable[[], S
     ):
         return dataclasses.replace(again, schema=schema)
 
-    sheet, options = open_sheet(), dataclasses.replace(options, quotes_cells=False)
+    sheet = open_sheet()
     rows = real_rows_in(sheet, schema, options)
     is_held = _split.held_out_as_before(people_in(rows.people), run.record["test_samples"])
     if again is not None and schema.person is None and again.schema.person is not None:  # for the measures of privacy
-        schema = dataclasses.replace(schema, person=schema.names.index(again.schema.names[again.schema.person]))
+        schema = dataclasses.replace(schema, person=again.schema.person)
         rows = real_rows_in(open_sheet(), schema, options)
     training, fingerprint = rows.at(~is_held), run.record["fingerprint"] if again is None else again.fingerprint
     learned = with_known_categories(schema.columns, training.rows)
@@ -54,3 +57,12 @@ def _coding(schema: Schema, held_out: int) -> Any:
     """All that decides which values the rows have, and which of them are learned."""
     columns = [(c.name, c.word, c.low, c.high, getattr(c.form, "names", None)) for c in schema.columns]
     return columns, schema.person, held_out
+
+
+def _hides_more(again: Table, stored: Schema, record: dict[str, Any]) -> bool:
+    """Whether a table of the same size now has a personal column or an id that the run learned."""
+    rows = len(again.training.people) + len(again.held_out.people)
+    is_alike = record["source_hash"] is None and rows == record["samples"] + record["test_samples"]
+    return is_alike and any(
+        new.is_made_anew > old.is_made_anew for new, old in zip(again.schema.columns, stored.columns)
+    )

@@ -32,7 +32,8 @@ def row_model_of(saved: SavedRun, averaged: bool = True) -> RowModel:
     with torch.random.fork_rng(devices=[]):
         game = RowGan(saved.plan(GanPlan), Schema.from_state(saved.table))
     load_strictly(game, saved.content["game"], saved.path)
-    return game.trained(list(game.average) if averaged else None)
+    kept = saved.handover["earlier"].get(saved.handover["kept_step"], list(game.average))
+    return game.trained(kept if averaged else None)
 
 
 def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: int) -> None:
@@ -48,7 +49,7 @@ def write_rows(file: IO[bytes], ending: str, model: RowModel, rows: Rows, seed: 
 def score_table(saved: SavedRun, other: str | None, settings: dict[str, Any]) -> dict[str, Any]:
     """Score on the run's held-out rows, or on another table. Copying is checked if the training data is found."""
     from ._scoring.scores import Scorer  # which `sample` has no need to load
-    from ._task import scored, sheet_for
+    from ._task import scored, sheet_for, warn_of_leaks
 
     own, model = found_again(saved.plan(DataSource), saved.record), row_model_of(saved)
     if other is None:
@@ -63,4 +64,6 @@ def score_table(saved: SavedRun, other: str | None, settings: dict[str, Any]) ->
     if other is not None:
         source = DataSource(data=other, **settings)
         held_out = real_rows_in(sheet_for(source), model.schema, options_of(source))
-    return scored(model, Scorer(model.schema, training, held_out))[1]
+    _, scores = scored(model, Scorer(model.schema, training, held_out))
+    warn_of_leaks(scores)
+    return scores

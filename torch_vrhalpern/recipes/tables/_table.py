@@ -14,18 +14,20 @@ from ..gan._config import GanPlan
 from . import _split
 from ._coding.schema import Schema
 from ._coding.variables import Variable, variable_of
-from ._columns.classifier import MOST_CATEGORIES, Meaning, classify, person_column
+from ._columns.classifier import MOST_CATEGORIES, Meaning, classify
 from ._columns.embedding import Embedding
 from ._columns.kinds import Kind, column_of
+from ._columns.person import People, survey
+from ._gate import Gate, gap_words
 from ._output import try_writing
 from ._people import people_in
 from ._protection import Protection
 from ._reading.dtypes import dtype_record
-from ._reading.fields import Field, FieldReader, Form, TextForm
+from ._reading.fields import Field, FieldReader, Form, TextForm, fields_beside
 from ._reading.numbers import NumberForm
 from ._reading.sheet import Sheet
 from ._reading.times import TimeForm
-from ._real_rows import after_missing, hashed_ids
+from ._real_rows import after_missing
 from ._rows import Real, Rows
 from ._rules import lookups
 from ._rules.finding import MOST_NUMBERS, RuleFinder, counts_as_a_number
@@ -97,42 +99,43 @@ class Table:
 
 def prepare(sheet: Sheet, plan: GanPlan, options: Options) -> Table:
     """Raises one ValueError that names every problem."""
-    fields, numbers, asked, label, group = _read(sheet, plan, options)
+    fields, numbers, asked, label, group, reader = _read(sheet, plan, options)
     names = [field.name for field in fields]
     exposed = named_columns("--unprotected", plan.unprotected, names, sheet.problems)
     is_protected = [bool(plan.protect) and number not in exposed for number in range(len(fields))]
-    for number in label, group:
-        if number is not None and number not in asked and (own := classify([fields[number]], {}, [False])[0]).entity:
-            asked[number] = own.kind
-            sheet.notes.append(f"The column {names[number]!r} seems personal. As it holds the classes, it is copied.")
-    meanings = classify(fields, asked, is_protected)
-    person = person_column(fields, meanings, asked)
-    ids = hashed_ids(fields[person]) if person is not None else np.arange(len(fields[0].values))
-    columns, values = _columns(fields, numbers, meanings, is_protected, sheet)
-    del fields
+    beside = fields_beside(sheet, sorted(set(range(len(sheet.names))) - set(numbers)), options)
+    meanings, found = survey(sheet, [*fields, *beside], asked, [*is_protected, *[False] * len(beside)], options)
+    ids, people = found.ids[0], people_in(found.ids[0])
+    is_held = _split.held_out_people(people, plan.holdout)
+    gates = _gates(
+        found, ~is_held, is_protected, {n for n in asked if meanings[n].entity and meanings[n].kind == "category"}
+    )
+    words = [gap_words(gate, *reader.gap_words[n]) if n in reader.gap_words else {} for gate, n in zip(gates, numbers)]
+    columns, values = _columns(fields, numbers, meanings, gates, words, sheet)
+    del fields, beside, reader
     sheet.columns.clear()  # whose text takes more memory than all that follows
-    if label is not None and columns[label].is_made_anew:
-        sheet.problems.append(f"the column {names[label]!r} holds no classes. Give --label another column.")
+    if label is not None and columns[label].is_made_anew and (plan.conditional or not meanings[label].entity):
+        remedy = "Name it in --unprotected, or give" if meanings[label].entity else "Give"
+        sheet.problems.append(
+            f"the column {names[label]!r} holds no classes that may be shown. {remedy} --label another column."
+        )
+    label, group = (None if number is None or columns[number].is_made_anew else number for number in (label, group))
     if len(ids) < _split.FEWEST_ROWS:
         sheet.problems.append(f"it has {len(ids)} rows, which would only be copied. Give {_split.FEWEST_ROWS} or more.")
-    fingerprint, people = _fingerprint(columns, values), people_in(ids)
-    is_held = _split.held_out_people(people, plan.holdout)
 
-    # A personal column that the user has made a category would be all rare if its people were counted.
-    counted = [np.arange(len(ids)) if n in asked and each.entity else people for n, each in enumerate(meanings)]
-    protection = Protection([each if is_so else None for each, is_so in zip(counted, is_protected)], ~is_held)
+    fingerprint, protection = _fingerprint(columns, values), Protection(gates, ~is_held)
     protection.find_rare(columns, values)
     rules = _rules(RuleFinder(columns, values, people), columns, sheet, plan, label if plan.conditional else None)
     sheet.refuse_problems()
     learned = protection.learned(columns, values)
     rules = _protected_rules(rules, columns, learned, protection, sheet.notes)
-    schema = Schema(columns, rules, sheet.dialect, label, group, person, any(is_protected))
+    schema = Schema(columns, rules, sheet.dialect, label, group, next(iter(found.names), None), any(is_protected))
     _add_variables(schema, learned, protection, plan.conditional)
     try_writing(schema, sheet)
     sheet.refuse_problems()
     held_out = Real(values, ids).at(is_held)
     training = [values[n][~is_held] if n in protection.rare else each for n, each in enumerate(learned)]
-    protections = protection.account(columns, person)
+    protections = protection.account(columns, found)
     return Table(
         sheet.source, schema, Real(training, ids[~is_held]), held_out, learned, fingerprint, sheet.notes, protections
     )
@@ -151,6 +154,7 @@ class _Reading(NamedTuple):
     asked: dict[int, str]
     label: int | None
     group: int | None
+    reader: FieldReader
 
 
 def _read(sheet: Sheet, plan: GanPlan, options: Options) -> _Reading:
@@ -161,22 +165,38 @@ def _read(sheet: Sheet, plan: GanPlan, options: Options) -> _Reading:
     if not numbers:
         sheet.problems.append("every column is ignored. Leave one out of --ignore.")
         sheet.refuse_problems()
-    if plan.conditional and label is not None:
-        asked[label] = "category"
-    elif plan.conditional and plan.label in (None, "none"):
+    if plan.conditional and plan.label in (None, "none"):
         sheet.problems.append("--conditional needs --label. Name that column, or leave both out and sample --where.")
-    reader = FieldReader(sheet, numbers, dataclasses.replace(options, quotes_cells=not plan.protect))
+    reader = FieldReader(sheet, numbers, options)
     fields = [reader.read(number, _FORMS.get(asked.get(number, ""))) for number in numbers]
+    if plan.conditional and label is not None:
+        is_personal = plan.protect and classify([fields[numbers.index(label)]], {}, [True])[0].entity
+        asked |= {} if is_personal and label not in asked else {label: "category"}
+    rows = sheet.rows
     kinds = {place: asked[number] for place, number in enumerate(numbers) if number in asked}
     label, group = (None if number is None else numbers.index(number) for number in (label, group))
-    return _Reading(after_missing(fields, sheet, plan.missing), numbers, kinds, label, group)
+    fields = after_missing(fields, sheet, plan.missing)
+    is_kept = np.isin(rows, sheet.rows)
+    reader.gap_words = {n: (cells, codes[is_kept]) for n, (cells, codes) in reader.gap_words.items()}
+    return _Reading(fields, numbers, kinds, label, group, reader)
+
+
+def _gates(found: People, is_training: np.ndarray, is_protected: list[bool], overruled: set[int]) -> list[Gate | None]:
+    """A personal column whose kind the user has `overruled` would be all rare if its people were counted."""
+    by_people, by_rows = found.gate(is_training), Gate([np.arange(len(is_training))], is_training)
+    return [(by_rows if n in overruled else by_people) if is_so else None for n, is_so in enumerate(is_protected)]
 
 
 def _columns(
-    fields: list[Field], numbers: list[int], meanings: list[Meaning], is_protected: list[bool], sheet: Sheet
+    fields: list[Field],
+    numbers: list[int],
+    meanings: list[Meaning],
+    gates: list[Gate | None],
+    words: list[dict[str, float]],
+    sheet: Sheet,
 ) -> tuple[list[Kind], Rows]:
     columns, values = [], []
-    for field, number, (word, entity), protects in zip(fields, numbers, meanings, is_protected):
+    for field, number, (word, entity), gate, gaps in zip(fields, numbers, meanings, gates, words):
         if word in ("number", "time") and not isinstance(field.form, _FORMS[word]):
             sheet.problems.append(f"the column {field.name!r} holds no {word}s. Give it another kind in --kinds.")
             word = "category"
@@ -185,7 +205,10 @@ def _columns(
                 f"the column {field.name!r} has {count:,} values, over the limit of {MOST_CATEGORIES:,} categories. "
                 "Make it an id in --kinds."
             )
-        column, kept = column_of(field, word, entity, protects)
+        column, kept = column_of(field, word, entity, gate)
+        if gaps and type(column.form) is type(field.form):
+            column.form.gap = next(iter(gaps))
+            column.gap_words = gaps if len(gaps) > 1 and not column.is_made_anew else {}
         if sheet.labels is not None:
             column.label = sheet.labels[number]
             column.dtype = dtype_record(sheet.columns[number], with_categories=not column.is_made_anew)

@@ -34,7 +34,9 @@ from ._rows import Real
 from ._saved import row_model_of
 from ._scoring.report import curves_of, report_html
 from ._scoring.scores import Scorer
-from ._task import Tables, scored
+from ._task import Tables, scored, warn_of_leaks
+
+_FILES = (*OWN_FILES, REPORT)
 
 
 class TableGAN:
@@ -48,7 +50,9 @@ class TableGAN:
         kinds: overrides the inferred kinds, as in {"zip": "category"}: category, number, time, id, text or personal.
         rules: that every row must keep, such as "total = fare + tip", "city = f(zip)" or "end >= start".
         no_rules: the columns for which no rule is sought, or "all".
-        protect: keep personal columns, rare categories and extreme values out of the samples. It is on by default.
+        person: the column or index whose values show which rows belong to one person, or "none".
+        protect: keep personal columns, rare categories and extreme values out of the samples, and refuse to sample from
+            a model that copies. It is on by default.
         unprotected: the columns for which that is off.
         progress: print each column's kind, the rules and the protections, and show a progress bar.
         settings: any others of `GanConfig`, such as `label`, `holdout`, `hidden` or `device`.
@@ -62,6 +66,7 @@ class TableGAN:
         kinds: Mapping[Any, str] | str | None = None,
         rules: Iterable[str] | str | None = None,
         no_rules: Iterable[Any] | str | None = None,
+        person: Any = None,
         protect: bool | None = None,
         unprotected: Iterable[Any] | str | None = None,
         progress: bool = True,
@@ -70,9 +75,9 @@ class TableGAN:
         entries = [f"{name}={kind}" for name, kind in kinds.items()] if isinstance(kinds, Mapping) else kinds
         lists = {"kinds": _joined(entries, ","), "rules": _joined(rules, ";"), "no_rules": _joined(no_rules, ",")}
         settings |= lists | {name: _joined(settings.get(name), ",") for name in ("ignore", "label")}
-        settings |= {"protect": protect, "unprotected": _joined(unprotected, ",")}
+        settings |= {"person": _joined(person, ","), "protect": protect, "unprotected": _joined(unprotected, ",")}
         self._config = GanConfig(data=FRAME, evaluations=evaluations, seed=seed, **settings)
-        self._progress = progress
+        self._progress, self._protects = progress, protect is not False
         self._trained: RowModel | None = None
         self._training: Real | None = None
 
@@ -107,6 +112,7 @@ class TableGAN:
             where: the values that some columns must have. None stands for a missing value.
         """
         schema = self._model.schema
+        self._saved.check_may_leave(self._protects)
         return schema.frame(schema.fields(draw_rows(self._model, count, seed, where), seed))
 
     def report(self, held_out: pd.DataFrame | None = None, *, training: pd.DataFrame | None = None) -> dict[str, Any]:
@@ -126,6 +132,7 @@ class TableGAN:
             rows = self._training if training is None else self._rows(training)
             scorer = Scorer(schema, rows, self._rows(held_out))
             synthetic, scores = scored(self._model, scorer)
+            warn_of_leaks(scores)
             self._files[REPORT] = report_html(schema, self._record, scorer, synthetic, scores, self._curves)
         own, real = shown_scores(scores, "averaged"), shown_scores(scores, "floor")
         verdict = scores.get("privacy", {}).get("verdict")
@@ -136,20 +143,20 @@ class TableGAN:
         self._require_a_run()
         path = Path(folder)
         with _folder.locked(path):
-            own = OwnFiles(path, OWN_FILES, _folder.holds_a_run(path))
+            own = OwnFiles(path, _FILES, _folder.holds_a_run(path))
             if not overwrite and (own.paths or _folder.holds_a_run(path)):
                 raise FileExistsError(f"{path} already holds a run. Choose another folder, or pass overwrite=True.")
             _folder.claim(path, resume=False, overwrite=overwrite, also=own.paths)
             for name, content in self._files.items():
-                if name in OWN_FILES:
+                if name in _FILES:
                     own.write(name, content)
                 else:
                     _checkpoint.write_file(path / name, content)
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "TableGAN":
-        """Open a run that `save` or the command line wrote."""
-        model = cls()
+    def load(cls, folder: str | os.PathLike[str], *, protect: bool = True) -> "TableGAN":
+        """Open a run that `save` or the command line wrote. One that may leak samples only with `protect=False`."""
+        model = cls(protect=protect)
         model._config = config_that_repeats(model._open(Path(folder)).settings | {"data": FRAME}, GanConfig)
         return model
 
@@ -158,9 +165,10 @@ class TableGAN:
         if not saved.is_table:
             raise _no_table(path)
         self._trained, self._record, folder = row_model_of(saved), saved.record, saved.path.parent
-        paths = [*(folder / name for name in OWN_FILES), *folder.glob(_folder.RUNS_EVENTS)]
+        paths = [*(folder / name for name in _FILES), *folder.glob(_folder.RUNS_EVENTS)]
         self._files = {each.name: each.read_bytes() for each in paths if each.is_file()}
         self._files[_checkpoint.NAME] = saved.path.read_bytes()
+        self._saved = saved
         self._options = options_of(dataclasses.replace(saved.plan(DataSource), missing=None))
         self._curves = curves_of(plots.logged(folder))
         return saved

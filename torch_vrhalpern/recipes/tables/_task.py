@@ -25,6 +25,7 @@ from .._run.own_files import REPORT
 from .._run.plan import resolved
 from .._run.reports import seconds_for
 from .._run.request import Request
+from .._run.saved import RunDescription
 from ..gan._config import GanConfig, GanPlan
 from ..gan._planning import PLAIN_DEFAULTS, networks_named, plan_with_rates
 from ._generator.drawing import draw_rows
@@ -41,6 +42,7 @@ from ._table import Table, prepare
 
 _MOST_EVALUATIONS = 1_200_000
 _CLOSING_IN_PREVIEWS = 20
+_EARLIER_MODELS = 5  # each of half as many steps as the next
 _log = logging.getLogger("torch_vrhalpern")
 
 
@@ -70,11 +72,13 @@ def new_table(config: GanConfig, sheet: Sheet) -> tuple[GanPlan, Table]:
 
 
 class Tables:
-    """`coding` is the one that a resumed run has stored."""
+    """It keeps the averaged generator of some earlier steps, in case the last one copies."""
 
-    def __init__(self, plan: GanPlan, table: Table, coding: dict[str, Any] | None = None) -> None:
+    def __init__(self, plan: GanPlan, table: Table, stored: RunDescription | None = None) -> None:
         self.plan, self.table, self.record = plan, table, table.record()
-        self.parts = {"table": coding or table.schema.state()}
+        self._earlier = {} if stored is None else dict(stored.handover["earlier"])
+        self._handover = {"leaks": None, "kept_step": None, "earlier": self._earlier}
+        self.parts = {"table": table.schema.state() if stored is None else stored.table, "handover": self._handover}
         self.anchor_pull = 1.0 if plan.optimizer.name == "vrhalpern-soap" else 0.3
         # One full pass, at the end, measures the residual. More would take a tenth of the time.
         self.fit_options = {"residual_every": 2**31, "full_batch_size": 2048}
@@ -84,7 +88,7 @@ class Tables:
         plan, stored = request.resumed_plan(GanPlan), request.stored
         if plan is None or stored is None:
             return cls(*new_table(request.config, open_sheet()))
-        return cls(plan, table_of(stored, request.source, open_sheet), stored.table)
+        return cls(plan, table_of(stored, request.source, open_sheet), stored)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -98,6 +102,23 @@ class Tables:
         game, codes = RowGan(plan, schema), Samples(schema.encode(self.table.learned))
         game.view.whiten(codes[:: 1 + len(codes) // 20_000])
         return game, codes.loader(batch_size=min(plan.batch_size, len(codes)), shuffle=True, drop_last=True)
+
+    def after_step(self, game: RowGan, step: int) -> None:
+        game.update_average(step)
+        if self.plan.protect and step.bit_count() == 1:
+            self._earlier[step] = [weight.detach().to("cpu", copy=True) for weight in game.average]
+            self._earlier.pop(step >> _EARLIER_MODELS, None)
+
+    def _kept(self, game: RowGan) -> tuple[Rows, dict[str, Any]]:
+        """The rows and scores of the last model that does not copy, or if all do, of the very last."""
+        last = scored(game.trained(list(game.average)), self._scorer)
+        for step in sorted(self._earlier, reverse=True) if last[1]["privacy"]["leaks"] else ():
+            synthetic, scores = scored(game.trained(self._earlier[step]), self._scorer)
+            if not scores["privacy"]["leaks"]:
+                self._handover["kept_step"] = scores["kept_step"] = step
+                scores["privacy"]["verdict"] += f" This is the model of step {step:,}, as later ones copy."
+                return synthetic, scores
+        return last
 
     def quicker_precision(self, game: RowGan) -> str:
         return "float32"  # the critic must tell close numbers apart
@@ -118,7 +139,9 @@ class Tables:
 
     def scores(self, game: RowGan) -> tuple[dict[str, Any], plots.ScoreCurve]:
         scorer = self._scorer
-        self._synthetic, scores = scored(game.trained(list(game.average)), scorer)
+        self._synthetic, scores = self._kept(game)
+        self._handover["leaks"] = scores["privacy"]["leaks"]
+        warn_of_leaks(scores)
         scores["last"] = scorer.likeness(draw_rows(game.trained(roughly=True), scorer.count))
         if "detector" in scores["averaged"]:
             return scores, plots.ScoreCurve("detector", "detector AUC", scores["floor"]["detector"], is_log=False)
@@ -131,11 +154,14 @@ class Tables:
 
 
 def scored(model: RowModel, scorer: Scorer) -> tuple[Rows, dict[str, Any]]:
-    """Synthetic rows, and their scores. Signs of copying are logged."""
+    """Synthetic rows, and their scores."""
     synthetic = draw_rows(model, scorer.count)
     scores = scorer.with_privacy(synthetic)
     warnings = [scores["privacy"]["verdict"]] if scores["privacy"]["leaks"] else []
-    for warning in warnings if ranks.rank() == 0 else ():
-        _log.warning("Warning: %s", warning)
     target = None if scorer.target is None else model.schema.names[scorer.target]
     return synthetic, scores | {"predicted_column": target, "warnings": warnings}
+
+
+def warn_of_leaks(scores: dict[str, Any]) -> None:
+    for warning in scores["warnings"] if ranks.rank() == 0 else ():
+        _log.warning("Warning: %s", warning)

@@ -1,21 +1,25 @@
 """A table as a classifier takes it: a vector of inputs for each row, with its label and its group."""
 
 import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._data.reading import Column, Options, Reading, Split, check_size
 from .._data.text.cells import NumberReader
 from .._data.text.strings import in_natural_order, listed, places_among
-from ._columns.classifier import classify, only_names_the_rows
+from ._columns.classifier import Meaning, only_names_the_rows
+from ._columns.person import survey
+from ._gate import OTHER, Gate, stand_ins
 from ._reading.cells import Cells
-from ._reading.fields import Field
-from ._reading.numbers import NumberForm, digits_of
+from ._reading.fields import fields_beside
 from ._reading.opening import open_table
 from ._reading.sheet import Sheet
+from ._rules.user_rules import named_columns
 
 _MOST_CATEGORIES = 100
-_SURVEYED = 5000  # rows, from which the kinds of the columns of numbers are told
 
 
 def read_vectors(source: str, options: Options, known: list[Column] | None = None) -> Reading:
@@ -23,9 +27,10 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     sheet = open_table(source, options)
     found = {flag: sheet.find(flag, name) for flag, name in (("--label", options.label), ("--group", options.group))}
     special = {flag: number for flag, number in found.items() if number is not None}
+    privacy = _Privacy.of(sheet, options)
     inputs: dict[int, Column | None] = {}
     if known is None:
-        inputs = dict.fromkeys(_inputs(sheet, [*special.values(), *sheet.ignored(options.ignore)]))
+        inputs = dict.fromkeys(_inputs(sheet, [*special.values(), *sheet.ignored(options.ignore)], privacy))
     for each in known or ():
         if (number := sheet.find("an input of the model", each.name)) is not None:
             inputs[number] = each
@@ -35,10 +40,10 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
     reader = sheet.number_reader(inputs, options.decimal)
     _drop_incomplete_rows(sheet, options, list(inputs), list(special.values()))
 
-    columns, blocks, named = [], [], {}
+    columns, blocks, named = [], [], dict[str, tuple[np.ndarray | None, list[str] | None]]()
     for number, model in inputs.items():
         try:
-            column, block = _encoded(Cells(sheet, number), reader, model, sheet.notes)
+            column, block = _encoded(Cells(sheet, number), reader, model, privacy.hidden(sheet, number), sheet.notes)
         except ValueError as error:
             sheet.problems.append(str(error))
             continue
@@ -48,19 +53,46 @@ def read_vectors(source: str, options: Options, known: list[Column] | None = Non
         check_size(f"{source}: its table of inputs", entries, "Skip columns of text with --ignore.")
     for flag, number in special.items():
         try:
-            named[flag] = _class_names(Cells(sheet, number), flag)
+            names = _class_names(Cells(sheet, number), flag)
+            named[flag] = _classes(names, sheet, number, privacy, options.known_names)
         except ValueError as error:
             sheet.problems.append(str(error))
     sheet.refuse_problems()
     if reader.mark == ",":
         sheet.notes.append("Read the comma as the decimal mark.")
-    if known is None:
-        _note_numbers_that_are_no_quantities(columns, blocks, sheet.notes)
-    split = Split(np.concatenate(blocks, 1), named.get("--label"), named.get("--group"))
-    return Reading([split], sheet.notes, columns=columns)
+    (labels, classes), (groups, group_names) = (named.get(flag, (None, None)) for flag in found)
+    split = Split(np.concatenate(blocks, 1), labels, groups)
+    return Reading([split], sheet.notes, class_names=classes, group_names=group_names, columns=columns)
 
 
-def _inputs(sheet: Sheet, taken: list[int]) -> list[int]:
+class _Privacy(NamedTuple):
+    """Who the people are, and by the sheet's columns, their meanings and whether they are protected."""
+
+    rows: np.ndarray
+    gate: Gate
+    meanings: list[Meaning]
+    is_protected: list[bool]
+
+    @classmethod
+    def of(cls, sheet: Sheet, options: Options) -> "_Privacy":
+        exposed = named_columns("--unprotected", options.unprotected, sheet.names, sheet.problems)
+        fields = fields_beside(sheet, range(len(sheet.names)), options)
+        is_protected = [options.protect is not False and number not in exposed for number in range(len(fields))]
+        meanings, people = survey(sheet, fields, {}, is_protected, options)
+        sheet.notes += [people.account()] if people.names and any(is_protected) else []
+        return cls(sheet.rows, people.gate(), meanings, is_protected)
+
+    def is_personal(self, column: int) -> bool:
+        return self.is_protected[column] and self.meanings[column].entity is not None
+
+    def hidden(self, sheet: Sheet, column: int) -> Callable[[np.ndarray], np.ndarray]:
+        """From the column's values in the rows that the sheet still has, whether each must not be shown."""
+        is_left = np.isin(self.rows, sheet.rows)
+        gate = Gate([people[is_left] for people in self.gate.readings], np.ones(is_left.sum(), bool))
+        return lambda values: ~gate.passes(values) & self.is_protected[column]
+
+
+def _inputs(sheet: Sheet, taken: list[int], privacy: _Privacy) -> list[int]:
     inputs = []
     for number, name in enumerate(sheet.names):
         if number in taken:
@@ -70,6 +102,8 @@ def _inputs(sheet: Sheet, taken: list[int]) -> list[int]:
             sheet.notes.append(
                 f"Skipped the column {name or 'without a name'!r}, which only numbers or names the rows."
             )
+        elif privacy.is_personal(number):
+            sheet.notes.append(f"Skipped the column {name!r}, which is personal. To use it, name it in --unprotected.")
         elif cells.are_empty:
             sheet.notes.append(f"Skipped the column {name!r}, which is empty.")
         elif not name:
@@ -78,20 +112,31 @@ def _inputs(sheet: Sheet, taken: list[int]) -> list[int]:
             )
         else:
             inputs.append(number)
+            if cells.are_numbers and privacy.meanings[number].kind in ("category", "id"):
+                sheet.notes.append(
+                    f"The column {name!r} seems to hold codes, and counts as a quantity. --ignore skips it."
+                )
     return inputs
 
 
-def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: list[str]) -> tuple[Column, np.ndarray]:
+def _encoded(
+    cells: Cells,
+    reader: NumberReader,
+    known: Column | None,
+    hidden: Callable[[np.ndarray], np.ndarray],
+    notes: list[str],
+) -> tuple[Column, np.ndarray]:
     if cells.are_numbers if known is None else known.categories is None:
         values = cells.numbers(reader)
         if (gaps := np.isnan(values)).all():
             raise ValueError(f"the column {cells.name!r} has no values left. Fill it, or skip it with --ignore.")
         if gaps.any():
-            values[gaps] = median = np.median(values[~gaps])
-            notes.append(f"Filled {gaps.sum():,} missing values in {cells.name!r} with its median, {median:g}.")
+            values[gaps] = np.median(values[~gaps])
+            notes.append(f"Filled {gaps.sum():,} missing values in {cells.name!r} with its median.")
         return known or Column(cells.name), values[:, None]
-    categories = _categories(cells, notes) if known is None else known.categories or []
-    codes = places_among(categories, cells.as_typed)
+    categories = _categories(cells, hidden, notes) if known is None else known.categories or []
+    other = categories.index(OTHER) if OTHER in categories else None
+    codes = [other if code is None else code for code in places_among(categories, cells.as_typed)]
     for cell, code in zip(cells.texts, codes):
         if code is None:
             raise cells.error(cell, f"holds {cell[:40]!r}, and the model knows {listed(categories)}. Delete that row.")
@@ -99,7 +144,7 @@ def _encoded(cells: Cells, reader: NumberReader, known: Column | None, notes: li
     return known or Column(cells.name, categories), block
 
 
-def _categories(cells: Cells, notes: list[str]) -> list[str]:
+def _categories(cells: Cells, hidden: Callable[[np.ndarray], np.ndarray], notes: list[str]) -> list[str]:
     categories = in_natural_order(map(str, cells.texts))
     if cells.are_dates or len(categories) > min(_MOST_CATEGORIES, max(5, len(cells.codes) / 2)):
         kind = "dates" if cells.are_dates else f"{len(categories):,} different texts, too many for categories"
@@ -107,21 +152,12 @@ def _categories(cells: Cells, notes: list[str]) -> list[str]:
             f"the column {cells.name!r} holds {kind}, such as {categories[-1][:40]!r}. "
             f"Skip it with --ignore {cells.name!r}, or turn it into numbers."
         )
+    texts = np.array(cells.texts, object)[cells.codes]
+    rare = set(texts[hidden(texts)])
+    categories = list(dict.fromkeys(OTHER if each in rare else each for each in categories))  # in the first one's place
     shown = listed((category or "(empty)" for category in categories), 6)
     notes.append(f"The column {cells.name!r} holds text, and became an input for each of {shown}.")
     return categories
-
-
-def _note_numbers_that_are_no_quantities(columns: list[Column], blocks: list[np.ndarray], notes: list[str]) -> None:
-    """Note the columns of numbers that look like codes. They stay inputs."""
-    numbers = [(column.name, block[:_SURVEYED, 0]) for column, block in zip(columns, blocks) if not column.categories]
-    fields = [Field(name, NumberForm(digits_of(values)), values) for name, values in numbers[:200]]
-    for field, (kind, entity) in zip(fields, classify(fields, {}, [True] * len(fields))):
-        if entity or kind == "category":
-            what = "codes" if entity is None else "ids" if entity == "id" else f"personal values ({entity})"
-            notes.append(
-                f"The column {field.name!r} seems to hold {what}, and counts as a quantity. --ignore skips it."
-            )
 
 
 def _class_names(cells: Cells, flag: str) -> np.ndarray:
@@ -136,6 +172,23 @@ def _class_names(cells: Cells, flag: str) -> np.ndarray:
             f"classes. Give {flag} another column."
         )
     return np.array(list(map(str, names)), object)[cells.codes]
+
+
+def _classes(
+    names: np.ndarray, sheet: Sheet, column: int, privacy: _Privacy, known: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's class, and the classes' names. One that must not be shown goes by its position; a small number may."""
+    classes = in_natural_order(pd.unique(names))
+    hidden = set(classes if privacy.is_personal(column) else names[privacy.hidden(sheet, column)(names)])
+    hidden = {name for name in hidden if name not in known and not re.fullmatch(r"-?\d{1,3}", name)}
+    if hidden:
+        sheet.notes.append(
+            f"{len(hidden):,} values of {sheet.names[column]!r} are personal or rare, and go by numbers."
+        )
+    shown = [
+        stand_in if name in hidden else name for name, stand_in in zip(classes, stand_ins(sheet.names[column], classes))
+    ]
+    return pd.Index(classes).get_indexer(names), shown
 
 
 def _drop_incomplete_rows(sheet: Sheet, options: Options, inputs: list[int], special: list[int]) -> None:

@@ -45,7 +45,7 @@ def read_matrix(
             values = read_npy(file, path, path.stat().st_size, MAX_CELLS)
             return Table(values[None] if values.ndim == 1 else values)
     try:
-        if path.suffix.lower() in (".nfg", ".efg") or re.match(r"\s*[NE]FG \d", decode(start, fallback="cp1252")):
+        if path.suffix.lower() in (".nfg", ".efg") or re.match(rb"\W*[NE]FG \d", start):
             return _from_gambit(path)
         return _from_grid(read_grid(path, sheet), labels, decimal, pairs)
     except ValueError as error:
@@ -55,7 +55,7 @@ def read_matrix(
 def _from_gambit(path: Path) -> Table:
     if path.stat().st_size > _MAX_NFG_BYTES:
         raise ValueError(f"it is over the limit of {_MAX_NFG_BYTES // 2**20} MiB for Gambit's files. Use a .npy file.")
-    text = decode(path.read_bytes(), fallback="cp1252")
+    text = decode(path.read_bytes())
     if not text.lstrip().startswith("NFG"):
         raise ValueError("it does not begin with NFG. Export the game from Gambit in strategic form.")
     pairs, rows, columns = read_nfg(text)

@@ -45,14 +45,16 @@ def _from_pictures(source: Source, pictures: list[str], labels: Labels | None, o
         raise ValueError(f"{source.path}: {error}") from None
     parts = layout.parts if labels is None else labels.given_to(layout.parts)
     notes = layout.notes + ([] if labels is None else labels.notes)
-    pixels, damaged, more = read_pictures(source, [picture for part in parts for picture in part.pictures], options)
+    pixels, damaged, more, has_opacity = read_pictures(
+        source, [picture for part in parts for picture in part.pictures], options
+    )
     parts = [_without(part, damaged) for part in parts]
     splits = [
         Split(inputs, None if part.labels is None else np.array(part.labels, object))
         for part, inputs in zip(parts, np.split(pixels, [len(parts[0].pictures)]))
         if part.pictures or part is parts[0]
     ]
-    return Reading(splits, notes + more, is_pictures=True, is_framed=True)
+    return Reading(splits, notes + more, is_pictures=True, is_framed=True, has_opacity=has_opacity)
 
 
 def _without(part: Part, damaged: set[str]) -> Part:

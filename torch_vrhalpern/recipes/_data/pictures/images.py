@@ -15,7 +15,7 @@ from ..reading import Options, check_size, grey_range
 from ..text.strings import listed
 from .framing import frame_for, keeps_transparency, may_keep_shape
 from .sources import UNREADABLE, Source
-from .viewing import deep_values, mend_planes, orientation_of, upright
+from .viewing import deep_values, has_fourth_band, mend_planes, orientation_of, shift_bands, upright
 
 _BAR_FROM = 1000  # pictures
 _SURVEYED = 1000  # pictures, whose headers decide the shape
@@ -23,8 +23,8 @@ _MOST_DAMAGED = 0.25  # of the pictures
 _FAULTS = (*UNREADABLE, ValueError, SyntaxError, Image.DecompressionBombError)
 
 
-def read_pictures(source: Source, files: list[str], options: Options) -> tuple[np.ndarray, set[str], list[str]]:
-    """The pixels, the files that were skipped, and notes.
+def read_pictures(source: Source, files: list[str], options: Options) -> tuple[np.ndarray, set[str], list[str], bool]:
+    """The pixels, the files that were skipped, notes, and whether a fourth channel is opacity.
 
     The pixels have shape (N, C, H, W). They are bytes, or numbers from 0 to 1 if any picture has more than 8 bits.
     """
@@ -46,7 +46,7 @@ def read_pictures(source: Source, files: list[str], options: Options) -> tuple[n
         )
     pixels, notes = stack.finish()
     notes += [f"Skipped {len(damaged):,} pictures that cannot be read: {named}."] * bool(damaged)
-    return pixels, set(damaged), notes
+    return pixels, set(damaged), notes, not stack.fourth_bands
 
 
 def _reason(error: Exception) -> str:
@@ -82,6 +82,7 @@ class _Stack:
         self._check_size(count)
         self._pixels: np.ndarray = np.zeros((count, 1, *frame), np.uint8)
         self._see_through: dict[int, np.ndarray] = {}  # by number; `_pixels` has these on white
+        self.fourth_bands: dict[int, np.ndarray] = {}  # by number
         self._count = 0
         self._is_deep = np.zeros(count, bool)
         self._low, self._high, self._is_whole = math.inf, -math.inf, True
@@ -98,6 +99,7 @@ class _Stack:
         """The next picture, of shape (H, W, 3) in bytes, or (H, W) in floats."""
         with _opened(self._source, file) as opened:
             mend_planes(opened)
+            has_band = has_fourth_band(opened) and self._options.transparency != "white"
             is_animated, own_side = getattr(opened, "is_animated", False), min(opened.size)
             is_cut = opened.mode in ("RGB", "RGBA") and ";16" in str(getattr(opened, "tile", ""))
             opened.draft(None, (4 * max(self._frame),) * 2)  # a large JPEG is decoded far faster at a smaller size
@@ -106,6 +108,10 @@ class _Stack:
                 raise ValueError("only the top 8 of its 16 bits of colour can be read, and they are nearly black")
             is_deep = image.mode.startswith(("I", "F"))
             picture = self._deep(deep_values(image, opened)) if is_deep else self._on_white(image)
+        if has_band:
+            with _opened(self._source, file) as opened:
+                shift_bands(opened)
+                self.fourth_bands[self._count] = self._fitted(upright(opened))[..., 2]
         self._note(image.size, own_side, is_animated)
         return picture
 
@@ -160,7 +166,14 @@ class _Stack:
                 f"{is_deep.sum():,} pictures have more than 8 bits, with values from {self._low:g} to "
                 f"{self._high:g}. Took {black:g} for black and {white:g} for white."
             )
-        if keeps_transparency(len(self._see_through) / len(pixels), self._options):
+        if self.fourth_bands:
+            self._see_through.clear()
+            pixels = self._with_alpha(pixels)
+            pixels[:, 3] = 0
+            for number, band in self.fourth_bands.items():
+                pixels[number, 3] = band if pixels.dtype == np.uint8 else band / 255
+            notes.append(f"{len(self.fourth_bands):,} pictures have a fourth band, which is kept as a channel.")
+        elif keeps_transparency(len(self._see_through) / len(pixels), self._options):
             pixels = self._with_alpha(pixels)
         if self._see_through:
             fate = "is the fourth channel" if pixels.shape[1] == 4 else "became white"

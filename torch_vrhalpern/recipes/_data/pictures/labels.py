@@ -113,7 +113,7 @@ class Labels:
 def labels_in(source: Source, pictures: list[str], options: Options) -> Labels | None:
     """The labels that files give these pictures, or None if the folders are the classes."""
     if options.label not in (None, "none"):
-        return _from_tables(source, _Names(pictures), str(options.label))
+        return _from_tables(source, _Names(pictures), str(options.label), options.encoding)
     files = _dataset_files(source)
     if not files or options.label or options.layout in ("classes", "flat"):
         return None
@@ -151,11 +151,11 @@ class _Table(NamedTuple):
         return [name for column, name in enumerate(self.header) if name and column != self.names]
 
 
-def _from_tables(source: Source, names: _Names, label: str) -> Labels:
+def _from_tables(source: Source, names: _Names, label: str, encoding: str | None) -> Labels:
     labels, offered, faults = Labels(source, names), [], []
     for file in _table_files(source):
         try:
-            table = _table(source, file, names)
+            table = _table(source, file, names, encoding)
         except ValueError as error:  # which matters only if no other table has the column
             faults.append(str(error))
             continue
@@ -186,7 +186,7 @@ def hints(source: Source, pictures: list[str], options: Options) -> list[str]:
     names = _Names(pictures if files else [])
     for file in files:
         with contextlib.suppress(ValueError):
-            if (table := _table(source, file, names)) and table.others():
+            if (table := _table(source, file, names, options.encoding)) and table.others():
                 notes.append(f"For the classes in {file}, pass --label with one of: {listed(table.others())}.")
     return notes
 
@@ -197,9 +197,9 @@ def _table_files(source: Source) -> list[str]:
     return sorted(files, key=lambda file: file.count(os.sep))[:_MOST_TABLES]
 
 
-def _table(source: Source, file: str, names: _Names) -> _Table | None:
+def _table(source: Source, file: str, names: _Names, encoding: str | None) -> _Table | None:
     with _naming(source, file, "Mend or remove it."):
-        rows = dropwhile(lambda row: sum(map(bool, row)) < 2, _rows(_content(source, file), file))  # titles
+        rows = dropwhile(lambda row: sum(map(bool, row)) < 2, _rows(_content(source, file), file, encoding))  # titles
         header = [tidied(cell) for cell in next(rows, [])]
         padded = (row + [""] * (len(header) - len(row)) for row in rows)
         first = list(islice(padded, _SAMPLED_ROWS))
@@ -214,12 +214,12 @@ def _table(source: Source, file: str, names: _Names) -> _Table | None:
     return None if best is None or not fitness(best)[0] else _Table(file, header, chain(first, padded), best)
 
 
-def _rows(content: bytes, file: str) -> Iterator[list[str]]:
+def _rows(content: bytes, file: str, encoding: str | None) -> Iterator[list[str]]:
     """The header comes first."""
     if suffix_of(file) != ".jsonl":
-        yield from (row.cells for row in stream_rows(content, file, None, "Use a smaller table.").rows)
+        yield from (row.cells for row in stream_rows(content, file, None, "Use a smaller table.", encoding).rows)
         return
-    records = [json.loads(line) for line in decode(content).split("\n") if line.strip()]
+    records = [json.loads(line) for line in decode(content, encoding).split("\n") if line.strip()]
     if not all(isinstance(record, dict) for record in records):
         raise ValueError("a line of it is no JSON object")
     yield (keys := list(dict.fromkeys(chain.from_iterable(records))))

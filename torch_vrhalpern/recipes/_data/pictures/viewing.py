@@ -56,3 +56,13 @@ def deep_values(image: Image.Image, opened: Image.Image) -> np.ndarray:
     if _tiff_tag(opened, ExifTags.Base.PhotometricInterpretation, 1) != _WHITE_IS_ZERO:
         return values
     return 2**bits - 1 - values if values.dtype.kind == "u" else max(1, values.max()) - values
+
+
+def has_fourth_band(image: Any) -> bool:
+    """Whether it is a colour TIFF with one more band that is not alpha, such as near infrared."""
+    return image.format == "TIFF" and all(tile.args[0] == "RGBX" for tile in image.tile)
+
+
+def shift_bands(image: Any) -> None:
+    """Let such a TIFF load its second to fourth bands as its colours. Pillow has no mode that keeps all four."""
+    image.tile = [tile._replace(args=("XRGB", *tile.args[1:])) for tile in image.tile]

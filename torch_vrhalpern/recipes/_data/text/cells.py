@@ -50,7 +50,9 @@ def is_missing(cell: str) -> bool:
 def as_text(cell: str) -> str:
     """Escape a cell for a CSV file, since a spreadsheet would run one that begins like a formula."""
     start = cell.lstrip()
-    is_harmless = len(start) < 2 or is_number(start) or _PHONE.fullmatch(start)
+    is_harmless = (
+        len(start) < 2 or is_number(start) or _PHONE.fullmatch(start) or re.fullmatch(r"[+-]([^\W\d_]+|[+-]+)", start)
+    )
     return f"'{cell}" if start.startswith(("=", "+", "-", "@")) and not is_harmless else cell
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from ...._runtime.extras import require_tables
-from .strings import decode, is_unicode
+from .strings import decode, encoding_of
 
 MAX_CELLS = 25_000_000
 MAX_CSV_BYTES = 256 * 2**20
@@ -71,10 +71,11 @@ class Stream(NamedTuple):
     notes: list[str]
     delimiter: str = ""
     first_lines: Sequence[str] = ()
+    encoding: str = "utf-8"
 
 
 def title_note(title: Row) -> str:
-    return f"Skipped row {title.number} as a title: {next(filter(None, title.cells))[:60]!r}."
+    return f"Skipped row {title.number} as a title."
 
 
 def place_of(row: int, position: int) -> str:
@@ -102,7 +103,7 @@ def within_limit(file: IO[bytes] | io.BufferedIOBase, remedy: str) -> bytes:
     return data
 
 
-def stream_rows(data: bytes, name: str, sheet: str | None, remedy: str) -> Stream:
+def stream_rows(data: bytes, name: str, sheet: str | None, remedy: str, encoding: str | None = None) -> Stream:
     """`remedy` is for a file with too many cells."""
     if data.startswith(ZIP):
         require_tables()
@@ -114,8 +115,12 @@ def stream_rows(data: bytes, name: str, sheet: str | None, remedy: str) -> Strea
         raise ValueError("it is compressed, damaged, encrypted or an old workbook. Save it as .xlsx or CSV.")
     if _separators(data) > MAX_CELLS + 2**16:
         raise ValueError(f"it is over the limit of {MAX_CELLS:,} cells. {remedy}")
-    notes = [] if is_unicode(data) else ["Bytes that are not Unicode were read as Windows-1252."]
-    return _from_text(decode(data, fallback="cp1252"), notes)  # numbers read the same in every code page
+    found = encoding or encoding_of(data)
+    notes = [] if encoding or found.startswith(("utf", "ascii")) else [f"Read the text as {found} (--encoding)."]
+    try:
+        return _from_text(decode(data, found), notes)._replace(encoding=found)
+    except UnicodeError as error:
+        raise ValueError(f"it is not text in {found} ({error}). Name its encoding with --encoding.") from None
 
 
 def _filled(rows: Iterable[list[str]]) -> Iterator[Row]:
@@ -144,13 +149,21 @@ def _from_text(text: str, notes: list[str]) -> Stream:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         lines[0] = ""
-    comments = [number for number, line in enumerate(lines) if re.match(r"#( |$)", line)]
+    marked = {number for number, line in enumerate(lines) if re.match(r"#( |$)", line)}
+    others = [line for number, line in enumerate(lines) if number not in marked] if marked else lines
+    delimiter = declared[1] if declared else _delimiter(others)
+    widths = Counter(_width(line, delimiter) for line in others[:200] if line.strip())
+    usual = max(widths, key=widths.__getitem__, default=1) if delimiter != " " else 1
+    comments = sorted(number for number in marked if usual == 1 or _width(lines[number], delimiter) != usual)
     for number in comments:
         lines[number] = ""
     if comments:
         notes.append(f"Skipped {len(comments)} lines that begin with '# '; the first is line {comments[0] + 1}.")
-    delimiter = declared[1] if declared else _delimiter(lines)
     return Stream(_parsed(lines, delimiter, has_odd_quote=text.count('"') % 2 == 1), notes, delimiter, lines[:200])
+
+
+def _width(line: str, delimiter: str) -> int:
+    return re.sub(r'"[^"]*"', "", line).count(delimiter) + 1
 
 
 def _parsed(lines: list[str], delimiter: str, has_odd_quote: bool) -> Iterator[Row]:

@@ -5,30 +5,19 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+import chardet
+
+# Unicode, and the code pages in which Windows saves text. Among all, short files would be misread more often.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1250", "cp1251", "cp1252", "cp1254", "cp932", "cp949", "gb18030"),
 )
 
 
-def encoding_of(start: bytes) -> str:
-    """The Unicode encoding that the first bytes of a file show."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if b"\0" in start[:2]:  # UTF-16 without a mark
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def is_unicode(data: bytes) -> bool:
-    try:
-        data.decode(encoding_of(data))
-    except UnicodeError:
-        return False
-    return True
+def encoding_of(data: bytes) -> str:
+    return codecs.lookup(
+        chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=max(1, len(data)))["encoding"] or "utf-8"
+    ).name
 
 
 def printable(name: str) -> str:
@@ -59,14 +48,7 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def decode(data: bytes, fallback: str | None = None) -> str:
-    """The text with plain line ends. Bytes that are not Unicode are read as `fallback`, or raise UnicodeError."""
-    try:
-        text = data.decode(encoding_of(data))
-    except UnicodeError:
-        if fallback is None:
-            raise
-        # Byte by byte, so that one stray byte does not spoil the UTF-8 around it.
-        escaped = data.decode("utf-8", errors="surrogateescape")
-        text = escaped.translate({0xDC00 + b: bytes([b]).decode(fallback, errors="replace") for b in range(128, 256)})
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """The text with plain line ends. Raises UnicodeError if the bytes are not of that encoding."""
+    text = data.decode(encoding or encoding_of(data))
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -33,7 +33,7 @@ def read_sheet(data: bytes, name: str | None) -> tuple[list[list[str]], list[str
     if not all(map(all, rows)) or not rows:
         _refuse_uncomputed_formulas(data, name, rows)
     others = [title for title in filled if title != name]
-    return rows, [f"Read the sheet {name!r}" + (f", and not {listed(others)}." if others else ".")]
+    return rows, [f"Read sheet {list(sheets).index(name) + 1}, and not the other {len(others)}."] * bool(others)
 
 
 class _Refused(ValueError):

@@ -25,7 +25,7 @@ def plan_for(config: GanConfig, data: Data, users: UserNetworks | None = None) -
         raise ValueError("batch_norm is for the dcgan. Leave it out, or pass --model dcgan.")
     defaults: dict[str, Any] = PLAIN_DEFAULTS | {"model": model}
     if users is None:
-        defaults["has_opacity"] = len(shape) == 3 and shape[0] == 4 and data.source != DATASET
+        defaults["has_opacity"] = len(shape) == 3 and shape[0] == 4 and data.has_opacity and data.source != DATASET
         defaults |= _of_dcgan(config, data) if model == "dcgan" else {}
     settings = resolved(config, defaults)
     if config.whiten and not settings["is_whitened"]:
@@ -48,7 +48,7 @@ def _check(config: GanConfig, data: Data) -> None:
     for name in "augment", "flip":
         if getattr(config, name) and not data.is_images:
             raise ValueError(f"{name} is for images, and {data.source} holds vectors. Leave it out.")
-    for name in "kinds", "rules", "no_rules", "holdout", "protect", "unprotected":
+    for name in "kinds", "rules", "no_rules", "holdout":
         if getattr(config, name) is not None:
             raise ValueError(f"{name} is for a table and the recipe's own networks. Leave it out.")
 

@@ -67,6 +67,9 @@ class Pictures:
         order = {"batch_size": min(plan.batch_size, data.size), "shuffle": True, "drop_last": True}
         return game, data.loader(int(plan.conditional), self._prepare, plan.workers, **order)
 
+    def after_step(self, game: PictureGan, step: int) -> None:
+        game.update_average(step)
+
     def quicker_precision(self, game: PictureGan) -> str:
         if self._own is not None and self._own.gives_probabilities:  # which bfloat16 would round to 1
             return "float32"
@@ -76,7 +79,8 @@ class Pictures:
     def _picture(self, game: PictureGan) -> Tensor:
         if self._data.is_images:
             return picture_of(game.sample(100, weights=list(game.average)))
-        return picture_of(game.sample(2000, weights=list(game.average)), self._data.train[:2000])
+        real = None if self._data.columns else self._data.train[:2000]  # a table's rows are people's
+        return picture_of(game.sample(2000, weights=list(game.average)), real)
 
     def _glanced(self) -> int:
         return max(500, min(self._scorer.count, _ELEMENTS_IN_A_REPORT // math.prod(self._data.train.shape)))

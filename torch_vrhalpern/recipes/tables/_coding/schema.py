@@ -29,7 +29,7 @@ class Schema:
         rules: in their order of use.
         owners: for each variable, the column of which it is a part.
         label, group: the columns that --label and --group name.
-        person: the column whose values show which rows belong to one person.
+        person: the name of the column whose values show which rows belong to one person. It may have been ignored.
         is_protected: whether any column is.
     """
 
@@ -38,7 +38,7 @@ class Schema:
     dialect: Dialect
     label: int | None = None
     group: int | None = None
-    person: int | None = None
+    person: str | None = None
     is_protected: bool = False
     variables: list[Variable] = dataclasses.field(default_factory=list)
     owners: list[int] = dataclasses.field(default_factory=list)
@@ -150,4 +150,8 @@ def _to_2(state: Stored) -> Stored:
     return {**state, "columns": list(map(today, state["columns"])), "person": None, "is_protected": False}
 
 
-CODING = Format("table coding", [_to_2], CheckpointError)
+def _to_3(state: Stored) -> Stored:
+    return state | {"person": None if state["person"] is None else state["columns"][state["person"]]["name"]}
+
+
+CODING = Format("table coding", [_to_2, _to_3], CheckpointError)

@@ -1,19 +1,18 @@
-"""The classifier of columns: each one's kind, from its values and its header, and which one names the person."""
+"""The classifier of columns: each one's kind, and whether it is personal, from its values and its header."""
 
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.stats import rankdata
 
 from ..._data.text.cells import is_number
+from .._lexicon import NUMBERING, PEOPLE, words_of
 from .._reading.fields import Field, TextForm
 from .._reading.numbers import NumberForm
 from .._reading.times import TimeForm
 from . import personal
-from .lexicon import NUMBERING, PEOPLE, THINGS, mentions, words_of
 
 MOST_CATEGORIES = 10_000
 _FEWEST_PEOPLE = 10  # with fewer values, a column of names is more likely of the staff than of the rows' subjects
@@ -46,6 +45,8 @@ def classify(fields: Sequence[Field], asked: Mapping[int, str], protected: Seque
         number for number, entity in enumerate(entities) if entity and asked.get(number) in (None, "id", "personal")
     ]
     for number, field in enumerate(fields):
+        for name in (fields[other] for other in known if entities[other] == "name"):
+            entities[number] = entities[number] or personal.part_of_name(name, field)
         if not entities[number] and any(personal.are_one_to_one(fields[other].values, field) for other in known):
             is_id = kinds[number] == "id" or not isinstance(field.form, TextForm)
             entities[number] = "id" if is_id else personal.entity_by_look(field)
@@ -65,30 +66,6 @@ def _entity(field: Field, kind: str) -> str | None:
     if is_id and len(personal.texts_of(field)) >= _FEWEST_PEOPLE:
         return "id"
     return None if kind == "id" and _IDENTIFIER.fullmatch(field.name) else entity
-
-
-def person_column(fields: Sequence[Field], meanings: Sequence[Meaning], asked: Mapping[int, str]) -> int | None:
-    """The column whose recurring values show which rows belong to one person, if there is one.
-
-    Of several, it is the one with most values: patients rather than their doctors. An id of anything else, such as an
-    order, serves only if no column is surely a person's.
-    """
-    surely, perhaps = {}, {}
-    for number, (field, (kind, entity)) in enumerate(zip(fields, meanings)):
-        given = field.values[~np.isnan(field.values)]
-        if asked.get(number) not in (None, "id", "personal") or 2 * len(given) < len(field.values):
-            continue
-        counts = pd.Series(given).value_counts()
-        if len(counts) < _FEWEST_PEOPLE or 2 * counts.iloc[0] > len(given):
-            continue
-        recurs = len(counts) < 0.9 * len(given)
-        if entity not in (None, "first name", "last name", personal.LONG_NUMBER):
-            surely[number] = len(counts), len(counts) < len(given)
-        elif (kind == "id" or entity == personal.LONG_NUMBER) and recurs and not mentions(field.name, THINGS):
-            perhaps[number] = len(counts), True
-    candidates = surely or perhaps
-    finest = max(candidates, key=candidates.__getitem__, default=None)
-    return finest if finest is not None and candidates[finest][1] else None
 
 
 def only_names_the_rows(header: str, is_first: bool, texts: Sequence[str], rows: int) -> bool:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._people import FEWEST_HOLDERS
+
 _ALPHABETS = (
     *(
         string.digits,
@@ -35,13 +37,13 @@ def first_after(last: int, hides_last: bool) -> int:
 def pattern_of(column: str, ids: list[str], hides_last: bool) -> dict[str, Any]:
     """Count on from the last id, or draw long ones at random, or else count after the column's name."""
     stream = zlib.crc32(column.encode(errors="replace"))  # so that two columns get different ids
-    if all(re.fullmatch(r"-?[1-9]\d{0,19}|0", each) for each in ids):
+    if ids and all(re.fullmatch(r"-?[1-9]\d{0,19}|0", each) for each in ids):
         low, high = min(map(int, ids), default=0), max(map(int, ids), default=0)
         if high - low > 2**60 and low >= -(2**63) and high < (2**63 if low < 0 else 2**64):  # hashes
             return {"span": [-(2**63) if low < 0 else 0, 2**63 if high < 2**63 else 2**64], "stream": stream}
     parts = [re.fullmatch(r"(.*?)(\d{1,30})", each) for each in ids]
     prefixes = {found[1] if found else None for found in parts}
-    if len(prefixes) == 1 and None not in prefixes and len(ids) > 1:
+    if len(prefixes) == 1 and None not in prefixes and len(ids) >= FEWEST_HOLDERS:
         numbers = [found[2] for found in parts if found]
         first = first_after(max(map(int, numbers)), hides_last)
         return counting_pattern(str(prefixes.pop()), first, min(map(len, numbers)))

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _lexicon as lexicon
 from .._people import FEWEST_HOLDERS
-from . import lexicon, personal
+from . import personal
 from .checksums import as_valid_card, as_valid_iban
 from .ids import from_alphabets
 
@@ -143,6 +144,9 @@ def _pool(locale: str, part: str) -> np.ndarray:
     from faker.config import AVAILABLE_LOCALES
 
     faker = Faker(locale if locale in AVAILABLE_LOCALES else "en_US", use_weighting=False)
+    for provider in faker.providers:  # some make their list of cities from a set, whose order differs between processes
+        if isinstance(getattr(provider, "cities", None), list):
+            provider.cities = sorted(provider.cities)  # type: ignore[attr-defined]
     faker.seed_instance(zlib.crc32(part.encode()))
     makers: dict[str, Callable[[], object]] = {
         "first_name": faker.first_name,

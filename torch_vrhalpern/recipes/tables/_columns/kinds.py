@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._data.text.strings import listed
 from .._arithmetic import count_below
+from .._gate import Gate
 from .._reading.dtypes import Dtype
 from .._reading.durations import DurationForm
 from .._reading.fields import Field, Form, TextForm
@@ -45,6 +46,7 @@ class Kind:
 
     Attributes:
         low, high: the range of the samples' values.
+        gap_words: if its missing numbers or times are spelt in several ways, each with its share.
         dtype, label: the column's dtype and name in a DataFrame, if it came from one.
     """
 
@@ -55,6 +57,7 @@ class Kind:
     has_gaps: bool
     dtype: Dtype | None = None
     label: Any = None
+    gap_words: dict[str, float] = field(default_factory=dict)
 
     word: ClassVar[str]
     is_ordered: ClassVar[bool] = False
@@ -71,7 +74,14 @@ class Kind:
         return parts[0]
 
     def field(self, values: np.ndarray, seed: int) -> Field:
-        return Field(self.name, self.form, values)
+        if not self.gap_words:
+            return Field(self.name, self.form, values)
+        cells, is_gap = self.form.spell(values), np.isnan(values)
+        chances = np.random.default_rng(seed).random(is_gap.sum())
+        chosen = np.searchsorted(np.cumsum(list(self.gap_words.values()))[:-1], chances)
+        cells[is_gap] = np.array(list(self.gap_words), object)[chosen]
+        codes, names = pd.factorize(cells)
+        return Field(self.name, TextForm(list(names)), codes.astype(float))
 
     def shown(self, values: Any) -> list[str]:
         return [cell.strip() or "(empty)" for cell in self.form.spell(np.asarray(values, float))]
@@ -216,11 +226,15 @@ KINDS: dict[str, type[Kind]] = {
 }
 
 
-def column_of(field: Field, word: str, entity: str | None, is_protected: bool) -> tuple[Kind, np.ndarray]:
-    """The column, and its values. Of one that is recreated, only the missing values are kept."""
+def column_of(field: Field, word: str, entity: str | None, gate: Gate | None) -> tuple[Kind, np.ndarray]:
+    """The column, and its values. Of one that is recreated, only the missing values are kept.
+
+    New ids and invented values take their spelling from the real ones only if those pass the `gate` as a whole.
+    """
     name, form, values = field
+    is_protected = gate is not None
     if word == "personal":
-        return _personal(field, entity or personal.OTHER)
+        return _personal(field, entity or personal.OTHER, _exemplars(field, gate))
     given = values[~np.isnan(values)]
     low, high = (float(given.min()), float(given.max())) if len(given) else (0.0, 0.0)
     has_gaps = len(given) < len(values)
@@ -236,14 +250,22 @@ def column_of(field: Field, word: str, entity: str | None, is_protected: bool) -
     if isinstance(form, NumberForm):
         pattern = {"first": float(first_after(math.floor(high), is_protected))}
     else:
-        texts = [text.strip() for text in form.spell(np.unique(given))]
+        texts = [text.strip() for text in form.spell(np.unique(given))] if len(_exemplars(field, gate).values) else []
         pattern, form = pattern_of(name, texts, is_protected), TextForm()
     return Id(name, form, 0.0, 0.0, has_gaps, pattern=pattern), values * 0
 
 
-def _personal(field: Field, entity: str) -> tuple[Kind, np.ndarray]:
+def _exemplars(field: Field, gate: Gate | None) -> Field:
+    """One value of each person, or none if too few people have any."""
+    if gate is None:
+        return field
+    rows = np.flatnonzero(~np.isnan(field.values) & gate.passes(field.values * 0))
+    return Field(field.name, field.form, field.values[rows[~pd.Index(gate.readings[0][rows]).duplicated()]])
+
+
+def _personal(field: Field, entity: str, exemplars: Field) -> tuple[Kind, np.ndarray]:
     name, form, values = field
-    texts = personal.texts_of(field)
+    texts = personal.texts_of(exemplars)
     if isinstance(form, TextForm):
         values = personal.without_placeholders(form, values)
         words = pd.Series(form.spell(field.values[np.isnan(values)])).mode()

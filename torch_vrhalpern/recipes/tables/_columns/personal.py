@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..._data.text.cells import is_missing
+from .. import _lexicon as lexicon
+from .._lexicon import HEADERS, PEOPLE, QUANTITIES, THINGS, folded, mentions, words_of
 from .._reading.fields import Field, TextForm
 from .._reading.numbers import NumberForm
-from . import lexicon
 from .checksums import iban_remainder, luhn_remainder
-from .lexicon import HEADERS, PEOPLE, QUANTITIES, THINGS, folded, mentions, words_of
 
 NAMES = ("name", "first name", "last name")
 LONG_NUMBER, OTHER = "long number", "identifier"
@@ -226,3 +226,15 @@ def _are_codes(header: str, numbers: list[str]) -> bool:
     length = len(numbers[-1])
     is_regular = _share(lambda each: len(each) == length, numbers) > 0.85 or int(numbers[-1]) <= 2 * len(numbers)
     return is_regular and not mentions(header, QUANTITIES | {"salary", "wage", "pay", "age", "year"})
+
+
+def part_of_name(name: Field, other: Field) -> str | None:
+    """Which part of the name a column repeats in nearly every row, if any."""
+    rows = np.flatnonzero(~np.isnan(name.values + other.values))[:_SURVEYED]
+    if not isinstance(other.form, TextForm) or len(rows) < _FEWEST_PEOPLE:
+        return None
+    cells = (map(name_parts, field.form.spell(field.values[rows])) for field in (name, other))
+    found = [part[0] == whole[0] for whole, part in zip(*cells) if part and set(part) <= set(whole)]
+    if len(found) < 0.8 * len(rows):
+        return None
+    return "first name" if 2 * sum(found) > len(found) else "last name"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -66,11 +66,16 @@ class Field(NamedTuple):
 
 
 class FieldReader:
-    """Adds what it assumes to the sheet's notes, and what it cannot read to its problems."""
+    """Adds what it assumes to the sheet's notes, and what it cannot read to its problems.
+
+    Attributes:
+        gap_words: by column, its different cells, and each row's place among them if that cell is no number or time.
+    """
 
     def __init__(self, sheet: Sheet, numbers: list[int], options: Options) -> None:
-        self._options = options
-        self._sheet, self._numbers = sheet, sheet.number_reader(numbers, options.decimal)
+        self.gap_words: dict[int, tuple[list[str], np.ndarray]] = {}
+        self._sheet, self._decimal = sheet, options.decimal
+        self._numbers = sheet.number_reader(numbers, options.decimal)
         starts = [cell for number in numbers for cell in sheet.columns[number][:2000] if isinstance(cell, str)]
         self._order = options.dates or order_in(starts)
         if self._numbers.mark == ",":
@@ -122,9 +127,9 @@ class FieldReader:
                 break
             is_word = np.isnan(values) & ~is_gap
             if form is not None and (wanted or _are_strays(counts, is_word, is_gap)):
-                self._note_words(number, [cells[index] for index in np.flatnonzero(is_word)], is_word[codes])
+                self._note_words(number, is_word[codes])
                 if np.isnan(values).any():
-                    form.gap = cells[np.where(np.isnan(values), counts, 0).argmax()]
+                    self.gap_words[number] = cells, np.where(np.isnan(values)[codes], codes, np.nan)
                 return form, values[codes]
         return _as_names(typed, counts, codes)
 
@@ -150,7 +155,7 @@ class FieldReader:
         cells, factors, suffixes = without_suffixes(cells, insist)
         reader = self._numbers
         if suffixes:  # which hid these cells from the search for the table's decimal mark
-            reader = NumberReader(cells, self._sheet.dialect.delimiter, DECIMAL_MARKS[self._options.decimal])
+            reader = NumberReader(cells, self._sheet.dialect.delimiter, DECIMAL_MARKS[self._decimal])
         values, doubted = read_numbers(cells, reader)
         if doubted is not None:
             raise TwoReadings(
@@ -175,11 +180,10 @@ class FieldReader:
             form.width = min(map(len, texts))
         return form, rounded(values, digits)
 
-    def _note_words(self, number: int, words: list[str], has_word: np.ndarray) -> None:
-        if words:
-            quoted = listed((repr(word[:40]) for word in words), 5) if self._options.quotes_cells else "stray words"
+    def _note_words(self, number: int, has_word: np.ndarray) -> None:
+        if has_word.any():
             self._sheet.notes.append(
-                f"Took {quoted} in {self._sheet.names[number]!r} as missing: "
+                f"Took stray words in {self._sheet.names[number]!r} as missing: "
                 f"{has_word.sum():,} in all, first in {self._sheet.place(int(has_word.argmax()), number)}."
             )
 
@@ -218,3 +222,12 @@ def _as_names(cells: list[str], counts: np.ndarray, codes: np.ndarray) -> tuple[
     names = in_natural_order(filter(None, keys))
     values = {name: float(code) for code, name in enumerate(names)}
     return TextForm([usual[name] for name in names]), np.array([values.get(key, np.nan) for key in keys])[codes]
+
+
+def fields_beside(sheet: Sheet, numbers: Sequence[int], options: Options) -> list[Field]:
+    """These columns and the index, which are read only to find the people. What is wrong with them does not matter."""
+    names = [*(sheet.names[number] for number in numbers), *sheet.index]
+    columns = [*(sheet.columns[number] for number in numbers), *sheet.index.values()]
+    scratch = Sheet(sheet.source, names, columns, sheet.rows, list(range(len(names))), sheet.dialect)
+    reader = FieldReader(scratch, list(range(len(scratch.names))), options)
+    return [reader.read(number) for number in range(len(scratch.names))]

@@ -14,6 +14,7 @@ from ..._data.reading import Options
 from ..._data.text.cells import is_missing, is_number, looks_numeric
 from ..._data.text.grid import MAX_CELLS, Row, Stream, place_of, title_note
 from ..._data.text.strings import listed
+from .._lexicon import HEADER_WORDS, mentions
 from .sheet import Dialect, Sheet
 
 _TOTAL = re.compile(r"(grand )?(total|totals|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)
@@ -105,13 +106,31 @@ def _has_header(first: list[str], body: list[list[str]], options: Options) -> bo
         pro += holds_numbers and bool(cell) and not looks_numeric(cell)
         contra += looks_numeric(cell) if holds_numbers else bool(cell) and cell in below
     numbers = [cell for cell in first if is_number(cell)]
-    if not contra or (pro > 1 and not numbers) or (options.label in first and not is_number(options.label or "")):
+    is_named = options.label in first and not is_number(options.label or "")
+    if not (pro or contra or is_named) and any(map(_looks_like_a_sample, first, zip(*body))):
+        return None
+    if not contra or (pro > 1 and not numbers) or is_named:
         return True
     if len(numbers) > 2 and numbers == [str(number) for number in range(len(numbers))]:
         return True  # as pandas names columns
     are_whole = len(numbers) > 1 and all(cell.isdecimal() and len(cell) < 10 for cell in numbers)
     rise = are_whole and sorted(set(map(int, numbers))) == list(map(int, numbers))
     return None if pro or not first[0] or rise else False
+
+
+def _looks_like_a_sample(cell: str, below: Sequence[str]) -> bool:
+    """Whether it is spelt like the cells below it, which mostly differ, and has no word that is usual in a header."""
+
+    def shape(text: str) -> str:
+        letters = "".join(
+            "A" if each.isupper() else "a" if each.isalpha() else "0" if each.isdigit() else each for each in text
+        )
+        return "@" if "@" in text else re.sub(r"(.)\1+", r"\1", letters)
+
+    is_alike = 2 * len(set(below)) > len(below) > 10 and 5 * sum(shape(each) == shape(cell) for each in below) > len(
+        below
+    )
+    return is_alike and ("@" in cell or not mentions(cell, HEADER_WORDS))
 
 
 def _further_headers(body: list[list[str]]) -> int:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from ..._data.data_settings import TABLE_ENDINGS, TABLE_NAMES
 from ..._data.reading import Options
 from ..._data.text.grid import GZIP, ZIP, stream_rows, within_limit
-from ..._data.text.strings import encoding_of, is_unicode, listed
+from ..._data.text.strings import listed
 from .header import sheet_of_rows
 from .sheet import Sheet, sheet_of_frame
 
@@ -44,20 +44,13 @@ def _open(path: Path, options: Options) -> Sheet:
     if data.startswith(_PARQUET):
         return _parquet(io.BytesIO(data), str(path))
     is_member = options.sheet is not None and name.endswith(options.sheet) and name != path.name
-    stream = stream_rows(data, name, None if is_member else options.sheet, _REMEDY)
-    encoding, line_end = _encoding(data), "\r\n" if b"\r" in data[:10_000] else "\n"
+    stream = stream_rows(data, name, None if is_member else options.sheet, _REMEDY, options.encoding)
+    line_end = "\r\n" if b"\r" in data[:10_000] else "\n"
     del data
     sheet = sheet_of_rows(str(path), stream, options)
     if not sheet.is_workbook:
-        sheet.dialect.encoding, sheet.dialect.line_end = encoding, line_end
+        sheet.dialect.encoding, sheet.dialect.line_end = stream.encoding, line_end
     return sheet
-
-
-def _encoding(data: bytes) -> str:
-    if not is_unicode(data):
-        return "cp1252"
-    encoding = encoding_of(data)
-    return "utf-8" if encoding == "utf-8-sig" and not data.startswith(b"\xef\xbb\xbf") else encoding
 
 
 def _unpacked(data: bytes, name: str, member: str | None) -> tuple[bytes, str]:
@@ -107,4 +100,4 @@ def _parquet(file: Path | io.BytesIO, source: str) -> Sheet:
     levels = [name for name in frame.index.names if name not in frame.columns] if any(frame.index.names) else []
     if levels:
         frame = frame.reset_index(None if len(levels) == frame.index.nlevels else levels)
-    return sheet_of_frame(frame.reset_index(drop=True), source)
+    return sheet_of_frame(frame.rename_axis([None] * frame.index.nlevels), source)

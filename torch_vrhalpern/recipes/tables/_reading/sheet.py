@@ -41,6 +41,7 @@ class Sheet:
         columns: text if they come from a text file or a workbook, and otherwise of any dtype.
         rows, positions: the place of each row and column in the file.
         labels: a DataFrame's own names for the columns, which may be numbers. Files of text have none.
+        index: the levels of a DataFrame's index in which values recur, as a person's id would.
         problems: all that stands in the way, so that one message can name it.
     """
 
@@ -54,8 +55,15 @@ class Sheet:
     is_workbook: bool = False
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    index: dict[str, pd.Series] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        for number in reversed(range(len(self.names))):  # a join may have given one column twice
+            first = self.names.index(self.names[number])
+            if first < number and self.names[number] and self.columns[number].equals(self.columns[first]):
+                self.notes.append(f"The column {self.names[number]!r} is there twice, and was read once.")
+                for each in self.names, self.columns, self.positions, self.labels or [None] * len(self.names):
+                    del each[number]
         for name, count in Counter(filter(None, self.names)).items():
             if count > 1:
                 self.problems.append(f"{count} columns are named {name!r}. Rename them.")
@@ -89,6 +97,7 @@ class Sheet:
 
     def keep_rows(self, is_kept: np.ndarray) -> None:
         self.columns = [column[is_kept].reset_index(drop=True) for column in self.columns]
+        self.index = {name: level[is_kept].reset_index(drop=True) for name, level in self.index.items()}
         self.rows = self.rows[is_kept]
 
     def drop_incomplete(self, is_dropped: np.ndarray) -> None:
@@ -166,6 +175,9 @@ def sheet_of_frame(frame: pd.DataFrame, source: str) -> Sheet:
     positions = list(range(len(labels)))
     columns = [frame.iloc[:, number].reset_index(drop=True) for number in positions]
     sheet = Sheet(source, list(map(str, labels)), columns, np.arange(len(frame)), positions, labels=labels)
+    for number, name in enumerate(frame.index.names):
+        if not (level := frame.index.get_level_values(number)).is_unique:
+            sheet.index["index" if name is None else str(name)] = pd.Series(level)
     if any(frame.index.names):
         sheet.notes.append("The index is left out. To learn it too, call reset_index() first.")
     return sheet

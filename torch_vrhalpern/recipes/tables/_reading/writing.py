@@ -44,12 +44,12 @@ def _as_text(field: Field) -> Field:
 
 
 def _encoding(fields: Iterable[Field], dialect: Dialect) -> str:
-    """The dialect's, unless the file mixed it with another and it lacks some letters."""
+    """The dialect's, unless it lacks some letters, as those of an invented name."""
     try:
         for field in fields:
             "".join([field.name, field.form.gap, *getattr(field.form, "names", ())]).encode(dialect.encoding)
     except UnicodeError:
-        return "utf-8-sig"
+        return "utf-8" if dialect.encoding == "ascii" else "utf-8-sig"
     return dialect.encoding
 
 

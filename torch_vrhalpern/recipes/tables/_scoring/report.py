@@ -22,7 +22,8 @@ _MEANINGS = {
     "nearness": "The share of rows nearer to a training row than to as many held-out rows. 0.5 means no copying.",
     "exact_copies": "The share of rows that equal a training row, apart from columns whose values are invented.",
     "identifying_copies": "The share of rows with values that only one to four training people have, in {group}. Of "
-    "all groups of columns that were tried, this one is furthest above chance.",
+    "all groups of columns that were tried, this one is furthest above chance. "
+    "Beside it is what real rows or a generator that knew nobody would get.",
     "membership": "The AUC of telling training people from held-out ones, by how near they lie to these rows. 0.5 is "
     "guessing.",
     "near_copies": "The share of rows as near to a training row as the closest 5% of those are to each other.",
@@ -47,7 +48,7 @@ def curves_of(logged: Callable[[str], tuple[list[int], list[float]]]) -> Curves:
 def report_html(
     schema: Schema, record: dict[str, Any], scorer: Scorer, synthetic: Rows, scores: dict[str, Any], curves: Curves
 ) -> bytes:
-    examples = schema.fields([values[:8] for values in synthetic], seed=0)
+    examples = schema.fields([values[: 0 if scores["privacy"]["leaks"] else 8] for values in synthetic], seed=0)
     return rendered(
         __package__,
         "report.html.jinja",

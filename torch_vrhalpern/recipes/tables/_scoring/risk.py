@@ -24,7 +24,7 @@ _WIDEST = 6  # columns with the most values, whose pairs and triples are tried
 _IDENTIFYING = 0.3  # the share of training rows that a group of columns must nearly single out
 _MOST_BY_CHANCE = 0.2  # and the share of other people's rows that may have such values too
 _WEAK = 0.035  # the standard error of the AUC
-_TOLERATED_AUC, _TOLERATED_COPIES = 0.53, 0.02
+_TOLERATED_AUC, _TOLERATED_COPIES = 0.53, 0.005
 
 
 def hashes_of(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -40,12 +40,14 @@ class Copies(NamedTuple):
     Attributes:
         real: of other people's real rows.
         chance: the most that a generator would get which knew nobody, with its noise.
+        baseline: the larger of `real` and what such a generator gets where real rows never meet.
     """
 
     columns: list[int]
     synthetic: float
     real: float
     chance: float
+    baseline: float
 
     @property
     def excess(self) -> float:
@@ -121,9 +123,9 @@ class Risk:
         shared = counts.reindex(drawn, fill_value=0), counts.reindex(real, fill_value=0) - is_own
         share, by_chance = (float(each.between(1, FEWEST_HOLDERS - 1).mean()) for each in shared)
         people = len(np.unique(self._others.people))
-        noise = math.sqrt(max(by_chance * (1 - by_chance), 1 / people) * (2 / people + 1 / len(drawn)))
+        noise = math.sqrt(by_chance * (1 - by_chance) * (2 / people + 1 / len(drawn)))
         control = self._control(columns, synthetic, counts)
-        return Copies(columns, share, by_chance, max(by_chance + 3 * noise, control))
+        return Copies(columns, share, by_chance, max(by_chance + 3 * noise, control), min(1.0, max(by_chance, control)))
 
     def _control(self, columns: list[int], synthetic: Rows, counts: pd.Series) -> float:
         """Real rows never meet in values such as consecutive dates, which any generator hits.
@@ -203,7 +205,7 @@ def verdict(
             "other people's real rows",
         )
     if signs:
-        remedy = "Train with fewer --evaluations, or on more people." if schema.is_protected else "Pass --protect true."
+        remedy = "Train on more people, or with fewer columns." if schema.is_protected else "Pass --protect true."
         text = f"Not safe to hand over. The synthetic rows copy the data: {'; '.join(signs)}. {remedy}"
     else:
         text = "No leak was found: "
@@ -219,4 +221,5 @@ def verdict(
                 text += " With so few people that test is weak, and any generator shows a little of who was among them."
         if has_few_rows:
             text += " Few different rows are possible, so most rows equal some real one by chance."
+    text += " Each row counted as a person." if schema.person is None else f" People were counted by {schema.person}."
     return {"leaks": bool(signs), "verdict": text, "identifying_columns": names}

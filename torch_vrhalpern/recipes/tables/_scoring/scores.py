@@ -174,7 +174,7 @@ class Scorer:
         measures = risk.Risk(self._schema, training, held_out)
         copies, membership = measures.copies(synthetic), measures.membership(synthetic)
         if copies is not None:
-            scores["identifying_copies"], floor["identifying_copies"] = copies.synthetic, copies.real
+            scores["identifying_copies"], floor["identifying_copies"] = copies.synthetic, copies.baseline
         if membership is not None:
             scores["membership"], floor["membership"] = membership.auc, 0.5
         signs = [] if measures.has_few_rows else self._signs_of_near_copies(scores, synthetic)

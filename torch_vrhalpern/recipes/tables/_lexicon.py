@@ -75,6 +75,7 @@ HEADERS = {
         "personnummer steuerid codicefiscale licence license mrn паспорт инн снилс 身份证"
     ),
 }
+HEADER_WORDS = PEOPLE.union(THINGS, QUANTITIES, NUMBERING, _words("id key code text"), *HEADERS.values())
 STREETS = {  # how an address names its street, by Faker's locale
     "en_US": r"\b(st|street|ave|avenue|rd|road|blvd|boulevard|ln|lane|dr|drive|ct|court|way|place|apt|suite|box)\b",
     "de_DE": r"(strasse|str\.|weg|platz|gasse|allee|ring)(\W|$)",
