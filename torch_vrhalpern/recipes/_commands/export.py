@@ -99,10 +99,11 @@ def _quietly() -> Iterator[None]:
 @_quietly()
 def exported(model: Any, ending: str) -> bytes:
     """A .pt2 or .onnx file for any batch size, with the model's metadata as JSON."""
-    examples, batch = _examples(model), torch.export.Dim("batch")
+    # Older releases of torch cannot slice a batch that has no bound, and are strict by default.
+    examples, batch = _examples(model), torch.export.Dim("batch", max=2**40)
     try:
         program = torch.export.export(
-            model, tuple(examples.values()), dynamic_shapes={name: {0: batch} for name in examples}
+            model, tuple(examples.values()), dynamic_shapes={name: {0: batch} for name in examples}, strict=False
         )
     except Exception as error:  # which depends on the user's code
         raise ValueError(

@@ -133,7 +133,7 @@ class Data:
         extremes = torch.tensor([[float(piece.min()), float(piece.max())] for piece in pieces])
         low, high = float(extremes.min()), float(extremes.max())
         if self.columns:  # a table's extremes are single people's values
-            low, high = -_rounded_up(-low), _rounded_up(high)
+            low, high = 0.0 - _rounded_up(-low), _rounded_up(high)
         return {
             "source": self.source,
             "fingerprint": self.fingerprint,

@@ -182,9 +182,8 @@ def _classes(
     hidden = set(classes if privacy.is_personal(column) else names[privacy.hidden(sheet, column)(names)])
     hidden = {name for name in hidden if name not in known and not re.fullmatch(r"-?\d{1,3}", name)}
     if hidden:
-        sheet.notes.append(
-            f"{len(hidden):,} values of {sheet.names[column]!r} are personal or rare, and go by numbers."
-        )
+        place = sheet.place(int(pd.Index(names).isin(hidden).argmax()), column)
+        sheet.notes.append(f"{len(hidden):,} classes are personal or rare, and go by numbers; the first is in {place}.")
     shown = [
         stand_in if name in hidden else name for name, stand_in in zip(classes, stand_ins(sheet.names[column], classes))
     ]
