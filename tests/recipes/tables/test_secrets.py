@@ -30,28 +30,30 @@ pytestmark = pytest.mark.usefixtures("quick_scores")
 class Case(NamedTuple):
     seed: int
     ending: str
-    visits: int
+    visits: tuple[int, int]  # of the first person, and of each other
     header: str
     ids: str
     place: str
     label: str
+    has_contacts: bool
 
 
 CASES = st.builds(
     Case,
     seed=st.integers(0, 10**6),
     ending=st.sampled_from([".csv", ".parquet", ".xlsx"]),
-    visits=st.sampled_from([8, 1]),
+    visits=st.sampled_from([(8, 8), (8, 1), (1, 1)]),
     header=st.sampled_from(["sarake", "patient_id", "name", "V7"]),
     ids=st.sampled_from(["words", "codes", "numbers"]),
     place=st.sampled_from(["column", "ignored", "index"]),
     label=st.sampled_from(["outcome", "carer"]),
+    has_contacts=st.booleans(),
 )
 
 
 def plant(case):
     """Write the table. Its first person holds the secrets, which are returned by their place."""
-    rng, letters, people = np.random.default_rng(case.seed), random.Random(case.seed), 480 // case.visits
+    rng, letters, people = np.random.default_rng(case.seed), random.Random(case.seed), 480 // case.visits[1]
 
     def word():
         return "".join(letters.choices(string.ascii_lowercase, k=10)).title()
@@ -66,19 +68,22 @@ def plant(case):
         "codes": [f"P-{number}" for number in rng.choice(9 * 10**6, people, replace=False) + 10**6],
         "numbers": rng.choice(9 * 10**7, people, replace=False) + 10**7,
     }[case.ids]
-    secrets |= {"id": str(ids[0]), "e-mail": word()}
+    secrets |= {"id": str(ids[0]), "e-mail": word(), "lone word": word(), "lone code": word().upper()}
     born = pd.Timestamp("1950-01-01") + pd.to_timedelta(rng.integers(18_000, size=people - 1), "D")
     table = {
         case.header: ids,
         "diagnosis": among("asthma", "gout", "flu", secret=secrets["category"]),
         "income": [int(secrets["number"]), *rng.integers(20_000, 90_000, people - 1)],
         "born": [secrets["date"], *born.strftime("%Y-%m-%d")],
-        "contact": [f"{name}@clinic.test" for name in (secrets["e-mail"], *(word() for _ in ids[1:]))],
+        "alias": among("", secret=secrets["lone word"]),
+        "case_id": among("", secret=f"{secrets['lone code']}-17"),
         "carer": among("Anna Smith", "John Brown", "Mary Jones", secret=f"Paul {secrets['label']}"),
         "outcome": among("well", "ill", secret=secrets["label"]),
         "aside": among("north", "south", secret=secrets["ignored"]),
     }
-    frame = pd.DataFrame(table).loc[np.arange(people).repeat(case.visits)]
+    if case.has_contacts:  # which would show the people by themselves
+        table["contact"] = [f"{name}@clinic.test" for name in (secrets["e-mail"], *(word() for _ in ids[1:]))]
+    frame = pd.DataFrame(table).loc[np.arange(people).repeat([case.visits[0], *[case.visits[1]] * (people - 1)])]
     rows, is_first = len(frame), frame.index == 0
     days = pd.date_range("2024-01-01", periods=300).strftime("%Y-%m-%d")
     frame["dose"] = np.where(is_first, f"ask {secrets['remark']}", rng.integers(1, 400, rows).astype(str))
@@ -104,6 +109,8 @@ def run_all(case, path):
     ignored = "aside" + (f",{case.header}" if case.place == "ignored" else "")
     data, small = f"--data {path} --label {case.label}", "--hidden 8 --evaluations 1500"
     no_vectors = f"{ignored},born,dose,seen,note"
+    if case.visits[1] == 1 and case.place != "ignored":
+        no_vectors += f",{case.header}"  # which has too many values for a classifier
     for command in (
         f"train gan {data} {small} --ignore {ignored} --out out/gan",
         *(f"sample out/gan --count 2000 --protect false --out out/rows{each}" for each in (".csv", ".parquet")),
@@ -155,7 +162,7 @@ def leaks(case):
     return {(place, where) for place, secret in secrets.items() for where in found if secret.lower() in found[where]}
 
 
-@settings(max_examples=8, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
+@settings(max_examples=10, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 @given(CASES)
 def test_no_secret_leaves(case):
     assert not leaks(case)
@@ -163,6 +170,6 @@ def test_no_secret_leaves(case):
 
 def test_secrets_leave_without_the_gate(monkeypatch):
     monkeypatch.setattr(Gate, "passes", lambda _, values: np.ones(len(values), bool))
-    places, files = zip(*leaks(Case(1, ".parquet", 8, "sarake", "words", "index", "outcome")))
+    places, files = zip(*leaks(Case(1, ".parquet", (8, 8), "sarake", "words", "index", "outcome", False)))
     assert {"category", "remark", "remark on a date", "label"} <= set(places)
     assert {"out/gan/checkpoint.pt", "out/rows.parquet", "out/gan.pt2", "out/robust.pt2", "a picture"} <= set(files)

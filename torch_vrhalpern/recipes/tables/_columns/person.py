@@ -10,7 +10,7 @@ from ..._data.reading import Options
 from ..._data.text.strings import tidied
 from .._gate import Gate
 from .._lexicon import PEOPLE, THINGS, mentions, words_of
-from .._people import people_in
+from .._people import FEWEST_HOLDERS, people_in
 from .._reading.fields import Field, TextForm
 from .._reading.sheet import Sheet, column_number
 from . import personal
@@ -94,19 +94,25 @@ def _values_of(field: Field) -> int:
     return len(counts) if len(field.values) <= 2 * counts.sum() >= 4 * counts.max() else 0
 
 
+def _often_recurs(field: Field) -> bool:
+    """Whether many of its values recur, or one so often that its rows would pass for enough people."""
+    counts = pd.Series(field.values).value_counts()
+    return bool(len(counts) < 0.9 * counts.sum() or counts.max() >= FEWEST_HOLDERS)
+
+
 def _by_meaning(fields: Sequence[Field], meanings: Sequence[Meaning], counts: Mapping[int, int]) -> int | None:
     """Of the personal columns, the one with most values: patients rather than their doctors.
 
     A recurring id of anything else, such as an order, serves only if no column is surely a person's.
     """
     surely, perhaps = [], []
-    for number, count in counts.items():
+    for number in counts:
         field, (kind, entity) = fields[number], meanings[number]
         is_headed_so = kind == "category" and len(words := words_of(field.name)) == 1 and words[0] in PEOPLE
         if entity not in (None, "first name", "last name", personal.LONG_NUMBER) or is_headed_so:
             surely.append(number)
         elif (kind == "id" or entity == personal.LONG_NUMBER) and not mentions(field.name, THINGS):
-            perhaps += [number] if count < 0.9 * np.isfinite(field.values).sum() else []
+            perhaps += [number] if _often_recurs(field) else []
     return max(surely or perhaps, key=counts.__getitem__, default=None)
 
 
@@ -120,7 +126,7 @@ def _by_agreement(
     evidence = {}
     for number, count in counts.items():
         kind = meanings[number].kind
-        if kind != "time" and count < 0.9 * np.isfinite(fields[number].values).sum():
+        if kind != "time" and _often_recurs(fields[number]):
             fixed = _fixed_by(number, fields, is_quantity=kind == "number")
             if len(fixed) >= (1 if count >= _MANY and kind != "number" else 2) and named not in fixed:
                 evidence[number] = len(fixed)
@@ -139,13 +145,15 @@ def _fixed_by(column: int, fields: Sequence[Field], is_quantity: bool) -> list[i
     rows = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     is_first = np.diff(values[rows], prepend=np.nan) != 0
     rank = np.arange(len(rows)) - np.flatnonzero(is_first)[is_first.cumsum() - 1]
-    within, between = (np.flatnonzero(each) for each in ((rank > 0) & (rank < 4), is_first))
+    # Where few values recur, all their rows are needed. Otherwise no one value may outweigh the rest.
+    most, fewest = (len(rows), FEWEST_HOLDERS - 1) if is_first.mean() >= 0.9 else (3, 15)
+    within, between = (np.flatnonzero(each) for each in ((rank > 0) & (rank <= most), is_first))
     within, between = (each[:: 1 + len(each) // _PAIRS] for each in (within, between[1:]))
     fixed = []
     for number, other in enumerate(fields):
         same, steps = (_steps(other.values[rows[at - 1]], other.values[rows[at]]) for at in (within, between))
         is_monotone = is_quantity and abs(steps.sum()) > 0.7 * np.abs(steps).sum()
-        if number != column and len(same) >= 15 and np.abs(same).mean() < 0.15 * (np.abs(steps).mean() - 0.2):
+        if number != column and len(same) >= fewest and np.abs(same).mean() < 0.15 * (np.abs(steps).mean() - 0.2):
             fixed += [] if is_monotone else [number]
     return fixed
 
