@@ -90,7 +90,8 @@ class Sheet:
             texts = [self.columns[number] for number in columns if self.columns[number].dtype.kind in "OU"]
             for rows in slice(100), slice(100, None):
                 for cells in texts:
-                    marked = (cell for cell in cells[rows].tolist() if isinstance(cell, str))
+                    some = cells[rows] if cells.dtype == object else cells[rows].unique()  # objects may have no hash
+                    marked = (cell for cell in some.tolist() if isinstance(cell, str))
                     yield from (cell for cell in marked if ("." in cell or "," in cell) and is_number(cell))
 
         return NumberReader(marked_numbers(), self.dialect.delimiter, DECIMAL_MARKS[decimal])
