@@ -90,7 +90,7 @@ class Sheet:
             texts = [self.columns[number] for number in columns if self.columns[number].dtype.kind in "OU"]
             for rows in slice(100), slice(100, None):
                 for cells in texts:
-                    some = cells[rows] if cells.dtype == object else cells[rows].unique()  # objects may have no hash
+                    some = cells[rows].unique() if isinstance(cells.dtype, pd.StringDtype) else cells[rows]
                     marked = (cell for cell in some.tolist() if isinstance(cell, str))
                     yield from (cell for cell in marked if ("." in cell or "," in cell) and is_number(cell))
 
