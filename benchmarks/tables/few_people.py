@@ -61,9 +61,9 @@ if __name__ == "__main__":
     trials, rows = Trials("tables-few-people", trial), []
     for job in [{"name": name, "people": people} for name in TELLING for people in (60, 300)]:
         handed_over = list(filter(None, trials.over(job, SEEDS)))
-        unprotected = trials.over(job | {"protect": False}, SEEDS)
+        unprotected = trials.over(job | {"protect": False, "evaluations": 40_000}, SEEDS)
         counts = len(SEEDS) - len(handed_over), sum(each["is_earlier"] for each in handed_over)
         found = shares(handed_over, "copies"), shares(unprotected, "chance"), shares(unprotected, "copies")
         rows.append([*job.values(), *counts, *found])
-    header = ["Table", "People", "Refused", "Earlier model", "Copies", "Unseen people", "With `protect: false`"]
+    header = ["Table", "People", "Refused", "Earlier model", "Copies", "Unseen people", "A longer run, unprotected"]
     publish("tables-few-people", table(header, rows))

@@ -40,7 +40,7 @@ def assert_leaves_only_if_asked(run, reason, capsys):
 
 
 def test_a_run_keeps_an_earlier_model_if_its_last_one_copies():
-    model = TableGAN(progress=False).fit(survey(), "run")
+    model = TableGAN(20_000, progress=False).fit(survey(), "run")
     assert "later ones copy" in model.report()["privacy"]
     assert copies(model.sample(4000)) < 4 * 60 / 4**8  # four times what uniform answers give
     pd.testing.assert_frame_equal(TableGAN.load("run").sample(), model.sample())
@@ -53,7 +53,7 @@ def test_a_run_keeps_an_earlier_model_if_its_last_one_copies():
 
 def test_a_run_whose_models_all_copy_is_refused(monkeypatch, capsys):
     monkeypatch.setattr(_task, "_EARLIER_MODELS", 0)
-    TableGAN(progress=False).fit(survey(), "run")
+    TableGAN(20_000, progress=False).fit(survey(), "run")
     assert_leaves_only_if_asked("run", "copy the training data", capsys)
     assert copies(TableGAN.load("run", protect=False).sample(2000)) > 0.05
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -40,15 +41,15 @@ from ._scoring.report import curves_of, report_html
 from ._scoring.scores import Scorer
 from ._table import Table, prepare
 
-_MOST_EVALUATIONS = 1_200_000
+_MOST_EVALUATIONS, _FEWEST_STEPS = 1_200_000, 64
 _CLOSING_IN_PREVIEWS = 20
 _EARLIER_MODELS = 5  # each of half as many steps as the next
 _log = logging.getLogger("torch_vrhalpern")
 
 
-def default_evaluations(people: int) -> int:
-    """The default budget. It is small for a small table, which a long run would memorise."""
-    return min(_MOST_EVALUATIONS, max(20_000, 60 * people))
+def default_evaluations(people: np.ndarray, batch_size: int) -> int:
+    """The default budget, from each training row's person. A long run would memorise a small table."""
+    return min(_MOST_EVALUATIONS, max(_FEWEST_STEPS * min(batch_size, len(people)), 60 * len(pd.unique(people))))
 
 
 def sheet_for(source: DataSource) -> Sheet:
@@ -67,7 +68,7 @@ def new_table(config: GanConfig, sheet: Sheet) -> tuple[GanPlan, Table]:
     plan = plan_with_rates(settings | {"networks": networks_named("table", settings)}, critic_lr_ratio=0.8)
     table = prepare(sheet, plan, options_of(plan))
     table.schema = ranks.from_first(table.schema)
-    evaluations = config.evaluations or default_evaluations(len(pd.unique(table.training.people)))
+    evaluations = config.evaluations or default_evaluations(table.training.people, plan.batch_size)
     return dataclasses.replace(plan, evaluations=evaluations), table
 
 
