@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.text.cells import is_missing
-from ._people import FEWEST_HOLDERS, holders
+from ._people import is_rare
 
 OTHER = "(other)"
 
@@ -32,12 +32,7 @@ class Gate:
 
     def passes(self, values: np.ndarray) -> np.ndarray:
         """For each row, whether five people hold its value, under every reading. NaN is no value, and passes."""
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        is_shared = np.ones(len(distinct), bool)
-        for people in self.readings:
-            counts = holders(codes[self.is_counted], people[self.is_counted])
-            is_shared &= np.pad(counts, (0, len(distinct) - len(counts))) >= FEWEST_HOLDERS
-        return is_shared[codes] | pd.isna(values)
+        return ~np.logical_or.reduce([is_rare(values, people, self.is_counted) for people in self.readings])
 
 
 def gap_words(gate: Gate | None, cells: Sequence[str], codes: np.ndarray) -> dict[str, float]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 FEWEST_HOLDERS = 5  # people: a value that fewer hold is rare
+FEWEST_PEOPLE = 10  # a column with fewer values is more likely of staff or of levels than of the rows' subjects
 
 
 def people_in(ids: np.ndarray) -> np.ndarray:
@@ -26,10 +27,11 @@ def holders(codes: np.ndarray, people: np.ndarray) -> np.ndarray:
     return np.bincount(pd.unique(codes.astype(np.int64) * count + people) // count)
 
 
-def is_rare(values: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """For each row, whether few people share its value. A missing value is never rare."""
-    codes = pd.factorize(values, use_na_sentinel=False)[0]
-    return (holders(codes, people)[codes] < FEWEST_HOLDERS) & ~np.isnan(values)
+def is_rare(values: np.ndarray, people: np.ndarray, counted: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """For each row, whether few people share its value in the `counted` rows. A missing value is never rare."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    counts = holders(codes[counted], people[counted])
+    return (np.pad(counts, (0, len(distinct) - len(counts)))[codes] < FEWEST_HOLDERS) & ~pd.isna(values)
 
 
 def is_extreme(values: np.ndarray, people: np.ndarray) -> np.ndarray:

@@ -9,13 +9,13 @@ from scipy.stats import rankdata
 
 from ..._data.text.cells import is_number
 from .._lexicon import NUMBERING, PEOPLE, words_of
+from .._people import FEWEST_PEOPLE
 from .._reading.fields import Field, TextForm
 from .._reading.numbers import NumberForm
 from .._reading.times import TimeForm
 from . import personal
 
 MOST_CATEGORIES = 10_000
-_FEWEST_PEOPLE = 10  # with fewer values, a column of names is more likely of the staff than of the rows' subjects
 _IDENTIFIER = re.compile(r"(.*[\W_])?(id|ID|Id)|.*[a-z](ID|Id)|[iI]ndex|Unnamed: 0|#|[nN][or]\.?|[rR]ow")
 _KEYS = {"uuid", "guid", "key", "ssn", "iban", "phone", "telephone", "mobile", "tel", "serial", "passport"}
 _FREE_TEXTS = {"name", "surname", "firstname", "lastname", "address", "comment", "comments", "note", "notes"}
@@ -63,7 +63,7 @@ def _entity(field: Field, kind: str) -> str | None:
     words = words_of(field.name)
     is_id = len(words) > 1 and words[-1] in NUMBERING | {"id", "key", "code"} and words[-2] in PEOPLE
     is_id |= len(words) == 1 and words[0].removesuffix("id") in PEOPLE and (words[0].endswith("id") or kind == "id")
-    if is_id and len(personal.texts_of(field)) >= _FEWEST_PEOPLE:
+    if is_id and len(personal.texts_of(field)) >= FEWEST_PEOPLE:
         return "id"
     return None if kind == "id" and _IDENTIFIER.fullmatch(field.name) else entity
 

@@ -10,14 +10,14 @@ from ..._data.reading import Options
 from ..._data.text.strings import tidied
 from .._gate import Gate
 from .._lexicon import PEOPLE, THINGS, mentions, words_of
-from .._people import FEWEST_HOLDERS, people_in
+from .._people import FEWEST_HOLDERS, FEWEST_PEOPLE, people_in
 from .._reading.fields import Field, TextForm
 from .._reading.sheet import Sheet, column_number
 from . import personal
 from .classifier import Meaning, classify
 from .personal import is_placeholder
 
-_FEWEST, _MANY = 10, 20  # values. With fewer, a column is more likely of staff or of levels than of the rows' subjects.
+_MANY = 20  # values, from which agreement on one other column is enough
 _PAIRS = 2000  # of rows, on which agreement is measured
 
 
@@ -73,7 +73,7 @@ def _find_people(
     columns, guessed = [], []
     if given is None:
         counts = {n: _values_of(field) for n, field in enumerate(fields) if asked.get(n) in (None, "id", "personal")}
-        counts = {number: count for number, count in counts.items() if count >= _FEWEST}
+        counts = {number: count for number, count in counts.items() if count >= FEWEST_PEOPLE}
         named = _by_meaning(fields, meanings, counts)
         recurs = named is not None and counts[named] < np.isfinite(fields[named].values).sum()
         if named is not None and recurs:  # staff may be named, and their more numerous subjects not

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._data.text.cells import is_missing
 from .. import _lexicon as lexicon
 from .._lexicon import HEADERS, PEOPLE, QUANTITIES, THINGS, folded, mentions, words_of
+from .._people import FEWEST_PEOPLE
 from .._reading.fields import Field, TextForm
 from .._reading.numbers import NumberForm
 from .checksums import iban_remainder, luhn_remainder
@@ -16,7 +17,6 @@ from .checksums import iban_remainder, luhn_remainder
 NAMES = ("name", "first name", "last name")
 LONG_NUMBER, OTHER = "long number", "identifier"
 _SURVEYED = 500  # different values
-_FEWEST_PEOPLE = 10
 _EMAIL = re.compile(r"\S+@\S+\.\w+")
 _PHONE = re.compile(r"(\+|\(?\d)[\d ()./-]{6,20}(x\d+)?")
 _RANGE = re.compile(r"\d*0 ?- ?\d*[09]|(19|20)\d\d ?[-/] ?(19|20)\d\d")
@@ -213,7 +213,7 @@ def are_one_to_one(known: np.ndarray, other: Field) -> bool:
     """
     pairs = pd.DataFrame({"known": known, "other": other.values}).dropna()
     people, values = pairs.nunique()
-    if people < _FEWEST_PEOPLE or len(pairs) - people < 15 or not 0.9 * people <= values <= 1.1 * people:
+    if people < FEWEST_PEOPLE or len(pairs) - people < 15 or not 0.9 * people <= values <= 1.1 * people:
         return False
     texts = texts_of(other)
     if not texts or (not isinstance(other.form, TextForm) and not _are_codes(other.name, texts)):
@@ -231,7 +231,7 @@ def _are_codes(header: str, numbers: list[str]) -> bool:
 def part_of_name(name: Field, other: Field) -> str | None:
     """Which part of the name a column repeats in nearly every row, if any."""
     rows = np.flatnonzero(~np.isnan(name.values + other.values))[:_SURVEYED]
-    if not isinstance(other.form, TextForm) or len(rows) < _FEWEST_PEOPLE:
+    if not isinstance(other.form, TextForm) or len(rows) < FEWEST_PEOPLE:
         return None
     cells = (map(name_parts, field.form.spell(field.values[rows])) for field in (name, other))
     found = [part[0] == whole[0] for whole, part in zip(*cells) if part and set(part) <= set(whole)]
