@@ -322,3 +322,12 @@ def test_a_sign_before_letters_is_not_escaped():
         untrained(write_csv("t.csv", ["test", "k"], zip(["+ve", "--", "-A1"] * 40, RNG.integers(3, size=120))))
     )
     assert {line.split(",")[0] for line in text.decode().splitlines()[1:]} == {"+ve", "--", "'-A1"}
+
+
+def test_words_in_two_columns_are_drawn_independently():
+    def levels():
+        return [*RNG.choice(["<5", ">25"], 400), *RNG.uniform(5, 25, 600).round(2)]
+
+    rows = pd.read_csv(io.BytesIO(text_from(untrained(write_csv("t.csv", ["a", "b"], zip(levels(), levels()))), 4000)))
+    censored = rows[rows.isin(["<5", ">25"]).all(axis=1)]
+    assert len(censored) > 1000 and (censored.a == censored.b).mean() == pytest.approx(0.5, abs=0.06)

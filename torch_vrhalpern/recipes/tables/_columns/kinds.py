@@ -2,6 +2,7 @@
 
 import functools
 import math
+import zlib
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -77,7 +78,8 @@ class Kind:
         if not self.gap_words:
             return Field(self.name, self.form, values)
         cells, is_gap = self.form.spell(values), np.isnan(values)
-        chances = np.random.default_rng(seed).random(is_gap.sum())
+        stream = zlib.crc32(self.name.encode(errors="replace"))  # so that two columns' words are not tied
+        chances = np.random.default_rng([seed, stream]).random(is_gap.sum())
         chosen = np.searchsorted(np.cumsum(list(self.gap_words.values()))[:-1], chances)
         cells[is_gap] = np.array(list(self.gap_words), object)[chosen]
         codes, names = pd.factorize(cells)
