@@ -45,7 +45,7 @@ def read_matrix(
             values = read_npy(file, path, path.stat().st_size, MAX_CELLS)
             return Table(values[None] if values.ndim == 1 else values)
     try:
-        if path.suffix.lower() in (".nfg", ".efg") or re.match(rb"\W*[NE]FG \d", start):
+        if path.suffix.lower() in (".nfg", ".efg") or re.match(rb"\W*[NE]FG \d", start.replace(b"\0", b"")):
             return _from_gambit(path)
         return _from_grid(read_grid(path, sheet), labels, decimal, pairs)
     except ValueError as error:
