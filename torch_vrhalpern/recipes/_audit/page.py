@@ -52,7 +52,7 @@ def _curve_picture(report: Any, is_pixels: bool) -> bytes:
 def examples_picture(examples: Examples) -> bytes:
     clean, attacked = examples.clean.float(), examples.attacked.float()
     if examples.input_names:  # a table's rows are people's, so only the changes are shown
-        return plots.png(plots.points_or_signals({"change": attacked - clean}))
+        return _changes_picture(_changes(examples))
     if clean.dim() != 4:
         return plots.png(plots.points_or_signals({"clean": clean, "attacked": attacked}))
 
@@ -72,12 +72,28 @@ def examples_picture(examples: Examples) -> bytes:
     )
 
 
+def _changes(examples: Examples) -> list[tuple[str, list[float]]]:
+    """Each input that the attack has moved, with its change in each named sample."""
+    names = examples.input_names or [f"input {number}" for number in range(examples.clean.shape[1])]
+    changes = (examples.attacked - examples.clean)[: len(examples.labels)]
+    return [(name, each.tolist()) for name, each in zip(names, changes.T) if each.any()]
+
+
+def _changes_picture(changes: list[tuple[str, list[float]]]) -> bytes:
+    shown = changes[:_MOST_INPUTS]
+    figure = Figure(figsize=(6, 1.2 + 0.3 * len(shown)), layout="constrained")
+    axes = figure.subplots()
+    axes.barh(range(len(shown)), [sum(map(abs, each)) / len(each) for _, each in shown])
+    axes.set_yticks(range(len(shown)), [name[:30] for name, _ in shown], parse_math=False)
+    axes.set_xlabel("the attack's mean change, in each input's own units")
+    axes.invert_yaxis()
+    return plots.png(figure)
+
+
 def _examples_table(examples: Examples) -> dict[str, Any]:
     """A column for each sample, and a row for each input that the attack has moved. It has only the changes."""
-    names = examples.input_names or [f"input {number}" for number in range(examples.clean.shape[1])]
-    clean, attacked = (each[: len(examples.labels)] for each in (examples.clean, examples.attacked))
-    moved = (clean != attacked).any(0).nonzero()[:, 0].tolist()
-    rows = [(names[number], (attacked - clean)[:, number].tolist()) for number in moved[:_MOST_INPUTS]]
+    moved = _changes(examples)
+    rows = moved[:_MOST_INPUTS]
     return {
         "labels": examples.labels,
         "predictions": examples.predictions,
