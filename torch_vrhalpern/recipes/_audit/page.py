@@ -83,7 +83,9 @@ def _changes_picture(changes: list[tuple[str, list[float]]]) -> bytes:
     shown = changes[:_MOST_INPUTS]
     figure = Figure(figsize=(6, 1.2 + 0.3 * len(shown)), layout="constrained")
     axes = figure.subplots()
-    axes.barh(range(len(shown)), [sum(map(abs, each)) / len(each) for _, each in shown])
+    bars = axes.barh(range(len(shown)), [sum(map(abs, each)) / len(each) for _, each in shown])
+    axes.bar_label(bars, fmt="%.4g", padding=3)
+    axes.margins(x=0.15)
     axes.set_yticks(range(len(shown)), [name[:30] for name, _ in shown], parse_math=False)
     axes.set_xlabel("the attack's mean change, in each input's own units")
     axes.invert_yaxis()
