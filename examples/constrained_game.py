@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from torch_vrhalpern import FreshSampler, GameModule, InexactHalpern, estimate_lipschitz, fit
+from torch_vrhalpern import GameModule, VRHalpern, fit
 from torch_vrhalpern.prox import Simplex
 
 
@@ -25,19 +25,11 @@ class SampledGame(GameModule):
 
 
 torch.manual_seed(0)
-n, batch_size = 256, 32
-matrices = torch.tensor([[0.0, -1, 1], [1, 0, -1], [-1, 1, 0]]) + 0.3 * torch.randn(n, 3, 3)
-loader = DataLoader(matrices, batch_sampler=FreshSampler(n, batch_size))
+matrices = torch.tensor([[0.0, -1, 1], [1, 0, -1], [-1, 1, 0]]) + 0.3 * torch.randn(256, 3, 3)
+loader = DataLoader(matrices, batch_size=32, shuffle=True)
 
 game = SampledGame()
-optimizer = InexactHalpern(
-    game.param_groups(),
-    num_samples=n,
-    batch_size=batch_size,
-    lipschitz=estimate_lipschitz(game, loader),
-    restart="adaptive",
-)
-result = fit(game, optimizer, loader, epochs=500, tol=1e-4)
+result = fit(game, VRHalpern(game.param_groups()), loader, tol=1e-4, passes=500)
 
 mean = matrices.mean(0)
 print(f"converged {result.converged}, residual {result.residual:.1e}")

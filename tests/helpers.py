@@ -21,6 +21,7 @@ FINITE_SUM = {"num_samples": N, "batch_size": 6}
 LOW_RANK = {"role": "critic", "rank": 3, "lr_share": 0.4, "vector_share": 1.0}
 OPTIMIZERS = {
     "VRHalpern": (vh.VRHalpern, FINITE_SUM),
+    "VRHalpern-tuned": (vh.VRHalpern, FINITE_SUM | {"lr": None}),
     "VRFoRB": (vh.VRFoRB, FINITE_SUM),
     "InexactHalpern": (vh.InexactHalpern, FINITE_SUM | {"inner_steps": 5}),
     "VRExtragradient": (vh.VRExtragradient, FINITE_SUM),
@@ -38,6 +39,7 @@ OPTIMIZERS = {
 }
 AS_ADAM = ("VRHalpernSOAP", "VRHalpernSOAP-by-shape")  # which call a closure once, and do not clear gradients
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+every_optimizer_with_an_lr = pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "tuned" not in name])
 
 
 def is_preconditioned(name):
@@ -47,9 +49,10 @@ def is_preconditioned(name):
 def rounding(name):
     """How far two runs may part that differ in the order of their sums.
 
-    Finite differences magnify that, and so do full bases where the gradients span only some of the directions.
+    Finite differences magnify that, and so do full bases where the gradients span only some of the directions, and
+    the weights of a mixture.
     """
-    return 1e-4 if "Curvature" in name else 1e-8 if "by-shape" in name else 1e-12
+    return 1e-4 if "Curvature" in name else 1e-8 if "by-shape" in name or "tuned" in name else 1e-12
 
 
 def make(name, params, **options):

@@ -17,6 +17,12 @@ CLAIMS = {
         r"converged True, residual (\S+)\nduality gap (\S+),",
         lambda r, gap: r <= 1e-4 and gap < 2e-4,
     ),
+    "auc_maximisation": (
+        r"residual (\S+) after (\S+) passes\nAUC (\S+)\n.*\nVRHalpern .* (\S+)\nAdam .* (\S+)",
+        lambda residual, passes, auc, ours, adam: (
+            residual <= 1e-8 and passes < 200 and auc > 0.97 and ours < adam / 100
+        ),
+    ),
     "worst_group": (
         r"Converged.*" + 4 * r"\ngroup \d: loss (\S+), weight (\S+)",
         lambda *pairs: all(loss == max(pairs[::2]) or weight == 0 for loss, weight in zip(pairs[::2], pairs[1::2])),

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     )
     from .problems import MatrixGame, QuadraticSaddle, SolveResult, solve
     from .sampling import FreshSampler, ImportanceSampler
-    from .training import CheckpointError, Finding, FitResult, TensorBoardLogger, fit
+    from .training import CheckpointError, Finding, FitResult, Study, TensorBoardLogger, compare, fit
 else:
     _LAYERS = ("prox", "sampling", "optim", "game", "training", "problems")  # each loads those before it anyway
     __getattr__, __dir__ = on_demand(__name__, lambda name: _LAYERS if name in (*__all__, *_LAYERS) else ())
@@ -55,6 +55,7 @@ __all__ = [
     "OptimisticAdam",
     "QuadraticSaddle",
     "SolveResult",
+    "Study",
     "TensorBoardLogger",
     "VRExtragradient",
     "VRFoRB",
@@ -63,6 +64,7 @@ __all__ = [
     "VRHalpernCurvature",
     "VRHalpernSOAP",
     "WorstGroupGame",
+    "compare",
     "estimate_lipschitz",
     "estimate_sample_lipschitz",
     "fit",

@@ -7,7 +7,17 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers import Loop, assert_same, every_optimizer, flat, is_preconditioned, make, network, rounding
+from helpers import (
+    Loop,
+    assert_same,
+    every_optimizer,
+    every_optimizer_with_an_lr,
+    flat,
+    is_preconditioned,
+    make,
+    network,
+    rounding,
+)
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.optim import lr_scheduler
@@ -47,7 +57,7 @@ def test_returns_the_loss_and_exact_residual_where_the_step_began(name):
             assert loop.optimizer.residual == pytest.approx(gradient.norm().item(), rel=1e-12)
 
 
-@every_optimizer
+@every_optimizer_with_an_lr
 def test_groups_have_their_own_lr_maximize_and_prox(name):
     a, b, c = (nn.Parameter(torch.ones(2)) for _ in range(3))
     groups = [
@@ -101,7 +111,7 @@ def test_bad_arguments_name_cause_and_remedy(build, message):
         build([nn.Parameter(torch.ones(1))])
 
 
-@every_optimizer
+@every_optimizer_with_an_lr
 def test_a_tensor_lr_is_a_number(name):
     assert_same(flat(Loop(name, lr=torch.tensor(0.02, dtype=torch.float64)).run().model), flat(Loop(name).run().model))
 
@@ -113,7 +123,7 @@ SCHEDULERS = [
 ]
 
 
-@every_optimizer
+@every_optimizer_with_an_lr
 @pytest.mark.parametrize("schedule", SCHEDULERS)
 def test_schedulers_act_before_and_after_loading(name, schedule):
     loop, by_hand = Loop(name), Loop(name)
@@ -141,7 +151,7 @@ def test_hooks_fire_once(name):
     assert fired == kinds
 
 
-@every_optimizer
+@every_optimizer_with_an_lr
 def test_repr_shows_the_class_and_settings(name):
     text = repr(Loop(name).optimizer)
     assert text.startswith(name.partition("-")[0]) and "lr: 0.02" in text
@@ -163,7 +173,7 @@ def test_a_state_dict_resumes_exactly(name, dtype, steps):
     options = {"prox": vh.prox.Box(-0.4, 0.4)} if dtype == torch.float64 else {}
     first, second = (
         Loop(name, network(dtype=dtype), **options),
-        Loop(name, network(dtype=dtype), seed=99, lr=1.0, **options),
+        Loop(name, network(dtype=dtype), seed=99, lr=None if "tuned" in name else 1.0, **options),
     )
     model, state = through_a_file(first.run(steps).snapshot())
     untouched = copy.deepcopy(state)

@@ -109,8 +109,8 @@ FAULTS = {
 @every_optimizer
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_failure_in_any_evaluation_changes_nothing(name, fault):
-    if "Curvature" in name and fault in ("nan", "inf"):
-        pytest.skip("it takes one such value for an overshoot; test_curvature.py has both cases")
+    if ("Curvature" in name or "tuned" in name) and fault in ("nan", "inf"):
+        pytest.skip("it takes one such value for an overshoot; its own tests have both cases")
     act, error, message = FAULTS[fault]
     reference, counts = Loop(name, stateful_network()), []
     for _ in range(3 if "Curvature" in name else 7):

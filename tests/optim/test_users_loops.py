@@ -11,6 +11,7 @@ from helpers import (
     Loop,
     assert_same,
     every_optimizer,
+    every_optimizer_with_an_lr,
     flat,
     is_preconditioned,
     loader_of,
@@ -173,7 +174,7 @@ def test_a_closure_that_skips_its_batch_moves_nothing(name, steps):
     assert_same(flat(loop.model), before)
 
 
-@every_optimizer
+@every_optimizer_with_an_lr
 @pytest.mark.parametrize("prox", [None, vh.prox.Box(-1, 1)])
 def test_a_group_with_lr_0_stands_still(name, prox):
     model = network()

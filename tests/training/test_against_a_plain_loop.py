@@ -124,7 +124,8 @@ def test_the_same_batches_and_the_same_rows(name, seed):
     plain = [values(batch) for _ in range(3) for batch in loader]
     assert fitted(generated(name, seed)[0]) == plain
     game = Watching()
-    game.full_operator(loader)
+    full = game.full_closure(loader)
+    full(), game.seen.clear(), full()  # the first call also tries whether samples are independent
     assert sorted(int(value) for batch in game.seen for value in batch) == sorted(rows)
 
 
@@ -171,13 +172,16 @@ def test_rows_that_cannot_be_known_allow_training_and_no_full_pass():
         vh.solve(Watching(), loader)
 
 
-def test_a_loader_that_changes_its_batches_is_pointed_out():
+def test_a_loader_with_its_own_iter_gives_its_batches_and_no_full_pass():
     class Doubling(data.DataLoader):
         def __iter__(self):
             return ([2 * batch[0]] for batch in super().__iter__())
 
-    with pytest.warns(UserWarning, match="Doubling has its own __iter__"):
-        fitted(Doubling(data.TensorDataset(torch.arange(4.0))))
+    loader, game = Doubling(data.TensorDataset(torch.arange(4.0))), Watching()
+    assert fitted(loader) == 3 * [[0], [2], [4], [6]]
+    for use in game.full_closure, lambda each: vh.fit(game, vh.VRHalpern(game.param_groups()), each):
+        with pytest.raises(TypeError, match="what Doubling does in its own __iter__"):
+            use(loader)
 
 
 @pytest.mark.parametrize("writer", ["torch", "ours"])

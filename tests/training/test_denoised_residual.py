@@ -206,12 +206,12 @@ def test_the_page_charts_each_players_residual_with_its_floor():
     gan = SmallGan(ours)
     with vh.TensorBoardLogger("run", {"generator": gan.optimizers["generator"], "D (1)": gan.optimizers["critic"]}):
         gan.run(50)
-    (event,) = EventAccumulator("run").Reload().Tensors("custom_scalars__config__")
+    event = EventAccumulator("run").Reload().Tensors("custom_scalars__config__")[-1]
     charts = [chart for each in Layout.FromString(event.tensor_proto.string_val[0]).category for chart in each.chart]
     shown = {chart.title: {tag for tag in curves("run") if re.match(chart.multiline.tag[0], tag)} for chart in charts}
     assert shown["D (1)"] == {"residual/denoised/D (1)", "residual/floor/D (1)"}
     assert shown["The game"] == {"residual/denoised", "residual/floor"}
-    assert [title for title, tags in shown.items() if not tags] == ["Scores; the pictures are in the Images tab"]
+    assert all(shown.values())
 
 
 def test_bad_arguments():

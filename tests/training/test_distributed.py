@@ -41,6 +41,7 @@ def test_two_ranks():
         assert Path(data, "report.html").exists() == (data == "diabetes")
     ranks = [torch.load(f"rank{rank}.pt", weights_only=True) for rank in range(2)]
     assert_close(ranks[0]["own networks"], ranks[1]["own networks"])
+    assert torch.equal(ranks[0]["fit"]["VRHalpern-tuned"][0], ranks[1]["fit"]["VRHalpern-tuned"][0])
     own_loop = {name: two_ranks.own_loop(name) for name in OPTIMIZERS}
     fitted = {name: two_ranks.fitted(name) for name in (*OPTIMIZERS, "Adam")}
     for results in ranks:

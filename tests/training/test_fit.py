@@ -52,7 +52,7 @@ def test_fit_is_the_plain_loop_and_logging_does_not_change_it(name):
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.LBFGS])
 def test_stock_optimizers(kind):
     game = Ridge()
-    result = fit(game, kind(game.parameters(), lr=0.1), loader_of(batch_size=24), 500, "run", tol=1e-3)
+    result = fit(game, kind(game.parameters(), lr=0.1), loader_of(batch_size=24), 500, "run", tol=1e-3, log_every=1)
     assert result.converged and game.gradient_norm() <= 1e-3
     assert {"residual/exact", "residual/estimate", "loss/w"} <= curves("run").keys()
 
@@ -71,8 +71,8 @@ def test_importance_weights_are_applied():
     twin, copy = Ridge(), vh.ImportanceSampler(torch.arange(1.0, 25), seed=0)
     dataset = data.TensorDataset(*regression_data())
     loader = data.DataLoader(dataset, batch_sampler=sampler)
-    fit(game, make("VRFoRB", game.param_groups()), loader, 1)
-    optimizer = make("VRFoRB", twin.param_groups())
+    fit(game, make("VRFoRB", game.param_groups(), batch_size=1), loader, 1)
+    optimizer = make("VRFoRB", twin.param_groups(), batch_size=1)
     for indices in copy:
         optimizer.step(twin.closure(dataset[indices], copy.weights(indices)), twin.full_closure(loader))
     assert_same(flat(game), flat(twin))
@@ -216,7 +216,7 @@ def test_an_existing_run_is_replaced_only_when_asked(tmp_path):
         ("VRHalpernAdam", lambda: iter(loader_of()), {}, "used up"),
         ("VRHalpernAdam", lambda: data.DataLoader(Stream()), {"tol": 1.0}, "stream allows no full pass"),
         ("VRHalpern", lambda: data.DataLoader(Stream()), {}, "such as VRHalpernAdam"),
-        ("VRHalpern", lambda: loader_of(30), {}, "Pass num_samples=30"),
+        ("VRHalpern", lambda: loader_of(30), {}, "has 30 samples. Leave num_samples out"),
         ("VRHalpern", loader_of, {"epochs": 0}, "epochs must"),
         ("VRHalpern", loader_of, {"resume": True}, "Pass log_dir"),
     ],

@@ -23,6 +23,8 @@ class Closure:
     Our optimizers call `local` and then `reduce`, so that both evaluations of a pair share one all-reduce.
 
     Attributes:
+        count: gives the number of samples beforehand: a batch's on this rank (0 if unknown), a full pass's on all.
+        dual_sizes: gives, for a parameter of multipliers, the size of each constraint over that of the loss.
         samples: how many samples the latest evaluation covered, over all ranks.
         losses: the mean loss of each player in the latest evaluation.
         vote: a flag that rides on the all-reduce; afterwards it is set if it was set on any rank.
@@ -36,6 +38,8 @@ class Closure:
         self._evaluate = evaluate
         self.module, self.products = module, products
         self.subsample: Callable[[int, int], Closure] | None = None
+        self.count: Callable[[], int] = lambda: 0
+        self.dual_sizes: Callable[[], dict[Tensor, Tensor]] = dict
         self.samples = 0
         self.losses: dict[str, Tensor] = {}
         self.vote = False

@@ -24,7 +24,7 @@ def buffer_slots(module: nn.Module) -> dict[str, Tensor | None]:
 
 
 def version(tensor: Tensor) -> int:
-    """A count that rises when the tensor is written in place. It shows that gradients were added without a copy."""
+    """A count that rises when the tensor is written in place. It shows a change without a copy to compare with."""
     return tensor._version
 
 

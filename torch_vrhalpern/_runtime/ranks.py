@@ -1,7 +1,8 @@
 """Agreement between the processes of a torch.distributed run."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -16,6 +17,14 @@ def world_size() -> int:
 
 def rank() -> int:
     return dist.get_rank() if world_size() > 1 else 0
+
+
+def on_device_of(tensors: Iterable[Tensor]) -> AbstractContextManager[Any]:
+    """Make the first tensor's device the current one. NCCL sends Python objects through that."""
+    device = next((tensor.device for tensor in tensors), None) if world_size() > 1 else None
+    if device is None or device.type not in ("cuda", "xpu"):
+        return nullcontext()
+    return torch.get_device_module(device).device(device)
 
 
 def from_first(value: T) -> T:

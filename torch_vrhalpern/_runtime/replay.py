@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 
+from .buffers import Buffers
 from .plain import plain
-from .private_torch import buffer_slots, numpy_rng_position
+from .private_torch import numpy_rng_position
 
 
 class _NumpyState:
@@ -113,60 +113,6 @@ def seeded(seed: int, tensors: Iterable[Tensor] = ()) -> Iterator[None]:
         yield
     finally:
         before.restore()
-
-
-class _ModuleBuffers:
-    """The buffers of one module, without those of its children."""
-
-    def __init__(self, module: nn.Module, slots: dict[str, Tensor | None]) -> None:
-        self._module, self._slots = module, slots
-        self._tensors = {name: tensor for name, tensor in slots.items() if tensor is not None}
-        self._values = {name: tensor.detach().clone() for name, tensor in self._tensors.items() if not is_lazy(tensor)}
-
-    def _rebound(self) -> list[str]:
-        """The names that a forward pass has bound to another tensor, or to None, or from None to a tensor."""
-        now = buffer_slots(self._module)
-        return [name for name, tensor in self._slots.items() if now.get(name) is not tensor]
-
-    def changed(self) -> bool:
-        return bool(self._rebound()) or not all(
-            _same(self._tensors[name], value) for name, value in self._values.items()
-        )
-
-    def restore(self) -> None:
-        for name in self._rebound():
-            setattr(self._module, name, self._tensors.get(name))
-        for name, value in self._values.items():
-            # Through .data, so that a graph built outside the closure stays valid.
-            buffer = self._tensors[name]
-            if buffer.shape != value.shape:  # as a quantisation observer's, which is resized in its first pass
-                buffer.data = value.clone()
-            elif not _is_expanded(buffer):
-                buffer.data.copy_(value)
-
-
-def _is_expanded(buffer: Tensor) -> bool:
-    """Whether its entries share memory, in which case torch refuses to write into it."""
-    return buffer.layout == torch.strided and any(s == 0 and n > 1 for s, n in zip(buffer.stride(), buffer.shape))
-
-
-def _same(buffer: Tensor, value: Tensor) -> bool:
-    return buffer.layout != torch.strided or torch.equal(buffer, value)
-
-
-class Buffers:
-    """The buffers of some modules, such as BatchNorm's statistics and spectral norm's vectors."""
-
-    def __init__(self, modules: Iterable[nn.Module]) -> None:
-        each_once = dict.fromkeys(inner for module in modules for inner in module.modules())
-        self._saved = [_ModuleBuffers(module, slots) for module in each_once if (slots := buffer_slots(module))]
-
-    def changed(self) -> bool:
-        return any(saved.changed() for saved in self._saved)
-
-    def restore(self) -> None:
-        for saved in self._saved:
-            saved.restore()
 
 
 class Replay:

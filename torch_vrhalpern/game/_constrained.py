@@ -73,6 +73,11 @@ class ConstrainedGame(SupervisedGame):
         lowest = torch.tensor([0.0 if name in self._inequalities else -math.inf for name in self._constraints])
         return super().resolvents() | {"multipliers": Box(lowest, math.inf)}
 
+    def param_groups(self, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """As in `GameModule`. Under `VRHalpernSOAP`, multipliers without an lr of their own find their scale."""
+        given = options.get("multipliers", {})
+        return super().param_groups(**options | {"multipliers": {"scaled": "lr" not in given, **given}})
+
     def payoff(self, batch: Any) -> Tensor:
         outputs, losses = self._outputs_and_losses(batch)
         return losses + (self._values(outputs, batch) * self.multipliers).sum(1)
@@ -107,6 +112,12 @@ class ConstrainedGame(SupervisedGame):
                     f"(its standard error is {error:.2g})."
                 )
         return reports, faults
+
+    @torch.no_grad()
+    def _dual_sizes(self, batch: Any) -> dict[Tensor, Tensor]:
+        outputs, losses = self._outputs_and_losses(batch)
+        sizes = torch.cat([losses[:, None], self._values(outputs, batch)], 1).cpu().double().norm(dim=0)
+        return {self.multipliers: sizes[1:] / sizes[0]}
 
     def _reports(self, means: list[float]) -> dict[str, ConstraintReport]:
         return {

@@ -29,15 +29,15 @@ def checked(losses: Any, batch: Any, names: Collection[str]) -> Mapping[str, Ten
         raise ValueError(f"losses() has no entry for player {missing[0]!r}. Return one for each player.")
     sizes = _batches.lengths(batch)
     for name, loss in losses.items():
-        if not isinstance(loss, Tensor) or loss.dim() != 1 or (sizes and len(loss) not in sizes):
+        if not isinstance(loss, Tensor) or loss.dim() != 1 or (sizes and loss.shape[0] not in sizes):
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"type {type(loss).__name__}"
             raise ValueError(
                 f"The loss of player {name!r} has {got}, and should have shape ({sizes[0] if sizes else 'B'},): "
                 "one per sample. Use reduction='none', and sum over or squeeze the other dimensions."
             )
-        if len(loss) == 0:
+        if loss.shape[0] == 0:
             raise ValueError("The batch is empty. Pass at least one sample.")
-        sizes = [len(loss)]
+        sizes = [loss.shape[0]]
     return losses
 
 
@@ -56,7 +56,16 @@ class Evaluation:
         self._game, self._players, self._parts, self._chosen = game, players, parts, chosen or players
 
     def closure(self) -> Closure:
-        return Closure(self._accumulate, self._game, self._products)
+        closure = Closure(self._accumulate, self._game, self._products)
+        closure.count = lambda: sum(_batches.size(batch) for batch, _ in self._parts())
+        closure.dual_sizes = self._dual_sizes
+        return closure
+
+    def _dual_sizes(self) -> dict[Tensor, Tensor]:
+        device = next(iter(self._players.values()))[0].device
+        for batch, _ in self._parts():  # the first is enough
+            return self._game._dual_sizes(_batches.copied(_batches.to_device(batch, device)))
+        return {}
 
     def _products(self, params: Vector, vectors: list[Tensor | None]) -> tuple[Vector, int]:
         def mean_losses(batch: Any, weights: Tensor | None) -> tuple[dict[str, Tensor], int]:
@@ -81,10 +90,7 @@ class Evaluation:
         zero_sum = len(moving) == 2 and not game._defines("losses")
         targets = {next(iter(moving)): everything} if zero_sum else moving
         first = next(iter(players.values()))[0]
-        totals = {
-            name: torch.zeros((), dtype=wide_dtype(first), device=first.device)
-            for name in ([alone] if alone else players)
-        }
+        names, totals = [alone] if alone else players, dict[str, Tensor]()
 
         parts, sums, samples, unit = self._parts(), _WideSums(everything), 0, 0
         buffers = None if isinstance(parts, list) and len(parts) < 2 else Buffers([game])
@@ -97,18 +103,19 @@ class Evaluation:
             is_reread = isinstance(parts, list) or len(targets) > 1
             forward = functools.partial(self._losses, batch, is_reread, alone)
             losses = _backward(forward, weights, unit, targets, game)
-            size = len(next(iter(losses.values())))
+            size = next(iter(losses.values())).shape[0]
             # Dividing by the first batch's size spares a single batch any rescaling.
             samples, unit = samples + size, unit or size
-            for name, total in totals.items():
-                total.add_(_mean(losses[name], weights, size / unit))
+            for name in names:
+                part = _mean(losses[name], weights, size / unit).to(first.device, wide_dtype(first))
+                totals[name] = totals[name] + part if name in totals else part
 
         sums.finish()
         scale = unit / samples if samples else 1.0
         for index, params in enumerate(moving.values()):
             _scale([p.grad for p in params if p.grad is not None], -scale if zero_sum and index else scale)
         _scale(totals.values(), scale)
-        return totals, samples
+        return totals or {name: first.new_zeros((), dtype=wide_dtype(first)) for name in names}, samples
 
     def _losses(self, batch: Any, copy: bool, alone: str | None) -> Mapping[str, Tensor]:
         given = _batches.copied(batch) if copy else batch
@@ -124,7 +131,7 @@ def _backward(
     """Add each target's gradient of its own summed loss, over `unit`. Returns the losses, without their graph."""
 
     def mean(loss: Tensor) -> Tensor:
-        return _mean(loss, weights, len(loss) / (unit or len(loss)))
+        return _mean(loss, weights, loss.shape[0] / unit if unit else 1)
 
     start = Replay([game], game.parameters()) if len(targets) > 1 else None
     losses = forward()

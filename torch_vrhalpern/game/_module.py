@@ -1,5 +1,6 @@
 """GameModule: from players and their losses to evaluations of the operator F."""
 
+import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader
 from .._runtime import checks, ranks
 from .._runtime.closure import Closure
 from .._runtime.replay import Buffers
-from . import _batches, _per_sample, _source
+from . import _batches, _per_sample, _pieces, _source
 from ._evaluation import Evaluation, Players
 
 
@@ -92,21 +93,26 @@ class GameModule(nn.Module):
         """A closure that leaves the mean operator over all the loader's samples in `.grad`, one batch at a time.
 
         Each sample counts once, whatever the loader's sampler and `drop_last`, and a running epoch is not disturbed.
-        Under torch.distributed, the ranks share the batches. `batch_size` defaults to the loader's.
+        Under torch.distributed, the ranks share the batches. `batch_size` defaults to a multiple of the loader's
+        that takes about 8 MB, or to the loader's own if a sample's loss depends on its batch or draws noise.
         """
         if batch_size is not None:
             checks.count("batch_size", batch_size)
         source = _source.full_source(loader)
 
+        @functools.cache
+        def size() -> int:
+            return batch_size or _pieces.piece_size(self, source)
+
         def parts() -> Iterator[tuple[Any, None]]:
-            chunks = source.chunks(batch_size, ranks.rank(), ranks.world_size())
+            chunks = source.chunks(size(), ranks.rank(), ranks.world_size())
             return ((batch, None) for batch in source.read(chunks))
 
         def subsample(count: int, seed: int) -> Closure:
             if source.holds_batches or count >= len(source.indices):
                 return Evaluation(self, self._players(), parts).closure()
             indices, weights = source.subsample(count, seed)
-            spans = list(source.spans(len(indices), batch_size, ranks.rank(), ranks.world_size()))
+            spans = list(source.spans(len(indices), size(), ranks.rank(), ranks.world_size()))
 
             def some_parts() -> Iterator[tuple[Any, Tensor]]:
                 return zip(source.read(indices[span] for span in spans), (weights[span] for span in spans))
@@ -114,7 +120,7 @@ class GameModule(nn.Module):
             return Evaluation(self, self._players(), some_parts).closure()
 
         closure = Evaluation(self, self._players(), parts).closure()
-        closure.subsample = subsample
+        closure.subsample, closure.count = subsample, lambda: source.num_samples
         return closure
 
     def operator(self, batch: Any) -> dict[str, Tensor]:
@@ -140,6 +146,10 @@ class GameModule(nn.Module):
             return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
         finally:
             buffers.restore()
+
+    def _dual_sizes(self, batch: Any) -> dict[Tensor, Tensor]:
+        """For a parameter of Lagrange multipliers, the size of each one's constraint over that of the loss."""
+        return {}
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(GameModule, method)

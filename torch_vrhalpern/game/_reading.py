@@ -6,6 +6,7 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate
@@ -40,8 +41,8 @@ class _Fetcher(Dataset):
         dataset: Any = self.dataset
         if self.in_memory:
             # A copy even for a range: the game may write into its batch.
-            rows = torch.arange(indices.start, indices.stop) if isinstance(indices, range) else torch.tensor(indices)
-            rows = rows.where(rows >= 0, rows + len(dataset))
+            numbers = np.arange(indices.start, indices.stop) if isinstance(indices, range) else np.array(indices)
+            rows = torch.from_numpy(np.where(numbers < 0, numbers + len(dataset), numbers).astype(np.int64))
             if isinstance(dataset, Tensor):
                 return dataset.index_select(0, rows.to(dataset.device))
             return [tensor.index_select(0, rows.to(tensor.device)) for tensor in dataset.tensors]

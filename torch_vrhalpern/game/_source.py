@@ -1,7 +1,6 @@
 """A map-style DataLoader seen as a finite sum: its samples, and ways to go through them."""
 
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,12 +11,15 @@ from torch.utils.data import DataLoader, IterableDataset, RandomSampler, Sequent
 
 from .._runtime.replay import Replay
 from ..sampling import ImportanceSampler
+from . import _batches
 from ._reading import Reader
 from ._support import Indices, UnknownRows, rows_of, trial_epochs
 
 
 def is_indexable(loader: Any) -> bool:
-    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    """Whether its batches can be read by their rows' numbers. A subclass's own `__iter__` may change them."""
+    is_plain = isinstance(loader, DataLoader) and type(loader).__iter__ is DataLoader.__iter__
+    return is_plain and not isinstance(loader.dataset, IterableDataset)
 
 
 def loader_of(data: Any, batch_size: int) -> DataLoader:
@@ -53,13 +55,6 @@ class Source:
     """
 
     def __init__(self, loader: DataLoader) -> None:
-        if type(loader).__iter__ is not DataLoader.__iter__:
-            warnings.warn(
-                f"{type(loader).__name__} has its own __iter__, which fit() and full passes do not call: they read the "
-                "dataset through the loader's sampler and collate_fn. Move any change to the batches into collate_fn, "
-                "and pass a plain DataLoader.",
-                stacklevel=2,
-            )
         self.loader = loader
         self.sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
         self.inner_sampler: Any = getattr(self.sampler, "sampler", self.sampler)
@@ -73,6 +68,14 @@ class Source:
     def indices(self) -> Indices:
         """All samples that the loader draws from. Raises `UnknownRows` if they cannot be told."""
         return rows_of(self.sampler, self.loader.dataset)
+
+    @functools.cached_property
+    def num_samples(self) -> int:
+        """n. A dataset that holds batches is read once, to count them."""
+        if not self.holds_batches:
+            return len(self.indices)
+        with Replay([], []):
+            return sum(_batches.size(batch) or 1 for batch in self.read(self.chunks()))
 
     def has_known_rows(self) -> bool:
         try:
@@ -125,6 +128,11 @@ class Source:
 
 def full_source(loader: Any) -> Source:
     """A source whose samples are known."""
+    if isinstance(loader, DataLoader) and type(loader).__iter__ is not DataLoader.__iter__:
+        raise TypeError(
+            f"A full pass reads rows by their numbers, and would miss what {type(loader).__name__} does in its own "
+            "__iter__. Move any change to the batches into collate_fn, and pass a plain DataLoader."
+        )
     if not is_indexable(loader):
         raise TypeError(
             f"A full pass needs a DataLoader over a dataset with a length and indices, not a {type(loader).__name__} "

@@ -16,7 +16,9 @@ from ._inexact_halpern import InexactHalpern
 from ._optimistic_adam import OptimisticAdam
 from ._parts import schedules as _schedules  # noqa: F401
 from ._parts.averages import KeepsAverage as _KeepsAverage  # noqa: F401
+from ._soap.roles import DEFAULT_LR as _DEFAULT_LR  # noqa: F401
 from ._soap.roles import plain_role as _plain_role  # noqa: F401
+from ._tuned.stalls import STATIONARY as _STATIONARY  # noqa: F401
 from ._vr_extragradient import VRExtragradient
 
 __all__ = [

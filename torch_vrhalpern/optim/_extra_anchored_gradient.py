@@ -37,9 +37,12 @@ class ExtraAnchoredGradient(Deterministic):
         seed: int | None = None,
     ) -> None:
         self.restart = anchors.check_restart(restart)
-        lr = self._default_lr(lr, lipschitz, 1 / 8)
+        lr = self._default_lr(lr, lipschitz)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed)
+
+    def _theorems_step(self, lipschitz: float) -> float:
+        return 1 / 8 / lipschitz
 
     def _plan(self, step: Step) -> Commit | None:
         space, progress = step.space, step.progress

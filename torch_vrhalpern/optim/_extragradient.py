@@ -31,9 +31,12 @@ class Extragradient(Deterministic):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        lr = self._default_lr(lr, lipschitz, 1 / 2)
+        lr = self._default_lr(lr, lipschitz)
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
         super().__init__(params, defaults, modules=modules, seed=seed)
+
+    def _theorems_step(self, lipschitz: float) -> float:
+        return 1 / 2 / lipschitz
 
     def _plan(self, step: Step) -> Commit | None:
         operator = self._look(step)

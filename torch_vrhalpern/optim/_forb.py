@@ -19,15 +19,14 @@ class VRFoRB(SnapshotOptimizer):
     Args:
         lr: tau. Defaults to sqrt(p (1 - p)) / (2 L).
         lipschitz: L, the Lipschitz constant in expectation under the sampling distribution.
-        batch_size: b, the size of the closure's batch.
+        batch_size: b, the size of the closure's batch. For plain closures it defaults to 1.
         refresh_probability: p. Defaults to min(b / n, 1 / 2), the ratio of the costs of the two closures.
 
     The other arguments are those of `VRHalpern`.
     """
 
-    @staticmethod
-    def _unit_step(probability: float) -> float:
-        return forb_step_size(probability, 1.0)
+    def _theorems_step(self, lipschitz: float) -> float:
+        return forb_step_size(self.refresh_probability, 1.0) / lipschitz
 
     def _plan(self, step: Step) -> Commit | None:
         p = self.refresh_probability

@@ -1,6 +1,5 @@
 """The Halpern iteration with PAGE in the metric of the game's own curvature, which needs no tuning."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,18 +8,21 @@ from torch.optim.optimizer import ParamsT
 
 from .._runtime import checks
 from .._runtime.vectors import Group, Prox, Vector, precise_dtype
+from ._core import sizes
 from ._core.base import BaseOptimizer
 from ._core.conventions import Modules
 from ._core.space import Space
 from ._core.step import Commit, Step
 from ._curvature.builder import Shape
+from ._curvature.controls import Controls
 from ._curvature.flat import Flat, side_of
 from ._curvature.metric import Metric
 from ._curvature.step import CurvatureStep, Measures
-from ._parts.controls import Controls
+from ._parts.controls import shows_non_monotone
+from ._parts.self_tuning import SelfTuning
 
 
-class VRHalpernCurvature(BaseOptimizer):
+class VRHalpernCurvature(SelfTuning):
     """For convex losses and monotone games on a fixed data set. It finds its own step size, in any units.
 
         d_k     = F(u_k) on a refresh, and otherwise d_{k-1} + c_k,       c_k = F_S(u_k) - F_S(u_{k-1})
@@ -28,9 +30,9 @@ class VRHalpernCurvature(BaseOptimizer):
 
     M has a block for each player, made of the operator's second derivatives, and J^M is the resolvent in that metric.
     The step eta_k follows the Lipschitz constant that each move meets, and a move that was too long is taken back.
-    A refresh comes before the estimate's error reaches half the residual. The anchor a is restarted, and pulls with
-    lambda_k = 1 / (k + 2) only while the players circle. A single player needs neither the pull nor the last term.
-    This is our extension, and has no guarantee.
+    A refresh comes before the estimate's error reaches half the residual, and after n / b pairs at the latest. The
+    anchor a is restarted, and pulls with lambda_k = 1 / (k + 2) only while the players circle. A single player needs
+    neither the pull nor the last term. This is our extension, and has no guarantee.
 
     With a `GameModule`'s full closure the curvature comes from autograd, on a subsample. With any other it comes from
     finite differences, at one full pass for each column of the metric. Given only a full closure, every step refreshes.
@@ -39,8 +41,6 @@ class VRHalpernCurvature(BaseOptimizer):
     Args:
         params: parameters or groups. Neighbouring groups that agree in `player` and `maximize` are one player.
         lr: multiplies the step that the method finds. Leave it at 1.
-        num_samples: n.
-        batch_size: b. Defaults to ceil(sqrt(n)). At most n / b pairs come between two refreshes.
         dense_up_to: a player with at most this many entries has a dense metric.
         rank: a larger player has a diagonal scale and this many directions, each of which takes one vector of memory.
         curvature_samples: how many samples the curvature is taken from. By default this starts at 4,096, or ten for
@@ -51,7 +51,7 @@ class VRHalpernCurvature(BaseOptimizer):
     The other arguments are those of `VRHalpern`.
     """
 
-    needs_full_pass = True
+    _tunes_itself = True
     _full_closure_suffices = True
     _points = ("iterate", "previous", "anchor")
     _resizable = ("basis", "eigenvalues")
@@ -64,7 +64,7 @@ class VRHalpernCurvature(BaseOptimizer):
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
-        num_samples: int,
+        num_samples: int | None = None,
         batch_size: int | None = None,
         dense_up_to: int = 1024,
         rank: int = 100,
@@ -76,27 +76,24 @@ class VRHalpernCurvature(BaseOptimizer):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        checks.count("num_samples", num_samples)
-        batch_size = math.ceil(math.sqrt(num_samples)) if batch_size is None else batch_size
-        checks.count("batch_size", batch_size)
+        sizes.set_given(self, num_samples, batch_size)
         checks.count("dense_up_to", dense_up_to, least=0)
         checks.count("rank", rank)
         if curvature_samples is not None:
             checks.count("curvature_samples", curvature_samples)
         self.dense_up_to, self.rank, self.curvature_samples, self.anchor = dense_up_to, rank, curvature_samples, anchor
         defaults = {"lr": lr, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
-        super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
+        super().__init__(params, defaults, modules=modules, seed=seed)
         self.param_groups[0]["controls"] = Controls().encode()
 
     def _plan(self, step: Step) -> Commit | None:
         if self._is_paused():
-            step.oracle.check(step.oracle.full())
-            return lambda: None
+            return self._stand_still(step)
         flat = Flat(step.space)
         work = CurvatureStep(step, flat, *self._continued(step, flat))
         last_step = work.controls.step.value
 
-        estimate = work.estimate(most_pairs=self._most_pairs())
+        estimate = work.estimate(most_pairs=self._batches_in_a_pass(step))
         if estimate is not None and estimate.is_exact:
             self._measures = work.measures(estimate)
         if estimate is not None and step.report(work.residual(estimate), exact=estimate.is_exact):
@@ -125,11 +122,6 @@ class VRHalpernCurvature(BaseOptimizer):
         """The stored controls, or new ones if the user has deleted the group that held them."""
         return self.param_groups[0].get("controls") or Controls().encode()
 
-    def _most_pairs(self) -> int:
-        """The most pairs between two refreshes. It is 0 if a pair would cost half as much as a full pass."""
-        batches = self.num_samples // self.batch_size
-        return batches if batches >= 4 else 0
-
     def _continued(self, step: Step, flat: Flat) -> tuple[Controls, Metric | None]:
         """Where the last step left off. After an edit of the parameters, the method starts again from there."""
         space, controls = step.space, Controls.decode(self._controls)
@@ -151,7 +143,7 @@ class VRHalpernCurvature(BaseOptimizer):
     @property
     def found_non_monotone(self) -> bool:
         """Whether two exact evaluations had <F(u) - F(v), u - v> clearly below 0, which no monotone game allows."""
-        return self._controls["restarts"]["least_cosine"] < -0.01
+        return shows_non_monotone(self._controls["restarts"]["least_cosine"])
 
     def _random_moves(self, count: int, seed: int) -> list[dict[Tensor, Tensor]]:
         """Random moves of the parameters, isotropic in the metric. The list is empty if there is no metric yet."""
@@ -161,13 +153,6 @@ class VRHalpernCurvature(BaseOptimizer):
         metric = Metric.stored(flat)
         moves = [flat.as_parameters(metric.random_move(generator)) for _ in range(count)]
         return [dict(zip(flat.space.params, move)) for move in moves]
-
-    def _trainable(self, group: Group) -> Vector:
-        """Parameters in a group with lr = 0 are left out of the metric."""
-        return super()._trainable(group) if float(group["lr"]) or self._is_paused() else []
-
-    def _is_paused(self) -> bool:
-        return not any(float(group["lr"]) for group in self.param_groups)
 
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         mates = [each for each in self.param_groups if side_of(each) == side_of(group)]

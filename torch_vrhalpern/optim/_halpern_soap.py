@@ -43,6 +43,7 @@ class VRHalpernSOAP(KeepsAverage):
         role: "generator", "critic", or "model" for a network that trains alone. It is inferred from a player's name
             where possible. It sets the pull, and the defaults of the next five options. The role "dual" is for
             Lagrange multipliers and mixture weights, which have units of their own: it takes Adam's plain step of lr.
+            A `ConstrainedGame` scales that to each constraint, unless its multipliers are given an lr.
         betas: Adam's momentum, which harms GANs, and the decay of v: (0, 0.95), or (0.9, 0.999) for a model.
         lr_share: the fraction of lr that this role uses: 1 for a generator or model, and 0.4 for a critic.
         vector_share: the fraction of that step which biases and gains take: 1, or 0.3 for a critic.
@@ -67,7 +68,7 @@ class VRHalpernSOAP(KeepsAverage):
         switches: Adam's `foreach`, `fused` and the like, which change no result and are ignored.
     """
 
-    _optional = ("estimate", "direction", "anchor")
+    _optional = ("scale", "estimate", "direction", "anchor")
 
     def __init__(
         self,
@@ -213,6 +214,8 @@ class VRHalpernSOAP(KeepsAverage):
             state["anchor"] = wide_copy(param)
         if group["role"] != roles.DUAL:
             state |= sizes.measured(param, group["params"])
+        elif group.get("scaled"):
+            state["scale"] = wide_copy(param).fill_(1)
         if is_rotated:
             state |= bases.new_state(param, group["rank"])
         return state

@@ -12,20 +12,19 @@ from .._runtime import checks
 from .._runtime.closure import AnyClosure
 from .._runtime.norms import distance
 from .._runtime.vectors import Group, Prox, copy_into, move_toward
-from ._core.base import BaseOptimizer
 from ._core.conventions import Modules
 from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts import anchors, schedules
 from ._parts.estimators.snapshot import Snapshot
 from ._parts.schedules import forb_step_size
-from ._parts.snapshot_family import checked_probability, reflected
+from ._parts.snapshot_family import SnapshotOptimizer, reflected
 from ._parts.updates import Forward
 
 _INNER_FACTORS = {"practical": 2, "proved": 56}
 
 
-class InexactHalpern(BaseOptimizer):
+class InexactHalpern(SnapshotOptimizer):
     """Algorithm 2 of the paper, for monotone or cohypomonotone finite sums. One step is one inner iteration.
 
         J_k     = M_k iterations of VR-FoRB on  eta (F + G) + Id - u_k,  from u_k
@@ -47,18 +46,16 @@ class InexactHalpern(BaseOptimizer):
     The other arguments are those of `VRFoRB`.
     """
 
-    needs_full_pass = True
     _points = ("anchor", "center", "snapshot")
-    _sums = ("snapshot_operator",)
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor | None = None,
         *,
-        num_samples: int,
+        num_samples: int | None = None,
         lipschitz: float | None = None,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         inner_steps: str | int | Callable[[int], int] = "practical",
         inner_lr: float | None = None,
         refresh_probability: float | None = None,
@@ -71,7 +68,6 @@ class InexactHalpern(BaseOptimizer):
         modules: Modules = None,
         seed: int | None = None,
     ) -> None:
-        self.refresh_probability = p = checked_probability(num_samples, batch_size, refresh_probability)
         if isinstance(inner_steps, str):
             checks.one_of("inner_steps", inner_steps, _INNER_FACTORS)
         elif not callable(inner_steps):
@@ -84,17 +80,29 @@ class InexactHalpern(BaseOptimizer):
         if cohypomonotonicity and lipschitz is None:
             raise ValueError("The condition on lr under cohypomonotonicity involves L. Pass lipschitz= as well.")
         self.inner_steps, self.inner_lr, self.restart = inner_steps, inner_lr, anchors.check_restart(restart)
-        self.lipschitz, self.full_lipschitz = lipschitz, full_lipschitz or lipschitz or 0.0
-        self.cohypomonotonicity = rho = cohypomonotonicity
+        self.full_lipschitz = full_lipschitz or lipschitz or 0.0
+        self.cohypomonotonicity = cohypomonotonicity
         self._in_output_step = False
 
-        eta = self._default_lr(lr, lipschitz, 1 / math.sqrt(p))
-        if lr is None and rho > 0:
-            safely_allowed = 2 * rho < eta <= 0.5 / (rho * self.full_lipschitz**2)
-            if not safely_allowed:
-                eta = math.sqrt(2) / self.full_lipschitz  # allowed whenever any eta is
-        defaults = {"lr": eta, "prox": prox, "maximize": maximize, "weight_decay": weight_decay}
-        super().__init__(params, defaults, modules=modules, seed=seed, num_samples=num_samples, batch_size=batch_size)
+        super().__init__(
+            params,
+            lr,
+            num_samples=num_samples,
+            lipschitz=lipschitz,
+            batch_size=batch_size,
+            refresh_probability=refresh_probability,
+            prox=prox,
+            maximize=maximize,
+            weight_decay=weight_decay,
+            modules=modules,
+            seed=seed,
+        )
+
+    def _theorems_step(self, lipschitz: float) -> float:
+        eta, rho = 1 / math.sqrt(self.refresh_probability) / lipschitz, self.cohypomonotonicity
+        if rho > 0 and not 2 * rho < eta <= 0.5 / (rho * self.full_lipschitz**2):
+            return math.sqrt(2) / self.full_lipschitz  # allowed whenever any eta is
+        return eta
 
     def _plan(self, step: Step) -> Commit | None:
         space, progress, p = step.space, step.progress, self.refresh_probability

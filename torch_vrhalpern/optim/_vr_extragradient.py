@@ -20,9 +20,8 @@ class VRExtragradient(SnapshotOptimizer):
     0.99 sqrt(p) / L. The other arguments are those of `VRFoRB`.
     """
 
-    @staticmethod
-    def _unit_step(probability: float) -> float:
-        return 0.99 * math.sqrt(probability)
+    def _theorems_step(self, lipschitz: float) -> float:
+        return 0.99 * math.sqrt(self.refresh_probability) / lipschitz
 
     def _plan(self, step: Step) -> Commit | None:
         oracle, space, p = step.oracle, step.space, self.refresh_probability

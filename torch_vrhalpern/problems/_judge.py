@@ -49,7 +49,7 @@ _FAULTS = {  # which overrule a small gap
     Status.UNBOUNDED: _RAN_OFF + "the loss is unbounded below. Add a constraint or a ridge.",
     Status.INFEASIBLE_OR_UNBOUNDED: _RAN_OFF + "the constraints are infeasible, or a loss is unbounded. Loosen the "
     "constraints, or add a ridge.",
-    Status.NO_MINIMUM: "The loss has fallen below 1e-30 of its start and goes on falling, as it does on classes that a "
+    Status.NO_MINIMUM: "The loss has fallen below 1e-8 of its start and goes on falling, as it does on classes that a "
     "plane separates, where there is no solution at finite weights. Add a ridge.",
     Status.OVERFLOW: "The solution is too large for the parameters' dtype. Use float64.",
     Status.NOT_MONOTONE: NOT_MONOTONE + " Check the signs of the losses, start elsewhere, or train it with fit().",

@@ -5,7 +5,6 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ..training import TensorBoardLogger, _folder
@@ -16,7 +15,7 @@ _DELAY = 2  # seconds before the bar appears
 
 class Monitor:
     def __init__(self, goal: Goal, log_dir: str | os.PathLike[str] | None, progress: bool) -> None:
-        if log_dir is not None and any(Path(log_dir).glob(_folder.EVENTS)):
+        if log_dir is not None and any(_folder.local(log_dir).glob(_folder.EVENTS)):
             raise FileExistsError(
                 f"{log_dir} already holds curves, which new ones would mix with. Choose another folder."
             )
@@ -32,8 +31,7 @@ class Monitor:
             return
         residual = residual() if callable(residual) else residual
         if self._logger is not None:
-            self._logger.scalar("residual/exact", residual, self._count)
-            self._logger.scalar("residual_by_epochs/exact", residual, round(epochs))
+            self._logger.exact_residual(residual, self._count, epochs)
         self._count += 1
         if is_shown:
             self._show(residual, epochs, gap)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 from torch.utils.data import DataLoader, Subset
 
-from .._runtime.private_torch import AnyBatchNorm
 from .._runtime.replay import Replay
-from ..game import GameModule, _batches, _source
+from ..game import GameModule, _batches, _pieces, _source
 from ..optim import VRHalpernCurvature
 from ._leverage import LeverageSampler
 
@@ -29,10 +28,7 @@ class SamplingPlan(NamedTuple):
     numbers: int = 0
 
     def optimizer(self, game: GameModule, seed: int, **options: Any) -> VRHalpernCurvature:
-        batch_size = self.num_samples if self.sampler is None else self.sampler.batch_size
-        return VRHalpernCurvature(
-            game.param_groups(), num_samples=self.num_samples, batch_size=batch_size, seed=seed, **options
-        )
+        return VRHalpernCurvature(game.param_groups(), seed=seed, **options)
 
     def after_epoch(self, game: GameModule, optimizer: VRHalpernCurvature) -> None:
         if self.sampler is not None:
@@ -51,7 +47,7 @@ def plan_sampling(
         elements = _batches.elements(next(source.read([source.indices[:1]])))
     # A sample costs the reading of its numbers, or its products with the parameters if those are many.
     per_sample = max(16, elements, sum(param.numel() for param in game.parameters()) // 16)
-    if source.holds_batches or loader.batch_sampler is None or _couples_samples(game):
+    if source.holds_batches or loader.batch_sampler is None or _pieces.couples_samples(game):
         return SamplingPlan(loader, n, max(1, source.batch_size), numbers=n * per_sample)
     full_batch_size = min(n, max(source.batch_size, _BATCH_ELEMENTS // per_sample))
     if n * per_sample < fewest_batches * _BATCH_ELEMENTS / 2:
@@ -61,8 +57,3 @@ def plan_sampling(
     dataset = loader.dataset if is_whole else Subset(loader.dataset, source.indices)
     drawing = DataLoader(dataset, batch_sampler=sampler, collate_fn=loader.collate_fn)
     return SamplingPlan(drawing, n, full_batch_size, sampler, n * per_sample)
-
-
-def _couples_samples(game: GameModule) -> bool:
-    """Whether a sample's loss depends on its batch, as under BatchNorm. The batch size must then stay."""
-    return any(isinstance(module, AnyBatchNorm) and module.training for module in game.modules())

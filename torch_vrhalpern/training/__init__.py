@@ -5,9 +5,11 @@ on it, `_run_state` logs, saves and restores, and `_main_loop` drives the three 
 """
 
 from ._checkpoint import CheckpointError
+from ._compare import Study, compare
 from ._curves.diagnosis import Finding
 from ._curves.logger import TensorBoardLogger
 from ._fit import fit
+from ._history import Measurement
 from ._main_loop import FitResult
 
-__all__ = ["CheckpointError", "Finding", "FitResult", "TensorBoardLogger", "fit"]
+__all__ = ["CheckpointError", "Finding", "FitResult", "Measurement", "Study", "TensorBoardLogger", "compare", "fit"]

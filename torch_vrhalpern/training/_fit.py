@@ -7,10 +7,10 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from .._runtime import checks, ranks
 from .._runtime.modes import in_eval_mode
@@ -21,6 +21,7 @@ from ._batch_order import batch_order_of
 from ._curves.logger import RunLogger
 from ._main_loop import Callback, FitResult, Loop
 from ._run_state import RunState, on_first_rank
+from ._schedulers import counts_batches
 from ._signals import StopRequest
 from ._single_step import Stepper
 
@@ -34,12 +35,14 @@ def fit(
     game: GameModule,
     optimizer: Optimizer | Sequence[Optimizer],
     loader: Iterable[Any],
-    epochs: int | None = 10,
+    epochs: int | Literal["auto"] | None = "auto",
     log_dir: str | os.PathLike[str] | None = None,
     *,
     tol: float | None = None,
+    passes: float | None = None,
     max_evaluations: int | Callable[[int, int], int] | None = None,
     scheduler: LRScheduler | Sequence[LRScheduler] | None = None,
+    scheduler_interval: Literal["epoch", "step"] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_every: int = 500,
@@ -63,21 +66,25 @@ def fit(
     Args:
         optimizer: ours or torch's. Those in a list take turns on each batch.
         loader: a DataLoader, or for optimizers that make no full pass any iterable of batches.
-        epochs: passes of the loader's sampler, in all; None for no limit.
+        epochs: how often to go through the loader, in all. By default 10, or with `passes` no limit, as for None.
         log_dir: the folder for checkpoints and TensorBoard events. Without it nothing is written. With it, the
             logger's finding is printed when a fault first appears, and at the end.
         tol: stop at the first point whose exact residual is at most this.
+        passes: stop once the optimizer has evaluated this many times as many F_i as there are samples.
         max_evaluations: stop once the optimizer has evaluated this many single F_i. A function is asked for it before
             the first step and after each, and is given the steps and evaluations so far.
-        scheduler: stepped after each epoch. ReduceLROnPlateau is given the residual.
-        resume: continue from the checkpoint in `log_dir`, if there is one.
+        scheduler: one or several. ReduceLROnPlateau is given the residual.
+        scheduler_interval: by default they are stepped after each epoch, or after each step if their length shows
+            that they were built for that, as OneCycleLR usually is.
+        resume: continue from the checkpoint in `log_dir`, if there is one. Options of the optimizer that you have
+            changed since, such as its lr, hold.
         overwrite: replace the run in `log_dir`.
         checkpoint_every, log_every: in steps.
         residual_every: epochs between full passes that only measure the residual; 0 for none at all. By default,
-            for optimizers that make none themselves: every epoch with `tol`, and with `log_dir` at most one in five
-            epochs and ten in a run.
+            for optimizers that make none themselves: every epoch with `tol` or `passes`, and with `log_dir` at most
+            one in five epochs and ten in a run. The start and the end are measured too.
         micro_batch_size: evaluate a batch this many samples at a time.
-        full_batch_size: the batch size of full passes. Defaults to the one used in training.
+        full_batch_size: the batch size of full passes. By default it is large, if samples are independent.
         on_step: called with the number of steps after each.
         on_epoch: called on every rank after each epoch. Its random numbers do not affect the run.
         on_report: the same, after every `report_every` steps.
@@ -88,6 +95,13 @@ def fit(
         raise TypeError(
             f"fit() takes a GameModule, not {type(game).__name__}. Subclass it: see players() and losses()."
         )
+    if epochs == "auto":
+        epochs = 10 if passes is None else None
+    if passes is not None:
+        checks.positive("passes", passes, 100)
+        if max_evaluations is not None:
+            raise ValueError("passes and max_evaluations are the same limit in two units. Pass one of them.")
+    checks.one_of("scheduler_interval", scheduler_interval, (None, "epoch", "step"))
     for name, value in ("epochs", epochs), ("max_evaluations", max_evaluations), ("checkpoint_every", checkpoint_every):
         if value is not None and not callable(value):
             checks.count(name, value)
@@ -96,8 +110,8 @@ def fit(
         checks.count("residual_every", residual_every, least=0)
     if tol is not None:
         checks.non_negative("tol", tol)
-    if epochs is None and tol is None and max_evaluations is None:
-        raise ValueError("This run would never end. Pass epochs, tol or max_evaluations.")
+    if epochs is None and tol is None and (passes or max_evaluations) is None:
+        raise ValueError("This run would never end. Pass epochs, tol, passes or max_evaluations.")
     if resume and log_dir is None:
         raise ValueError("resume=True needs the folder of the run. Pass log_dir.")
 
@@ -105,18 +119,30 @@ def fit(
     schedulers = list(scheduler) if isinstance(scheduler, Sequence) else [scheduler] if scheduler else []
     data = batch_order_of(loader)
     stepper = Stepper(game, optimizers, loader, micro_batch_size, full_batch_size)
-    if tol is not None and stepper.full is None:
+    if stepper.full is None and (tol is not None or passes is not None):
         raise ValueError(
-            "tol needs exact residuals, and a stream allows no full pass, nor does a sampler of unknown rows. "
-            "Use a map-style dataset with one of torch's samplers."
+            f"{'tol' if passes is None else 'passes'} needs exact residuals, and a stream allows no full pass, nor "
+            "does a sampler of unknown rows or a loader with its own __iter__. Use a plain DataLoader over a "
+            "map-style dataset, with one of torch's samplers."
         )
+    if passes is not None and stepper.full is not None:
+        max_evaluations = math.ceil(passes * stepper.full.count())
     if data.length() == 0:
         data.finish_epoch()  # which explains that the loader is empty
     logger = None if log_dir is None else RunLogger(log_dir, every=log_every)
     run = RunState(stepper, data, schedulers, logger, dict(metadata or {}))
-    loop = Loop(run, epochs or math.inf, max_evaluations or math.inf, tol, residual_every, checkpoint_every)
+    loop = Loop(
+        run, epochs or math.inf, max_evaluations or math.inf, tol, residual_every, checkpoint_every, bool(passes)
+    )
+    loop.after_batches = [
+        each
+        for each in schedulers
+        if not isinstance(each, ReduceLROnPlateau)
+        and (scheduler_interval == "step" if scheduler_interval else counts_batches(each, loop.epochs, data.length()))
+    ]
     loop.on_step, loop.on_epoch, loop.on_report, loop.report_every = on_step, on_epoch, on_report, report_every
     with contextlib.ExitStack() as stack:
+        stack.enter_context(ranks.on_device_of(game.parameters()))
         if logger is not None:
             on_first_rank(lambda: stack.enter_context(_folder.locked(logger.log_dir)))
             stack.enter_context(logger).follow(optimizers, game._players())
@@ -128,8 +154,8 @@ def fit(
                 each.track_estimator_error = True
         loop.run_to_end(stack.enter_context(StopRequest()), stack.enter_context(loop.progress_bar(progress)))
     result = loop.result()
-    if logger is not None and not result.converged:
-        logger.print_finding(also_if_healthy=progress)
+    if logger is not None:
+        logger.print_finding(tol, also_if_healthy=progress and not result.converged)
     hides_average = any(isinstance(each, _KeepsAverage) and each._hides_average() for each in optimizers)
     if progress and hides_average and game._is_best_averaged and ranks.rank() == 0:
         print(_LAST_STEP, file=sys.stderr)
@@ -142,18 +168,21 @@ def _with_constraints(result: FitResult, game: ConstrainedGame, optimizers: list
     with in_eval_mode(game):  # without dropout's noise, as the model will be used
         reports, faults = game._verdict(loader)
     if faults and ranks.rank() == 0:
-        groups = [group for optimizer in optimizers for group in optimizer.param_groups]
-        rates = [
-            float(group.get("initial_lr", group["lr"]))
-            for group in groups
-            if any(param is game.multipliers for param in group["params"])
-        ]
         remedy = "The multipliers have no optimizer: build one on game.param_groups()."
-        if rates:
-            remedy = (
-                f"Train longer, or raise the multipliers' rate from {rates[0]:g} with "
-                f"param_groups(multipliers={{'lr': {10 * rates[0] or 0.03:g}}}). "
-                "If it is off by less than that error, ask for a slightly tighter bound."
-            )
+        for optimizer, group in ((each, group) for each in optimizers for group in each.param_groups):
+            if any(param is game.multipliers for param in group["params"]):
+                remedy = _remedy(optimizer, group, game)
         logging.getLogger("torch_vrhalpern").warning("Warning: %s %s", " ".join(faults), remedy)
     return dataclasses.replace(result, constraints=reports, constraints_hold=not faults)
+
+
+def _remedy(optimizer: Optimizer, group: dict[str, Any], game: ConstrainedGame) -> str:
+    tighter = "If it is off by less than that error, ask for a slightly tighter bound."
+    if getattr(optimizer, "_tunes_itself", False):
+        return f"Train longer, or to a smaller tol. {tighter}"
+    scale = optimizer.state.get(game.multipliers, {}).get("scale")
+    rate = float(group.get("initial_lr", group["lr"])) * (1.0 if scale is None else float(scale.max()))
+    return (
+        f"Train longer, or raise the multipliers' rate from {rate:.2g} with "
+        f"param_groups(multipliers={{'lr': {10 * rate or 0.03:.2g}}}). {tighter}"
+    )

@@ -3,7 +3,9 @@
 import contextlib
 import itertools
 import logging
+import os
 import re
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -18,6 +20,24 @@ _log = logging.getLogger("torch_vrhalpern")
 _lent: set[Path] = set()
 
 
+def local(folder: str | os.PathLike[str]) -> Path:
+    """The path with `~` expanded. A URL is refused, since it would become a folder named after its scheme."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]", os.fspath(folder)):
+        raise ValueError(f"{folder} is a URL, and runs are written to local folders. Give a path, and upload it later.")
+    return Path(folder).expanduser()
+
+
+def make(folder: Path) -> None:
+    """Make sure that the folder exists and can be written to."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file, and a run needs a folder. Choose another path.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _checkpoint.cannot_write(folder, error) from error
+
+
 @contextlib.contextmanager
 def locked(folder: Path, lend: bool = False) -> Iterator[None]:
     """Keep other runs out. The system ends the lock if this process dies. A lent lock serves the next call too."""
@@ -27,11 +47,9 @@ def locked(folder: Path, lend: bool = False) -> Iterator[None]:
         _lent.discard(folder.resolve())
         yield
         return
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file, and a run needs a folder. Choose another path.")
+    make(folder)
     lock = filelock.FileLock(folder / LOCK)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except filelock.Timeout:
         raise FileExistsError(f"{folder} is in use by another run. Wait for it, or choose another folder.") from None

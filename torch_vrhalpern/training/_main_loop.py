@@ -1,20 +1,24 @@
 """The loop over epochs and steps, and when it stops."""
 
+import contextlib
 import logging
 import math
 import sys
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from .._runtime import ranks
 from .._runtime.replay import Replay
 from .._runtime.words import counted
 from ..game._constrained import ConstraintReport
 from ..optim import NonFiniteError
+from . import _schedulers
 from ._curves.logger import TensorBoardLogger
+from ._history import Measurement
 from ._run_state import RunState
 from ._signals import StopRequest
 
@@ -29,12 +33,14 @@ class FitResult:
         epochs, steps: how many are complete, those before a resume included.
         sample_evaluations: evaluations of single F_i made by the optimizer. Passes that only monitor are not in it.
         residual: the latest exact residual, or None if no full pass was made. Once `converged`, and at the end of a
-            run that has a `log_dir` or `tol`, it belongs to the current parameters.
+            run that has a `log_dir`, `tol` or `passes`, it belongs to the current parameters.
         converged: whether `tol` was met.
         losses: each player's mean loss on the latest batch.
         logger: the run's logger, for a callback's own scalars and images, or None without `log_dir`.
         constraints, constraints_hold: at the end of a `ConstrainedGame`'s run, its `report` on the training data, and
             whether all of them hold there. Else None, as on a stream.
+        passes, seconds: `sample_evaluations` over the number of samples (0 on a stream), and the time that they took.
+        history: the exact residuals so far, each with its `step`, `passes`, `seconds` and `residual`.
     """
 
     epochs: int
@@ -46,6 +52,9 @@ class FitResult:
     logger: TensorBoardLogger | None
     constraints: dict[str, ConstraintReport] | None = None
     constraints_hold: bool | None = None
+    passes: float = 0.0
+    seconds: float = field(default=0.0, compare=False)
+    history: list[Measurement] = field(default_factory=list, repr=False, compare=False)
 
 
 Callback = Callable[[FitResult], object]
@@ -60,6 +69,7 @@ class Loop:
         tol: float | None,
         residual_every: int | None,
         save_every: int,
+        counts_passes: bool,
     ) -> None:
         self.run, self.stepper, self.data = run, run.stepper, run.data
         self.epochs, self.tol, self.save_every = epochs, tol, save_every
@@ -70,15 +80,22 @@ class Loop:
         self.on_report: Callback | None = None
         self.report_every = 1
         self._on_each_device = list({param.device: param for param in self.stepper.game.parameters()}.values())
-        self.measures_at_end = residual_every != 0 and bool(residual_every or tol is not None or run.logger)
+        self.after_batches: list[LRScheduler] = []  # the others are stepped after epochs
+        self._counts_passes, self._wants_curve = counts_passes, counts_passes or tol is not None
+        self.measures_at_end = residual_every != 0 and bool(residual_every or self._wants_curve or run.logger)
         self.residual_every = residual_every
 
     def begin(self) -> None:
         """Call it once the run has its state."""
         self._ask_budget()
+        expected_epochs = min(self.epochs, self.budget / self.data.num_samples)
+        measures_at_start = self.measures_at_end and (self.residual_every or 0) <= expected_epochs
         if self.residual_every is None and self.measures_at_end and not self.stepper.makes_full_passes:
-            expected_epochs = min(self.epochs, self.budget / self.data.num_samples)
-            self.residual_every = 1 if self.tol is not None else max(5, math.ceil(expected_epochs / 10))
+            self.residual_every = 1 if self._wants_curve else max(5, math.ceil(expected_epochs / 10))
+        first = self.stepper.optimizers[0]
+        if measures_at_start and self.stepper.steps == 0 and not getattr(first, "_tunes_itself", False):
+            with contextlib.suppress(NonFiniteError):  # the first step will name the parameter
+                self._measure()
 
     def _ask_budget(self) -> None:
         self.budget = self._budget_at(self.stepper.steps, self.stepper.samples)
@@ -86,23 +103,26 @@ class Loop:
     def progress_bar(self, show: bool) -> Any:
         from tqdm.auto import tqdm
 
-        length = self.data.length()
+        length, options = self.data.length(), dict[str, Any]()
+        if self._counts_passes:
+            options["bar_format"] = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
         if self.budget < math.inf:
-            options = {"total": self.budget, "initial": self.stepper.samples, "unit": " samples", "unit_scale": True}
+            options |= {"total": self.budget, "initial": self.stepper.samples, "unit": " samples", "unit_scale": True}
         else:
             total = self.epochs * length if length and self.epochs < math.inf else None
-            options = {"total": total, "initial": self.stepper.steps, "unit": " steps"}
+            options |= {"total": total, "initial": self.stepper.steps, "unit": " steps"}
         return tqdm(
             disable=not show or ranks.rank() > 0,
             mininterval=0.5 if sys.stderr.isatty() else 10,
             dynamic_ncols=True,
             **options,
-        )  # type: ignore[call-overload]
+        )
 
     def result(self) -> FitResult:
         stepper, run = self.stepper, self.run
         losses = {name: float(loss) for name, loss in stepper.losses.items()}
-        return FitResult(self.data.epoch, stepper.steps, stepper.samples, run.residual, self._met(), losses, run.logger)
+        state = self.data.epoch, stepper.steps, stepper.samples, run.residual, self._met(), losses, run.logger
+        return FitResult(*state, passes=stepper.passes(stepper.samples), seconds=stepper.seconds, history=run.history)
 
     def _met(self) -> bool:
         run = self.run
@@ -110,7 +130,13 @@ class Loop:
         return current and self.tol is not None and run.residual <= self.tol  # type: ignore[operator]
 
     def _done(self) -> bool:
-        return self._met() or self.data.epoch >= self.epochs or self.stepper.samples >= self.budget
+        return self._met() or self.data.epoch >= self.epochs or self._is_spent()
+
+    def _is_spent(self) -> bool:
+        """A stall ends a run if it is at rounding, or if nothing else would."""
+        stall = None if self.tol is None else getattr(self.stepper.optimizers[0], "stall", None)
+        is_stuck = stall is not None and (stall.cause == "rounding" or self.epochs == self.budget == math.inf)
+        return is_stuck or self.stepper.samples >= self.budget
 
     def run_to_end(self, stop: StopRequest, bar: Any) -> None:
         try:
@@ -128,13 +154,17 @@ class Loop:
 
     def _epoch(self, stop: StopRequest, bar: Any) -> None:
         stepper, run = self.stepper, self.run
+        began = time.perf_counter()
         for batch, weights in self.data.remaining():
-            began_at = stepper.steps
+            before = stepper.cost
             stopping = stepper.step(batch, weights, self.tol, vote=stop.signal is not None)
-            run.record(began_at)
+            stepper.seconds += time.perf_counter() - began
+            run.record(before)
             if stepper.converged:
                 return
             self.data.position += 1
+            for scheduler in self.after_batches:
+                _schedulers.step(scheduler)
             if self.on_step is not None:
                 self.on_step(stepper.steps)
             if stepper.steps % self.report_every == 0:
@@ -152,8 +182,9 @@ class Loop:
                 if run.folder is not None and ranks.rank() == 0:
                     _log.warning("\nStopped at step %d. The run in %s can be resumed.", stepper.steps, run.folder)
                 stop.leave()
-            if stepper.samples >= self.budget:
+            if self._is_spent():
                 return
+            began = time.perf_counter()
         self._end_epoch()
 
     def _end_epoch(self) -> None:
@@ -164,8 +195,8 @@ class Loop:
             if isinstance(scheduler, ReduceLROnPlateau):
                 self._measure()
                 scheduler.step((self.stepper.residual or 0.0) if self.run.residual is None else self.run.residual)
-            else:
-                scheduler.step()
+            elif scheduler not in self.after_batches:
+                _schedulers.step(scheduler)
         self._call(self.on_epoch)
 
     def _call(self, callback: Callback | None) -> None:
@@ -180,8 +211,10 @@ class Loop:
         bar.set_postfix_str(f"{self._epochs_done()}{residual}", refresh=False)
 
     def _epochs_done(self) -> str:
-        return counted(self.data.epoch, "epoch")
+        """Or the passes that were paid for, if an epoch costs more than one."""
+        epochs, passes = self.data.epoch, int(self.stepper.passes(self.stepper.samples))
+        return f"{passes:,} passes" if self._counts_passes or passes > epochs + 1 else counted(epochs, "epoch")
 
     def _measure(self) -> None:
         if self.run.residual_step != self.stepper.steps and (residual := self.stepper.measure()) is not None:
-            self.run.note_residual(residual, True, self.stepper.steps)
+            self.run.note_residual(residual, True, self.stepper.cost)

@@ -14,12 +14,12 @@ from .._runtime import ranks
 from .._runtime.plain import plain
 from .._runtime.replay import RandomState
 from ..optim import _KeepsAverage
-from . import _checkpoint, _folder
+from . import _checkpoint, _folder, _history, _options
 from ._batch_order import StreamOrder
 from ._checkpoint import CheckpointError
 from ._curves.logger import RunLogger
 from ._players import in_order_of_players
-from ._single_step import Stepper
+from ._single_step import Cost, Stepper
 
 
 def on_first_rank(action: Callable[[], Any]) -> Any:
@@ -52,6 +52,8 @@ class RunState:
         self.metadata = metadata
         self.residual: float | None = None
         self.residual_step = -1
+        self.history: list[_history.Measurement] = []
+        self._options = [_options.of(optimizer) for optimizer in stepper.optimizers]
         self._saved = False
 
     def start(self, *, resume: bool, overwrite: bool) -> None:
@@ -81,19 +83,21 @@ class RunState:
         if ranks.rank():
             torch.manual_seed((seed + 0x9E3779B97F4A7C15 * ranks.rank()) % 2**63)
 
-    def record(self, began_at: int) -> None:
+    def record(self, before: Cost) -> None:
         """Log the step just made."""
         stepper = self.stepper
         if stepper.residual is not None:
-            self.note_residual(stepper.residual, stepper.exact, began_at)
+            self.note_residual(stepper.residual, stepper.exact, before)
         if self.logger is not None and not stepper.converged:
             self.logger.steps.method(stepper.optimizers[0], stepper.steps, stepper.losses)
 
-    def note_residual(self, value: float, exact: bool, step: int) -> None:
+    def note_residual(self, value: float, exact: bool, at: Cost) -> None:
+        passes = self.stepper.passes(at.samples) if exact else 0.0
         if exact:
-            self.residual, self.residual_step = value, step
-        if self.logger is not None and (exact or self.logger.steps.is_due(step + 1)):
-            self.logger.steps.residual(value, exact, step, self.stepper.samples)
+            self.residual, self.residual_step = value, at.steps
+            _history.append(self.history, _history.Measurement(at.steps, passes, at.seconds, value))
+        if self.logger is not None and (exact or self.logger.steps.is_due(at.steps + 1)):
+            self.logger.steps.residual(value, exact, at.steps, self.stepper.samples, passes)
 
     def _finite(self) -> bool:
         return all(bool(param.isfinite().all()) for param in self.stepper.game.parameters())
@@ -116,7 +120,9 @@ class RunState:
                 "data": self.data.state_dict(),
                 "random": random,
                 "logger": logger.state_dict(),
-                "counts": {"steps": stepper.steps, "samples": stepper.samples},
+                "counts": stepper.cost._asdict(),
+                "history": _history.encode(self.history),
+                "options": self._options_to_store(),
                 "losses": {name: float(loss) for name, loss in stepper.losses.items()},
                 "residual": (self.residual, self.residual_step),
                 "metadata": self.metadata,
@@ -125,6 +131,11 @@ class RunState:
 
         on_first_rank(write)
         self._saved = True
+
+    def _options_to_store(self) -> list[list[_options.Options]]:
+        """As they were when the run began. A group that was added since has them as they are."""
+        now = map(_options.of, self.stepper.optimizers)
+        return [first + latest[len(first) :] for first, latest in zip(self._options, now)]
 
     def _averages(self) -> dict[str, Tensor]:
         """By name, the weights that are better than the game's own. They share their memory with the optimizers'."""
@@ -152,9 +163,13 @@ class RunState:
                     f"{path} is from another run: its {part} is {saved['setup'][part]}, and here it is {here}. "
                     f"Use the same {part}, or choose another folder."
                 )
-        states = saved["optimizers"]
+        states = [
+            state | {"param_groups": [group | {"built": built} for group, built in zip(state["param_groups"], options)]}
+            for state, options in zip(saved["optimizers"], saved["options"])
+        ]
         if not self.schedulers:  # whose own states go by the groups' positions
             states = in_order_of_players(states, stepper.optimizers)
+        before = [[group.pop("built") for group in state["param_groups"]] for state in states]
         for optimizer, state in zip(stepper.optimizers, states):
             try:
                 optimizer.load_state_dict(state)
@@ -163,8 +178,11 @@ class RunState:
         stepper.game.load_state_dict(saved["game"])
         for scheduler, state in zip(self.schedulers, saved["schedulers"]):
             scheduler.load_state_dict(state)
+        for optimizer, now, old in zip(stepper.optimizers, self._options, before):
+            _options.keep_changes(optimizer, now, old, self.schedulers)
         self.data.load_state_dict(saved["data"])
-        stepper.steps, stepper.samples = saved["counts"]["steps"], saved["counts"]["samples"]
+        stepper.steps, stepper.samples, stepper.seconds = Cost(**saved["counts"])
+        self.history[:] = _history.decode(saved["history"])
         stepper.losses = {name: torch.tensor(loss, dtype=torch.float64) for name, loss in saved["losses"].items()}
         self.residual, self.residual_step = saved["residual"]
         if self.logger is not None:

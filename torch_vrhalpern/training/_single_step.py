@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -17,12 +17,19 @@ from ..optim import NonFiniteError, _BaseOptimizer, _step_external
 from ._batch_order import NO_SAMPLES
 
 
+class Cost(NamedTuple):
+    steps: int
+    samples: int
+    seconds: float
+
+
 class Stepper:
     """Steps each optimizer in turn on one batch, computing for each only the gradients of its own players.
 
     Attributes:
         samples: evaluations of single F_i so far. Optimizers that take turns each evaluate a part of F_i, and
             together count as one.
+        seconds: spent on reading batches and stepping. The caller adds to it.
         losses: each player's mean loss in the latest step.
         residual, exact: what the latest step measured at the point where it began, if anything.
     """
@@ -37,6 +44,7 @@ class Stepper:
     ) -> None:
         self.game, self.optimizers, self._micro = game, optimizers, micro_batch_size
         self.steps = self.samples = 0
+        self.seconds = 0.0
         self.losses: dict[str, Tensor] = {}
         self.residual: float | None = None
         self.exact = self.converged = False
@@ -47,7 +55,15 @@ class Stepper:
         if self.makes_full_passes or (_source.is_indexable(loader) and _source.Source(loader).has_known_rows()):
             self.full = game.full_closure(loader, batch_size=full_batch_size or micro_batch_size)
         for optimizer in optimizers:
-            self._check(optimizer, loader)
+            self._check(optimizer)
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.steps, self.samples, self.seconds)
+
+    def passes(self, samples: int) -> float:
+        """0 on a stream, whose length is unknown."""
+        return samples / self.full.count() if self.full is not None else 0.0
 
     def _players_of(self, optimizer: Optimizer) -> list[str]:
         if not isinstance(optimizer, Optimizer):
@@ -58,20 +74,13 @@ class Stepper:
             raise ValueError("The optimizer holds no parameter of this game. Build it on game.param_groups().")
         return names
 
-    def _check(self, optimizer: Optimizer, loader: Any) -> None:
+    def _check(self, optimizer: Optimizer) -> None:
         name = type(optimizer).__name__
         if not isinstance(optimizer, _BaseOptimizer):
             if any(group.get("prox") is not None for group in optimizer.param_groups):
                 raise ValueError(f"{name} would ignore the game's constraints (prox). Use one of our optimizers.")
-        elif optimizer.needs_full_pass:
-            if len(self.optimizers) > 1:
-                raise ValueError(f"{name} tracks the operator of the whole game. Give all players to one optimizer.")
-            source = _source.full_source(loader)
-            if not source.holds_batches and optimizer.num_samples != len(source.indices):
-                raise ValueError(
-                    f"{name} was built with num_samples={optimizer.num_samples}, and the loader has "
-                    f"{len(source.indices)} samples. Pass num_samples={len(source.indices)}."
-                )
+        elif optimizer.needs_full_pass and len(self.optimizers) > 1:
+            raise ValueError(f"{name} tracks the operator of the whole game. Give all players to one optimizer.")
 
     def step(self, batch: Any, weights: Tensor | None, tol: float | None, vote: bool) -> bool:
         """Returns whether any rank has voted to stop."""
@@ -111,7 +120,7 @@ class Stepper:
     def measure(self) -> float | None:
         """The residual at the parameters, by a full pass that leaves no trace on the run.
 
-        With a resolvent it is |u - J(u - lr F(u))| / lr, the gradient mapping, since no subgradient is at hand.
+        With a resolvent it is |u - J(u - F(u))|, since no subgradient is at hand.
         """
         if self.full is None:
             return None
@@ -123,7 +132,7 @@ class Stepper:
             for group in optimizer.param_groups if getattr(optimizer, "_decay_in_operator", False) else ():
                 for param in filter(by_param.__contains__, group["params"]):
                     by_param[param] = sign(group) * group["weight_decay"] * param.detach() + by_param[param]
-        residual = gradient_mapping(groups, by_param)
+        residual = gradient_mapping(groups, by_param, step=1.0)
         if not math.isfinite(residual):
             raise NonFiniteError("A full pass gave a non-finite operator.\nLower lr, or check the data for NaN.")
         return residual

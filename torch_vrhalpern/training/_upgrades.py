@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from .._runtime.formats import Stored
@@ -18,7 +19,13 @@ def checkpoint_to_2(content: Stored) -> Stored:
     if "average" not in content:
         keeps_its_weights = "recipe" in content["metadata"] or "multipliers" in content["game"]
         content = content | {"average": {} if keeps_its_weights else _averages(content)}
-    return content
+    options = [
+        [{"lr": group.get("initial_lr", group["lr"]), "total_steps": group.get("total_steps")} for group in groups]
+        for groups in (optimizer["param_groups"] for optimizer in content["optimizers"])
+    ]
+    return (
+        {"history": torch.zeros(0, 4), "options": options} | content | {"counts": {"seconds": 0.0} | content["counts"]}
+    )
 
 
 def _averages(content: Stored) -> dict[str, Tensor]:
@@ -52,3 +59,10 @@ def logger_to_2(state: Stored) -> Stored:
     counts = {"steps": state["steps"], "logged": state["logged"]}
     game = {"rounds": max(state["steps"], state["logged"][0] + 1), "turns": [], "players": []}
     return {"mark": "vrhalpern"} | state | {"optimizers": [counts], "game": game, "finding": None}
+
+
+def logger_to_3(state: Stored) -> Stored:
+    """Format 2 watched frozen parameters too, and kept no exact residuals."""
+    optimizers = [each | {"paid": 0.0, "exact": []} for each in state["optimizers"]]
+    players = [[name, each | {"trained": list(range(len(each["sum"])))}] for name, each in state["game"]["players"]]
+    return state | {"tags": [], "optimizers": optimizers, "game": state["game"] | {"players": players}}

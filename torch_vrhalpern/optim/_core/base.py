@@ -1,5 +1,6 @@
 """The optimizers' base class. A step is atomic: it either completes or changes nothing."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from ..._runtime.closure import AnyClosure, Closure
 from ..._runtime.private_torch import notice_grad_scaler
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Group, Vector, dense_gradient, wide_dtype
-from . import frameworks, requirements
+from . import frameworks, requirements, sizes
 from .conventions import Conventions, Modules
 from .edits import Edits
 from .interrupt import InterruptHold
@@ -38,6 +39,8 @@ class BaseOptimizer(Conventions):
     needs_full_pass: ClassVar[bool] = False
     _full_closure_suffices: ClassVar[bool] = False
     _decay_in_operator: ClassVar[bool] = True
+    num_samples = batch_size = 0  # n and b, or 0 while they are unknown
+    _left_open: frozenset[str] = frozenset()  # the arguments that were not given, and that follow a game's closures
     _under_scaler = False
     _theorems_lr: float | None = None  # the theorem's lr, if `lipschitz` was given
     _uncompiled_step: ClassVar[Callable[..., Any] | None] = None
@@ -49,27 +52,27 @@ class BaseOptimizer(Conventions):
         *,
         modules: Modules,
         seed: int | None,
-        num_samples: int = 0,
-        batch_size: int = 0,
     ) -> None:
-        self.num_samples, self.batch_size = num_samples, batch_size
         self.full_closure: AnyClosure | None = None
         self.track_estimator_error = False
         self._losses: dict[str, Any] = {}  # of the latest step, for the logger
         super().__init__(params, defaults, modules, seed)
 
-    def _default_lr(self, lr: float | Tensor | None, lipschitz: float | None, unit: float) -> Any:
-        """`lr` if given, and otherwise the method's step for L = 1 divided by L."""
+    def _default_lr(self, lr: float | Tensor | None, lipschitz: float | None) -> Any:
+        """`lr` if given, and otherwise the step of the method's theorem."""
         if lr is not None:
             checks.positive("lr", lr, 1e-3)
         if lipschitz is not None:
             checks.positive("lipschitz", lipschitz)
-            self._theorems_lr = unit / float(lipschitz)
+            self._theorems_lr = self._theorems_step(float(lipschitz))
         return self._theorems_lr if lr is None else lr
 
     # What a method defines
 
     def _plan(self, step: Step) -> Commit | None:
+        raise NotImplementedError
+
+    def _theorems_step(self, lipschitz: float) -> float:
         raise NotImplementedError
 
     def _needs_closure(self) -> bool:
@@ -82,6 +85,13 @@ class BaseOptimizer(Conventions):
     def _can_accumulate(self) -> bool:
         """Whether one evaluation at the parameters is all that this step needs of a plain closure."""
         return not self._needs_closure()
+
+    def _default_batch_size(self, num_samples: int) -> int:
+        """The b of plain closures, for a method that makes full passes."""
+        return math.ceil(math.sqrt(num_samples))
+
+    def _follow_sizes(self, progress: Progress) -> None:
+        """Set whatever depends on n and b."""
 
     def _require_iterate(self) -> None:
         """Raise if the parameters do not hold the point to step from."""
@@ -137,7 +147,8 @@ class BaseOptimizer(Conventions):
         requirements.check_closures(self, closure, full_closure)
         self._require_iterate()
 
-        with self._leftovers.stepping() if _is_plain(closure) else nullcontext():
+        watching = self._leftovers.stepping() if _is_plain(closure) else nullcontext()
+        with watching, ranks.on_device_of(self.param_groups[0]["params"]):
             oracle = self._gather(closure, full_closure)
             if not oracle.space.params:
                 return oracle.loss
@@ -159,6 +170,8 @@ class BaseOptimizer(Conventions):
     def _gather(self, closure: AnyClosure | None, full_closure: AnyClosure | None) -> Oracle:
         """The parameters that take part, and the closures that are still to be called, with a copy of the progress."""
         progress = Progress.for_next_step(self._stored_progress)
+        if self.needs_full_pass:
+            sizes.learn(self, progress, closure, full_closure)
         if not self._steps_as_adam_does(closure):
             space = self._trainable_space(closure, full_closure)
             if _is_plain(closure):

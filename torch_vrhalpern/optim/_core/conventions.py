@@ -32,11 +32,14 @@ class Conventions(Optimizer):
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
     _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
     _optional: tuple[str, ...] = ()  # buffers of the parameter's shape that exist only under some options
+    _tunes_itself = False  # whether its first group holds `controls`
     _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
 
     steps: int = reported("steps", "How many updates have been made.")
     residual: float | None = reported(
-        "residual", "The latest |F(u) + g|, with g in G(u), at the point where step `residual_step` + 1 began."
+        "residual",
+        "The latest |F(u) + g|, with g in G(u), at the point where step `residual_step` + 1 began. The methods that "
+        "tune themselves give |u - J(u - F(u))| where it is exact.",
     )
     residual_is_exact: bool = reported(
         "residual_is_exact", "Whether `residual` comes from a full pass, and not from the estimator."
@@ -53,7 +56,7 @@ class Conventions(Optimizer):
         "sample_evaluations",
         "Evaluations of single F_i: counted by a game's closures, or else from `batch_size` and `num_samples`.",
     )
-    restarts: int = reported("restarts", 'How often `restart="adaptive"` has moved the anchor.')
+    restarts: int = reported("restarts", "How often the anchor has been restarted.")
     estimator_error: float | None = reported(
         "estimator_error", "|estimate - F| if the latest step was a refresh that measured it."
     )
@@ -72,6 +75,11 @@ class Conventions(Optimizer):
             seed = self._default_seed()
         self._shared = Shared({})
         self._store(Progress(int(seed)))
+
+    @property
+    def passes(self) -> float:
+        """`sample_evaluations` over n, or if n is unknown, the calls of `full_closure`."""
+        return self._progress.passes
 
     def anchor_distance(self) -> float | None:
         """The distance from the iterate to the anchor, or None if there is no anchor."""

@@ -48,7 +48,9 @@ class HostSync:
         self._raise(f"{what} for {self.space.name(index, self.modules)}", group)
 
     def _raise(self, subject: str, group: Group) -> NoReturn:
+        remedy = f"Lower lr (now {float(group['lr']):g}), or check this batch for NaN."
+        if "controls" in self.space.groups[0]:  # the method takes back a step that was too long by itself
+            remedy = "Check the data for NaN, and that the loss is finite where the parameters start."
         raise NonFiniteError(
-            f"{self.owner} got a non-finite {subject} at step {self.progress.steps + 1}; nothing was changed.\n"
-            f"Lower lr (now {float(group['lr']):g}), or check this batch for NaN."
+            f"{self.owner} got a non-finite {subject} at step {self.progress.steps + 1}; nothing was changed.\n{remedy}"
         )

@@ -113,6 +113,8 @@ class Oracle(HostSync):
             gradients = [g.clone() for g in gradients]
         self._account(self.full_closure, gradients, calls=1, samples=self._num_samples)
         self.progress.full_evaluations += 1
+        if isinstance(self.full_closure, Closure):
+            self.progress.num_samples = self.full_closure.samples
         if ran_ahead or not advance:
             self.replay.buffers.restore()
         if ran_ahead and advance and self.closure is not None:

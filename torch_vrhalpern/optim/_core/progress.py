@@ -17,6 +17,8 @@ class Progress:
     batch_evaluations: int = 0
     full_evaluations: int = 0
     sample_evaluations: int = 0
+    num_samples: int = 0  # n and b, where they are known
+    batch_size: int = 0
     residual: float | None = None
     residual_is_exact: bool = False
     residual_step: int = -1
@@ -35,6 +37,10 @@ class Progress:
         progress = cls(**stored)
         progress.converged, progress.estimator_error = False, None
         return progress
+
+    @property
+    def passes(self) -> float:
+        return self.sample_evaluations / self.num_samples if self.num_samples else float(self.full_evaluations)
 
     def toss(self, probability: float) -> bool:
         return uniform(self.seed, self.steps) < probability

@@ -16,11 +16,11 @@ class Step:
         # A subgradient is known only at a point that a resolvent produced.
         self.has_subgradient = not (fresh and self.space.constrained)
         self.exact_residual: float | None = None
-        self._tol = tol
+        self.tol = tol
 
     def report(self, residual: float, *, exact: bool) -> bool:
         """Record the residual where the step began. Returns whether it meets the tolerance, so the step ends here."""
         self.progress.report(residual, exact=exact)
         self.exact_residual = residual if exact else None
-        self.progress.converged = exact and self._tol is not None and residual <= self._tol
+        self.progress.converged = exact and self.tol is not None and residual <= self.tol
         return self.progress.converged

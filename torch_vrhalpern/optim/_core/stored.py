@@ -22,12 +22,15 @@ def _describe(prox: Any) -> str | None:
     return type(prox).__name__ if type(prox).__module__ == resolvents.__name__ else "callable"
 
 
-def encode(optimizer: torch.optim.Optimizer, packed: StateDict) -> None:
+def encode(optimizer: Any, packed: StateDict) -> None:
     """Replace the objects in torch's packed state. Extras sit in a group: distributed checkpoints drop the rest."""
     for group in packed["param_groups"]:
         group["prox"] = _describe(group["prox"])
     first = packed["param_groups"][0]
     first["progress"] = OPTIMIZER.stamped({"method": _method(optimizer), **first["progress"]})
+    if "num_samples" not in optimizer._left_open and not first["progress"]["steps"]:
+        # torch.distributed.checkpoint demands every key of a new optimizer, and checkpoints before format 4 lack these.
+        del first["progress"]["num_samples"], first["progress"]["batch_size"]
     packed["param_groups"] = plain(packed["param_groups"])
 
 
@@ -54,6 +57,9 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
     )
     groups = saved["param_groups"]
     progress = groups[0]["progress"]
+    if ("controls" in groups[0]) != optimizer._tunes_itself:
+        built = "without lr and lipschitz" if "controls" in groups[0] else "with lr or lipschitz"
+        raise ValueError(f"This state dict is of a {method} that was built {built}. Build this one in the same way.")
     saved_sizes = [len(group["params"]) for group in groups]
     live_sizes = [len(group["params"]) for group in optimizer.param_groups]
     if saved_sizes != live_sizes:

@@ -10,10 +10,11 @@ from ..._runtime.replay import Replay
 from ..._runtime.vectors import copy_into
 from .._core.host_sync import NonFiniteError
 from .._core.step import Step
-from .._parts.controls import UNKNOWN, Controls, Rebuilds, StepSize
+from .._parts.controls import UNKNOWN, StepSize, Turn
 from .._parts.schedules import halpern_weight
 from .._parts.updates import resolve
 from .builder import Builder, Shape
+from .controls import Controls, Rebuilds
 from .flat import Flat
 from .jacobian import Jacobian
 from .metric import Metric
@@ -62,7 +63,7 @@ class CurvatureStep:
         if self.metric is None:
             return Estimate(self._full(), torch.zeros_like(self._point), is_exact=True)
         refreshes, oracle = self.controls.refreshes, self._oracle
-        may_pair = oracle.closure is not None and most_pairs > 0
+        may_pair = most_pairs > 0
         refresh = not may_pair or refreshes.due(self._move_length, most_pairs)
         try:
             return self._evaluate(refresh, pair=may_pair and (not refresh or refreshes.wants_measurement()))
@@ -140,13 +141,9 @@ class CurvatureStep:
         assert self.metric is not None
         force, restarts = estimate.value + self._subgradient, self.controls.restarts
         move, change = self._point - self._stored("anchor"), force - self._stored("anchor_operator")
-        lengths, size = self.metric.lengths(move), self.metric.size(change)
-        length = math.hypot(*lengths)
-        least = math.sqrt(self._flat.rounding)
-        has_changed = size > least * self.metric.size(estimate.value)
-        beyond_rounding = has_changed and length > least * self.metric.length(self._point)
-        cosine = float(move @ change) / length / size if size * length > 0 else 1.0
-        restarts.note_turn(cosine if beyond_rounding else abs(cosine), lengths)
+        metric, lengths = self.metric, self.metric.lengths(move)
+        sizes = math.hypot(*lengths), metric.size(change), metric.length(self._point), metric.size(estimate.value)
+        restarts.note_turn(Turn(float(move @ change), *sizes).cosine(self._flat.rounding), lengths)
         if restarts.due(self.controls.refreshes.residual, self._progress.k, downhill=float(move @ force) < 0):
             restarts.pulling &= uses_anchor
             self._push = restarts.push() if uses_anchor else 0.0

@@ -1,18 +1,68 @@
-"""The rules by which VRHalpernCurvature sets its step, its refreshes, its anchor and its metric.
+"""The rules by which the self-tuning methods set their step, their refreshes and their anchor.
 
-Each rule is a record of plain numbers, so that a state dict can hold it. Lengths and sizes are those of the metric.
+Each rule is a record of plain numbers, so that a state dict can hold it. Lengths and sizes are Euclidean for VRHalpern,
+and those of the metric for VRHalpernCurvature.
 """
 
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, NamedTuple, TypeVar
 
 from .schedules import restart_due
 
 UNKNOWN = -1.0
-_LONGEST_STEP = 1e6
+_LONGEST_STEP = 1e6  # in a metric, where 1 is right
 _WINDOW = 20  # steps, in which a run should gain without the anchor's pull
 _CIRCLING = 1 / 3  # the cosine between a move and the change in F below which the pull gains more than it costs
+_Rules = TypeVar("_Rules", bound="Rules")
+
+
+@dataclass
+class Rules:
+    """The state of all a method's rules, which is stored in its first parameter group."""
+
+    def encode(self) -> dict[str, Any]:
+        return {name: dict(vars(value)) if is_dataclass(value) else value for name, value in vars(self).items()}
+
+    @classmethod
+    def decode(cls: type[_Rules], stored: dict[str, Any]) -> _Rules:
+        kinds: dict[str, Any] = {each.name: each.default_factory for each in fields(cls)}
+        return cls(**{name: kinds[name](**each) if isinstance(each, dict) else each for name, each in stored.items()})
+
+
+def batches_in_a_pass(num_samples: int, batch_size: int) -> int:
+    """n / b, or 0 if a pair would cost over half as much as a full pass, which should then take its place."""
+    batches = num_samples // batch_size
+    return batches if batches >= 4 else 0
+
+
+def next_step(step: float, target: float, lipschitz: float) -> float:
+    """eta = target / L. It grows by half at most, since L is known only as far as the last moves went."""
+    return min(target / lipschitz if lipschitz else math.inf, 1.5 * step)
+
+
+class Turn(NamedTuple):
+    """A move between two points at which the operator is known exactly, and the operator's change."""
+
+    product: float  # <move, change>
+    move: float  # the norm of each
+    change: float
+    point: float
+    operator: float
+
+    def cosine(self, rounding: float) -> float:
+        """It is negative only if the game is not monotone, and never through rounding."""
+        cosine = self.product / self.move / self.change if self.move * self.change > 0 else 1.0
+        least = math.sqrt(rounding)
+        return cosine if self.change > least * self.operator and self.move > least * self.point else abs(cosine)
+
+
+def is_circling(cosine: float) -> bool:
+    return cosine < _CIRCLING
+
+
+def shows_non_monotone(least_cosine: float) -> bool:
+    return least_cosine < -0.01
 
 
 @dataclass
@@ -35,7 +85,7 @@ class StepSize:
             self.value = max(suited, self.value / 10)
             return False
         self.log_sum, self.accepted = self.log_sum + math.log(self.value), self.accepted + 1
-        self.value = min(suited, 1.5 * self.value, _LONGEST_STEP)
+        self.value = min(next_step(self.value, self.target, lipschitz), _LONGEST_STEP)
         return True
 
     def fit_of_metric(self) -> float:
@@ -96,7 +146,7 @@ class Restarts:
         """Record the cosine of the move since the anchor. Noise lowers it too, but then only one player moves much."""
         if self.at_anchor != UNKNOWN:
             self.least_cosine = min(self.least_cosine, cosine)
-            self.circling = cosine < _CIRCLING and sum(lengths) > 1.2 * max(lengths)
+            self.circling = is_circling(cosine) and sum(lengths) > 1.2 * max(lengths)
 
     def due(self, residual: float, k: int, downhill: bool) -> bool:
         """Note an exact residual, k steps from the anchor. Returns whether the anchor moves here.
@@ -117,70 +167,3 @@ class Restarts:
     def push(self) -> float:
         """The momentum of a restart, as a fraction of the move since the previous one."""
         return self.pushes / (self.pushes + 3)
-
-
-@dataclass
-class Rebuilds:
-    """The metric is rebuilt once the steps have cost as much as a rebuild, or later if it gains little."""
-
-    damping: float = 1e-4
-    samples: int = 0  # from which the curvature is taken
-    cost: float = 0.0  # of the last one, in gradients of single samples
-    patience: float = 1.0
-    at_step: int = 0
-    at_evaluations: int = 0
-    at_residual: float = 0.0
-    has_leader: bool = True
-    first_player: int = 0
-    first_path: float = 0.0  # the sum of its squared moves in this metric
-    other_paths: float = 0.0
-    count: int = 0
-
-    def due(self, steps: int, evaluations: int) -> bool:
-        return (
-            steps - self.at_step >= 4 * self.patience and evaluations - self.at_evaluations >= self.cost * self.patience
-        )
-
-    def note_move(self, lengths: list[float]) -> None:
-        self.first_path += lengths[self.first_player] ** 2
-        self.other_paths += sum(length**2 for number, length in enumerate(lengths) if number != self.first_player)
-
-    def prepare(self, residual: float, fit: float, circling: bool) -> None:
-        """Learn from how the old metric did. More damping slows the first player, and so speeds up the others."""
-        self.patience = 1.0 if residual < self.at_residual / 5 else 1.5 * self.patience
-        if fit < 0.2:
-            self.samples = min(2 * self.samples, 2**40)
-        if not self.has_leader and self.first_path > 0 and self.other_paths > 0:
-            factor = min(10.0, max(0.1, math.sqrt(self.other_paths / self.first_path)))
-        elif fit < 0.05:
-            factor = 10.0
-        elif fit < 0.2 or circling or not self.has_leader:
-            factor = 1.0
-        else:
-            factor = 0.1
-        self.first_path = self.other_paths = 0.0
-        self.damping = min(1e3, max(1e-14, factor * self.damping))
-
-
-@dataclass
-class Controls:
-    """All the rules' state.
-
-    Attributes:
-        size: how many entries the parameters had in the last step; 0 before the first metric.
-    """
-
-    size: int = 0
-    projected: bool = False
-    step: StepSize = field(default_factory=StepSize)
-    refreshes: Refreshes = field(default_factory=Refreshes)
-    restarts: Restarts = field(default_factory=Restarts)
-    rebuilds: Rebuilds = field(default_factory=Rebuilds)
-
-    def encode(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def decode(cls, stored: dict[str, Any]) -> "Controls":
-        kinds = {"step": StepSize, "refreshes": Refreshes, "restarts": Restarts, "rebuilds": Rebuilds}
-        return cls(**{name: kinds[name](**value) if name in kinds else value for name, value in stored.items()})

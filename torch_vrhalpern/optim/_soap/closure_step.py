@@ -5,6 +5,7 @@ from collections.abc import Callable
 from .._core.blocks import blocks_of
 from .._core.step import Commit, Step
 from .._parts.estimators.streaming import StreamingPage
+from .duals import measure_scales
 from .update import Measurements, Momentum, Update, residual
 
 
@@ -14,6 +15,7 @@ def plan(step: Step, after_first_read: Callable[[], None], alternate: bool, corr
     Without pairs, `corrections_from` is None.
     """
     oracle, space = step.oracle, step.space
+    measure_scales(step)
     is_correcting = corrections_from is not None and step.progress.steps >= corrections_from
     estimate = StreamingPage(step, space.params, every=1 if is_correcting else None, adapt=False)
     measured, point, updates = Measurements(oracle), list(space.params), []

@@ -119,10 +119,12 @@ class Update:
             self._denominators = self._roots(self._moments, self._k)
 
     def _roots(self, moments: Vector, k: int) -> Vector:
-        """sqrt(v) + eps / unit."""
+        """sqrt(v) + eps / unit, over a multiplier's scale."""
         eps = self._group["eps"] * math.sqrt(1 - self._group["betas"][1] ** k)
         roots = list(torch._foreach_sqrt(moments))
         torch._foreach_add_(roots, [eps / unit for unit in self._units])
+        if self._group.get("scaled"):
+            roots = [root / state.get("scale", 1.0) for root, state in zip(roots, self._states)]
         return roots
 
     def _bias_correction(self, k: int) -> float:

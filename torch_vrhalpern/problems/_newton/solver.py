@@ -138,12 +138,17 @@ class _Run:
         return not math.isfinite(path.gap) or is_spent or self._waited >= (3 if is_near else 50)
 
     def _vanishes(self) -> bool:
-        """Whether the loss tends to zero at infinity: it is tiny here, and far smaller four times as far out."""
+        """Whether the loss tends to zero at infinity: it is tiny, still above 0 a little further out, and then gone.
+
+        This must be seen long before float64 rounds a logistic loss to 0, at 1e-16, where the point looks solved.
+        """
         path = self._path
-        if not (0 < path.loss <= 1e-30 * self._first_loss and path.gap > 0.1 * path.loss):
+        if not (0 < path.loss <= 1e-8 * self._first_loss and path.gap > 0.1 * path.loss):
             return False
-        further = (4 * path.point).clip(self._boxed.low, self._boxed.high)
-        return path.loss_in(self._boxed.at(further)) <= 1e-30 * path.loss
+        near, far = (
+            self._boxed.at((factor * path.point).clip(self._boxed.low, self._boxed.high)) for factor in (1.1, 1e3)
+        )
+        return path.loss_in(near) > 0 and path.loss_in(far) <= 1e-100 * path.loss
 
     def _runaway(self) -> int | None:
         """The player that diverges, if any.

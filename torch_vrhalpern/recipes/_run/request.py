@@ -3,11 +3,10 @@
 import dataclasses
 import os
 import time
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ..._runtime import ranks
-from ...training import CheckpointError, _checkpoint
+from ...training import CheckpointError, _checkpoint, _folder
 from ...training._run_state import on_first_rank
 from .._data.data_settings import DATASET, DataSource
 from .._data.loading import hash_of, is_on_disk
@@ -45,7 +44,7 @@ class Request(Generic[Config]):
     ) -> None:
         """`networks` has the user's own, or None, for each of the trainer's roles."""
         self.began = time.monotonic()
-        self.recipe, self.config, self.folder = recipe, config, Path(folder)
+        self.recipe, self.config, self.folder = recipe, config, _folder.local(folder)
         self.resume, self.overwrite, self.shows_progress = resume, overwrite, progress and ranks.rank() == 0
         self.stored: RunDescription | None = on_first_rank(self._read_description) if resume else None
         # The config file may be newer than the checkpoint: a timed run has chosen its length, or it was edited.

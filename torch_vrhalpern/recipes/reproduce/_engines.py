@@ -100,7 +100,7 @@ class CompiledEngine(Engine):
         self._settings = kernels.Settings(
             METHODS.index(method.name),
             terms.n,
-            float(method.lr),
+            float(method.lr or 0.0),
             terms.probability,
             float(method.inner_lr),
             float(method.inner_factor),
@@ -137,4 +137,4 @@ def start_engine(
     ours = all(
         prox is None or type(prox).__module__ == resolvents.__name__ for prox in (problem.prox_x, problem.prox_y)
     )
-    return CompiledEngine(terms, start) if ours and have_numba() else TorchEngine(terms, start)
+    return CompiledEngine(terms, start) if ours and method.lr and have_numba() else TorchEngine(terms, start)

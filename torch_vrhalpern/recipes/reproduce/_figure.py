@@ -55,7 +55,7 @@ def reproduce(config: ReproduceConfig, folder: Path, overwrite: bool = False) ->
         writer.writerow(["problem", "method", "epochs", "residual"])
         writer.writerows((p, label, *point) for p in curves for label, curve in curves[p].items() for point in curve)
         files.write("figure1.csv", text.getvalue())
-        files.write("figure1.png", png(_drawn(curves)))
+        files.write("figure1.png", png(drawn(curves)))
     return curves
 
 
@@ -69,7 +69,7 @@ def _traced(config: ReproduceConfig, folder: Path) -> dict[str, dict[str, Curve]
     return curves
 
 
-def _drawn(curves: dict[str, dict[str, Curve]]) -> Figure:
+def drawn(curves: dict[str, dict[str, Curve]]) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, (panel, methods) in zip(figure.subplots(1, 2), curves.items()):
         for label, curve in methods.items():

@@ -21,14 +21,15 @@ class Method:
     """One of `METHODS` and its settings. Algorithm 2 takes M_k = floor(inner_factor n log(k + 2))."""
 
     name: str
-    lr: float
+    lr: float | None  # None for the VRHalpern that tunes itself, which has no compiled loop
     restart: str | None = None
     inner_lr: float = 0.5
     inner_factor: float = 0.05
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.name, METHODS)
-        checks.positive("lr", self.lr)
+        if self.lr is not None:
+            checks.positive("lr", self.lr)
 
 
 def paper_inner_count(factor: float, n: int, k: int) -> int:

@@ -4,7 +4,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...optim import VRHalpernSOAP
+from ...optim import _STATIONARY, VRHalpernSOAP
+from .exact import Trend
 from .windows import Watch, Window
 
 FEWEST_WINDOWS = 8  # steps, before which even a healthy GAN has not settled
@@ -23,8 +24,9 @@ class Finding:
     Attributes:
         healthy: False if a fault shows. A run that is too short to tell counts as healthy, and `message` says so.
         message: the cause and the remedy.
-        fault: None, or one of "lr too low", "lr too high", "overpowered", "still", "cycling", "collapse" and
-            "constraint", or in adversarial training "weak attack", "robust overfitting" and "at chance".
+        fault: None, or one of "lr too low", "lr too high", "overpowered", "still", "cycling", "collapse",
+            "constraint", "stalled" and "not monotone", or in adversarial training "weak attack", "robust overfitting"
+            and "at chance".
     """
 
     healthy: bool
@@ -58,22 +60,75 @@ def _median(windows: Sequence[Window]) -> Window:
     return Window(*map(statistics.median, zip(*windows)))
 
 
-def diagnose(watches: Sequence[Watch], rounds: int) -> Finding:
+def diagnose(watches: Sequence[Watch], rounds: int, exact: Trend | None, tol: float | None) -> Finding:
+    """`exact` is the trend of the exact residuals, and `tol` the residual that the run was to reach."""
     for watch in watches:
         name = repr(watch.player.name)
         if not watch.is_finite():
             return _sick("lr too high", f"The weights of {name} are no longer finite. Lower lr, and start again.")
-        if watch.steps == 0 and max(other.steps for other in watches) >= _IDLE_STEPS:
+        if watch.steps == 0 and max(other.steps for other in watches) >= _IDLE_STEPS and not _may_begin_late(watch):
             return _sick("still", f"The optimizer of {name} has never stepped. Call its step() in the loop.")
+    if finding := _of_exact(watches, exact, tol):
+        return finding
     players = [_Summary(watch) for watch in watches if len(watch.windows) >= FEWEST_WINDOWS]
     if not players:
         return Finding(True, f"It is too early to tell: a finding needs 400 steps, and the run has made {rounds}.")
-    roles = {player.player.role: player for player in players}
-    if "generator" in roles:
-        finding = _of_gan(roles["generator"], roles.get("critic"), players)
+    late = [watch.player.name for watch in watches if _may_begin_late(watch)]
+    players = [player for player in players if player.player.name not in late]
+    generators = [player for player in players if player.player.role == "generator"]
+    critic = next((player for player in players if player.player.role == "critic"), None)
+    if len(generators) == 1 and not late:
+        finding = _of_gan(generators[0], critic, players)
     else:
         finding = _of_still(players) or _of_game(players)
-    return finding or Finding(True, "The run looks healthy: its curves show no fault.")
+    return finding or _without_fault(late, exact, tol)
+
+
+def _may_begin_late(watch: Watch) -> bool:
+    """Whether it is a critic that no gradient has reached yet, as in the first phase of a VQGAN."""
+    if watch.player.role != "critic" or any(window.gradient for window in watch.windows):
+        return False
+    return not any(param.grad is not None and bool(param.grad.any()) for param in watch.player.params())
+
+
+def _of_exact(watches: Sequence[Watch], exact: Trend | None, tol: float | None) -> Finding | None:
+    optimizer = watches[0].player.optimizer
+    is_met = exact is not None and (exact.is_done if tol is None else exact.last <= tol)
+    if is_met and getattr(optimizer, "found_non_monotone", False):
+        return _sick("not monotone", _STATIONARY)
+    if is_met and exact is not None and tol is not None:
+        return Finding(True, f"The run has converged: its exact residual is {exact.last:.1e}.")
+    if (stall := getattr(optimizer, "stall", None)) and (stall.cause != "rounding" or tol is not None):
+        return _sick("stalled", stall.message)
+    if exact is None:
+        return None
+    fall = f"its exact residual has gone from {exact.largest:.1e} to {exact.last:.1e}."
+    if tol is None and (exact.is_done or stall):
+        return Finding(True, f"The run has converged: {fall}")
+    if getattr(optimizer, "_tunes_itself", False):  # it has no lr to get wrong
+        return Finding(True, f"The run has not converged yet: {fall} Give it more passes.")
+    if exact.is_done and not exact.is_falling:
+        return _without_fault([], exact, tol)
+    return None
+
+
+def _without_fault(late: Sequence[str], exact: Trend | None, tol: float | None) -> Finding:
+    if exact is not None and tol is not None:
+        where = f"The exact residual is {exact.last:.1e}, above tol={tol:g}"
+        if exact.is_falling:
+            return Finding(True, f"{where}, and still falling. Train longer.")
+        return _sick(
+            "stalled",
+            f"{where}, and has stopped falling. A constant lr ends at the batches' noise, and any method at rounding. "
+            "For a convex loss or a monotone game, use VRHalpern with no lr; for a network, let the lr decay.",
+        )
+    if late:
+        return Finding(
+            True,
+            f"The curves show no fault, and {late[0]!r} has had no gradient yet. If it should have begun, check that "
+            "its optimizer holds its parameters, and that nothing detaches them from its loss.",
+        )
+    return Finding(True, "The run looks healthy: its curves show no fault. They cannot show how good the result is.")
 
 
 def _of_still(players: Sequence[_Summary]) -> Finding | None:
@@ -133,7 +188,9 @@ def _of_game(players: Sequence[_Summary]) -> Finding | None:
     return None
 
 
-def _too_slow(player: _Summary) -> Finding:
+def _too_slow(player: _Summary) -> Finding | None:
+    if player.player.has_default_lr:  # a steady gradient has another cause then, such as a strategy that is dying out
+        return None
     cause = f"The lr is too low: the gradient of {player.name} keeps pointing one way, far above the noise."
     remedy = "Raise every player's lr tenfold."
     if player.player.has_theorems_lr or getattr(player.player.optimizer, "needs_full_pass", False):
@@ -148,14 +205,19 @@ def _overpowered(weak: _Summary, strong: _Summary) -> Finding:
 
 def _cycling(players: Sequence[_Summary], is_gan: bool) -> Finding:
     momentum = max(player.player.momentum for player in players)
-    if not is_gan:
-        remedy = "Use a method for games, such as Extragradient or solve()."
+    is_soap = all(isinstance(player.player.optimizer, VRHalpernSOAP) for player in players)
+    if not is_gan and is_soap:
+        remedy = "Take the result from the averaged weights, and give policies an entropy bonus."
+    elif not is_gan:
+        remedy = "Use a method for games, such as VRHalpern with no lr, or Extragradient."
     elif momentum > 0.5:
         remedy = f"Lower the momentum from {momentum:g} to 0."
-    elif all(isinstance(player.player.optimizer, VRHalpernSOAP) for player in players):
-        remedy = "Go back to the optimizers' defaults, or add a gradient penalty to the critic."
-    else:
+    elif not is_soap:
         remedy = "Use VRHalpernSOAP, or add a gradient penalty to the critic."
+    elif all(player.player.is_at_defaults for player in players):
+        remedy = "Add a gradient penalty to the critic."
+    else:
+        remedy = "Go back to the optimizers' defaults, or add a gradient penalty to the critic."
     return _sick(
         "cycling", f"The players chase each other: the gradient is above the noise and keeps turning. {remedy}"
     )

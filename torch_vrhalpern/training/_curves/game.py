@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .diagnosis import FEWEST_WINDOWS, Finding, diagnose
+from .diagnosis import FEWEST_WINDOWS
 from .players import Player
 from .windows import Watch
 
@@ -22,16 +22,21 @@ class GameCurves:
         self.rounds = 0
         self._turns = {player.optimizer: 0 for player in players}
 
-    def after_step(self, optimizer: Optimizer) -> dict[str, float]:
-        """The points that are due, by tag."""
+    def read_gradients(self, optimizer: Optimizer) -> None:
         for watch in self.watches:
             if watch.player.optimizer is optimizer:
                 watch.add()
+
+    def after_step(self, optimizer: Optimizer) -> dict[str, float]:
+        """The points that are due, by tag."""
         self._turns[optimizer] += 1
-        if not all(self._turns.values()) and self._turns[optimizer] < _LONGEST_ROUND:
+        begun = {watch.player.optimizer for watch in self.watches if watch.steps}
+        waited_for = begun if self.rounds else self._turns  # not a critic that begins late
+        if not all(self._turns[each] for each in waited_for) and self._turns[optimizer] < _LONGEST_ROUND:
             return {}
+        is_alone = not self.rounds and len(begun) < len(self._turns)
+        self.rounds += self._turns[optimizer] if is_alone else 1
         self._turns = dict.fromkeys(self._turns, 0)
-        self.rounds += 1
         return self._close_window() if self.rounds % WINDOW == 0 else {}
 
     def _close_window(self) -> dict[str, float]:
@@ -55,9 +60,6 @@ class GameCurves:
 
     def can_tell(self) -> bool:
         return any(len(watch.windows) >= FEWEST_WINDOWS for watch in self.watches)
-
-    def finding(self) -> Finding:
-        return diagnose(self.watches, self.rounds)
 
     def state_dict(self) -> dict[str, Any]:
         players = [[watch.player.name, watch.state_dict()] for watch in self.watches]

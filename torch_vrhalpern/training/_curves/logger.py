@@ -7,11 +7,9 @@ import os
 import sys
 import uuid
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -19,16 +17,16 @@ from ..._runtime import checks, ranks
 from ..._runtime.formats import Format
 from ..._runtime.vectors import Vector
 from ...game._robustness import RobustnessCheck
-from ...optim import _BaseOptimizer
-from .._folder import EVENTS, RUNS_MARK
-from .._upgrades import logger_to_2
-from . import robustness
-from .diagnosis import Finding
+from ...optim import VRHalpern, _BaseOptimizer
+from .. import _folder
+from .._upgrades import logger_to_2, logger_to_3
+from . import exact, hooks, robustness
+from .diagnosis import Finding, diagnose
 from .game import GameCurves
 from .players import Player, players_of
 from .steps import StepCurves
 
-_STATE = Format("logger state", [logger_to_2])
+_STATE = Format("logger state", [logger_to_2, logger_to_3])
 _Logger = TypeVar("_Logger", bound="TensorBoardLogger")
 _log = logging.getLogger("torch_vrhalpern")
 _attached: "weakref.WeakSet[TensorBoardLogger]" = weakref.WeakSet()  # the open ones that follow an optimizer
@@ -37,7 +35,7 @@ _attached: "weakref.WeakSet[TensorBoardLogger]" = weakref.WeakSet()  # the open 
 class TensorBoardLogger:
     """Logs a run in one line: `TensorBoardLogger("runs/demo", {"generator": for_generator, "critic": for_critic})`.
 
-    Under torch.distributed only rank 0 writes. The files are flushed on `close`, and when the program exits.
+    Under torch.distributed only rank 0 writes. Each point is in the file as soon as it is logged.
     Each player's tags end with its name, as in `residual/estimate/critic`, unless it has the folder to itself.
 
     Args:
@@ -59,13 +57,15 @@ class TensorBoardLogger:
         estimator_error: bool = True,
     ) -> None:
         checks.count("every", every)
-        self.log_dir = Path(log_dir)
+        self.log_dir = _folder.local(log_dir)
         self._active = ranks.rank() == 0
-        self._writer: Any = None
-        self._mark = f"{RUNS_MARK}-{uuid.uuid4().hex[:12]}"  # ends its files' names, so that it touches no others
+        self._check_folder()
+        self._mark = f"{_folder.RUNS_MARK}-{uuid.uuid4().hex[:12]}"  # tells its events from those of other loggers
         self._tag_ending: str | None = None  # chosen at the first point, when the folder's other loggers exist too
         self._hooks: list[Any] = []
-        self._has_layout = False
+        self._tags: set[str] = set()
+        self._page: Any = None  # the latest layout
+        self._tol: float | None = None
         self._written: str | None = None  # the latest finding's message
         self._robustness: RobustnessCheck | None = None
         optimizers = _by_name(optimizer, taken={name for other in self._neighbours() for name in other._names})
@@ -76,19 +76,23 @@ class TensorBoardLogger:
             if isinstance(each, _BaseOptimizer):
                 each.track_estimator_error = estimator_error
             if self._active:
-                self._hook(each, curves.after_step)
+                self._hooks += hooks.attach(each, curves.read_gradients, curves.after_step)
             _attached.add(self)
         self._follow([player for name, each in optimizers.items() for player in players_of(name, each)])
 
     def scalar(self, tag: str, value: float | Tensor, step: int) -> None:
         """Log a number of your own."""
         if self._active:
-            self._open().scalars({tag: value}, step)
+            self._scalars({tag: value}, step)
 
-    def image(self, tag: str, image: Tensor, step: int) -> None:
-        """Log a picture of shape (channels, height, width), with values from 0 to 1."""
+    def image(self, tag: str, image: Any, step: int) -> None:
+        """Log a tensor or array of shape (channels, height, width), with values from 0 to 1, or of bytes."""
         if self._active:
-            self._open().image(tag, image, step)
+            self._events.image(tag, image, step)
+
+    def exact_residual(self, residual: float, step: int, passes: float, samples: int | None = None) -> None:
+        """Log a residual that you have measured on all the data, after this many steps, passes and evaluations."""
+        self._steps[0].residual(residual, True, step, samples, passes)
 
     def robustness(self, check: RobustnessCheck, step: int) -> None:
         """Log what `AdversarialGame.check` has found. `diagnose` then goes by the latest check too."""
@@ -106,20 +110,21 @@ class TensorBoardLogger:
             raise ValueError("This logger follows no optimizer. Pass one, or a dict of them, when you build it.")
         if not self._active:
             raise RuntimeError("Only rank 0 has the curves. Call diagnose() there.")
-        finding = self._game.finding()
+        finding = diagnose(self._game.watches, self._game.rounds, self._trend(), self._tol)
         if self._robustness is not None and finding.fault not in ("lr too high", "still"):  # which would be the cause
             finding = robustness.finding_of(self._robustness) or finding
-        if self._hooks and finding.message != self._written and (not finding.healthy or self._game.can_tell()):
+        if self._hooks and finding.message != self._written and (not finding.healthy or self._can_tell()):
             self._written = finding.message
             self._announce(finding)
         return finding
 
     def close(self) -> None:
-        """Flush the files and detach from the optimizers."""
+        """Close the files and detach from the optimizers."""
         while self._hooks:
             self._hooks.pop().remove()
         _attached.discard(self)
-        self._close_writer()
+        if "_events" in vars(self):
+            self._events.close()
 
     def __enter__(self: _Logger) -> _Logger:
         return self
@@ -129,12 +134,11 @@ class TensorBoardLogger:
 
     def state_dict(self) -> dict[str, Any]:
         """How far the event files reach, and the running means. Save it with a checkpoint."""
-        if self._writer is not None:
-            self._writer.flush()
         return {
             "format": _STATE.version,
             "mark": self._mark,
-            "sizes": {path.name: path.stat().st_size for path in self._own_files()},
+            "sizes": self._events.sizes(),
+            "tags": sorted(self._tags),
             "tag_ending": self._tag_ending,
             "optimizers": [curves.state_dict() for curves in self._steps],
             "game": self._game.state_dict(),
@@ -150,51 +154,43 @@ class TensorBoardLogger:
                 f"This state is of a logger with {len(state['optimizers'])} optimizers, and this one has "
                 f"{len(self._steps)}. Build the logger as it was built before."
             )
-        self._close_writer()
         for curves, saved in zip(self._steps, state["optimizers"]):
             curves.load_state_dict(saved)
         self._game.load_state_dict(state["game"])
         self._tag_ending, self._written = state.get("tag_ending"), state["finding"]
         self._robustness = RobustnessCheck(*state["robustness"]) if state.get("robustness") else None
-        self._has_layout = False  # it may be cut off below
-        # TensorBoard's own purge goes by step number, which means something else on the curves by samples.
-        files, self._mark = self._own_files(), state["mark"]
-        for path in {*files, *self._own_files()} if self._active else ():
-            if path.name not in state["sizes"]:
-                path.unlink()
-            elif path.stat().st_size > state["sizes"][path.name]:
-                os.truncate(path, state["sizes"][path.name])
+        self._tags, self._page = set(state["tags"]), None
+        if self._active:
+            self._events.cut_back(state["sizes"], state["mark"])
+        self._mark = state["mark"]
 
     def _follow(self, players: Sequence[Player]) -> None:
         self._game = GameCurves(players)
         for optimizer in dict.fromkeys(player.optimizer for player in players if self._active):
-            self._hook(optimizer, functools.partial(self._after_step, optimizer))
+            read, after = (functools.partial(each, optimizer) for each in (self._read_gradients, self._after_step))
+            self._hooks += hooks.attach(optimizer, read, after)
 
-    def _hook(self, optimizer: Optimizer, action: Callable[[Optimizer], None]) -> None:
-        """Attach to the optimizer.
-
-        The hook stays out of a compiled step, where its counters would force recompilation.
-        """
-        uncompiled = torch.compiler.disable(action)
-
-        def hook(stepped: Optimizer, *_: object) -> None:
-            (uncompiled if torch.compiler.is_compiling() else action)(stepped)
-
-        self._hooks.append(optimizer.register_step_post_hook(hook))
+    def _read_gradients(self, optimizer: Optimizer, _stepped: Optimizer) -> None:
+        self._game.read_gradients(optimizer)
 
     def _after_step(self, optimizer: Optimizer, _stepped: Optimizer) -> None:
-        """Log a step. It takes the optimizer that stepped, which under Lightning is a shallow copy."""
-        if not (points := self._game.after_step(optimizer)):
-            return
-        self._curves(points, self._game.rounds)
-        if not self._has_layout:
-            names = [watch.player.name for watch in self._game.watches]
-            self._open().layout(names if len(names) > 1 or self._tag_ending else [])
-            self._has_layout = True
-        self.diagnose()
+        if points := self._game.after_step(optimizer):
+            self._curves(points, self._game.rounds)
+            self.diagnose()
+
+    def _check_folder(self) -> None:
+        if self._active:
+            _folder.make(self.log_dir)
+
+    def _trend(self) -> exact.Trend | None:
+        return exact.trend_of(self._steps[0].exact) if len(self._steps) == 1 else None
+
+    def _can_tell(self) -> bool:
+        tunes_itself = any(getattr(watch.player.optimizer, "_tunes_itself", False) for watch in self._game.watches)
+        return self._game.can_tell() or (tunes_itself and self._trend() is not None)
 
     def _announce(self, finding: Finding) -> None:
-        self._open().text(f"diagnosis{self._tag_ending or ''}", finding.message, self._game.rounds)
+        self._events.text(f"diagnosis{self._tag_ending or ''}", finding.message, self._game.rounds)
 
     def _neighbours(self) -> list["TensorBoardLogger"]:
         return [other for other in _attached if other is not self and other.log_dir.resolve() == self.log_dir.resolve()]
@@ -204,23 +200,28 @@ class TensorBoardLogger:
             self._tag_ending = f"/{self._names[0]}" if self in _attached and self._neighbours() else ""
         if self._active and values:
             ending = ending or self._tag_ending
-            self._open().scalars({tag + ending: value for tag, value in values.items()}, step)
+            self._scalars({tag + ending: value for tag, value in values.items()}, step)
 
-    def _own_files(self) -> list[Path]:
-        return list(self.log_dir.glob(f"{EVENTS}.{self._mark}"))
+    def _scalars(self, values: Mapping[str, float | Tensor], step: int) -> None:
+        """Write them, and give the page a chart for any that are new."""
+        self._events.scalars(values, step)
+        if values.keys() <= self._tags:
+            return
+        from .page import layout  # which loads TensorBoard
 
-    def _open(self) -> Any:
-        if self._writer is None:
-            from .event_file import EventFile  # which loads TensorBoard
+        self._tags |= values.keys()
+        loggers = [self, *self._neighbours()]
+        names = [watch.player.name for logger in loggers for watch in logger._game.watches]
+        page = layout(sorted(set(names)), set().union(*(logger._tags for logger in loggers)))
+        if page.category and page != self._page:
+            self._events.layout(page)
+            self._page = page
 
-            self._writer = EventFile(self.log_dir, self._mark)
-            self._finalizer = weakref.finalize(self, self._writer.close)
-        return self._writer
+    @functools.cached_property
+    def _events(self) -> Any:
+        from .event_file import EventFile  # which loads TensorBoard
 
-    def _close_writer(self) -> None:
-        if self._writer is not None:
-            self._writer = None
-            self._finalizer()
+        return EventFile(self.log_dir, self._mark)
 
 
 def _by_name(given: Optimizer | Mapping[str, Optimizer] | None, taken: set[str]) -> dict[str, Optimizer]:
@@ -247,24 +248,35 @@ class RunLogger(TensorBoardLogger):
 
     def __init__(self, log_dir: str | os.PathLike[str], every: int = 10) -> None:
         super().__init__(log_dir, every=every)
-        self._mark = RUNS_MARK
+        self._mark = _folder.RUNS_MARK
         (self.steps,) = self._steps
         self._has_warned = False
+
+    def _check_folder(self) -> None:
+        """Locking it does that, and tells every rank."""
 
     def follow(self, optimizers: Sequence[Optimizer], players: Mapping[str, Vector]) -> None:
         self._follow([player for each in optimizers for player in players_of("", each, players)])
 
-    def print_finding(self, also_if_healthy: bool) -> None:
-        """Print the diagnosis at the end of the run."""
+    def print_finding(self, tol: float | None, also_if_healthy: bool) -> None:
+        """Print the diagnosis at the end of the run, which was to reach `tol`."""
+        self._tol = tol
         if not self._active:
             return
         if not (finding := self.diagnose()).healthy:
-            _log.warning("Warning: %s", finding)
-        elif also_if_healthy and self._game.can_tell():
+            if not self._is_the_optimizers(finding):
+                _log.warning("Warning: %s", finding)
+        elif also_if_healthy and self._can_tell():
             print(finding, file=sys.stderr)
+
+    def _is_the_optimizers(self, finding: Finding) -> bool:
+        """Whether the optimizer has printed it already."""
+        optimizer = self._game.watches[0].player.optimizer
+        is_stationary = finding.fault == "not monotone" and self._tol is not None
+        return isinstance(optimizer, VRHalpern) and (is_stationary or finding.message in (optimizer.stall or ()))
 
     def _announce(self, finding: Finding) -> None:
         super()._announce(finding)
-        if not finding.healthy and not self._has_warned:
+        if not finding.healthy and not self._has_warned and finding.fault not in ("stalled", "not monotone"):
             self._has_warned = True
             _log.warning("\nWarning at step %d: %s", self._game.rounds, finding)

@@ -9,10 +9,10 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..._runtime.vectors import Group, Vector
-from ...optim import _BaseOptimizer, _plain_role
+from ...optim import _DEFAULT_LR, VRHalpernSOAP, _BaseOptimizer, _plain_role
 
 _COUPLED = {"SGD", "ASGD", "Adam", "Adamax", "NAdam", "RAdam", "Adagrad", "Adadelta", "RMSprop"}  # in torch.optim
-_MULTIPLIERS = re.compile("multiplier|lagrang|lambda|(?<![a-z])dual", re.IGNORECASE)  # but not "residual"
+_MULTIPLIERS = re.compile("multiplier|lagrang", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Player:
     own: frozenset[Tensor] | None = None
 
     def params(self) -> Vector:
+        """All of them, frozen ones too."""
         return [param for group in self.groups() for param in group["params"] if self._has(param)]
 
     def groups(self) -> list[Group]:
@@ -47,6 +48,17 @@ class Player:
     def momentum(self) -> float:
         each = [group["betas"][0] if "betas" in group else group.get("momentum") for group in self.groups()]
         return max((float(value) for value in each if value), default=0.0)
+
+    @property
+    def has_default_lr(self) -> bool:
+        """Whether it needs no larger lr: it finds its own step, or is `VRHalpernSOAP` at its default or above."""
+        if isinstance(self.optimizer, VRHalpernSOAP):
+            return all(float(group["lr"]) >= _DEFAULT_LR for group in self.groups())
+        return isinstance(self.optimizer, _BaseOptimizer) and self.optimizer._tunes_itself
+
+    @property
+    def is_at_defaults(self) -> bool:
+        return all(float(group["lr"]) == _DEFAULT_LR for group in self.groups()) and not self.momentum
 
     @property
     def has_theorems_lr(self) -> bool:

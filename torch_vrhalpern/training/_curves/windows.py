@@ -51,6 +51,7 @@ class Watch:
     def __init__(self, player: Player) -> None:
         self.player, self.steps = player, 0
         self.windows: list[Window] = []
+        self._trained: list[int] = []  # the positions of those that were not frozen when the window began
         self._params: Vector = []
         self._shapes: list[torch.Size] = []
         self._sum: Vector = []  # of this window's gradients
@@ -79,11 +80,13 @@ class Watch:
             self._lengths.append(norms(self._sum))
 
     def _find_params(self) -> None:
-        self._params = self.player.params()
+        params = self.player.params()
+        self._params = [params[position] for position in self._trained if position < len(params)]
         self._shapes = [param.shape for param in self._params]
 
     def _begin(self) -> None:
         """The means start again if the parameters have changed in number, shape or device."""
+        self._trained = [i for i, p in enumerate(self.player.params()) if p.requires_grad or p.grad is not None]
         self._find_params()
         if [(each.shape, each.device) for each in self._params] != [(each.shape, each.device) for each in self._sum]:
             self._sum, self._mean = ([torch.zeros_like(p, dtype=wide_dtype(p)) for p in self._params] for _ in range(2))
@@ -104,13 +107,18 @@ class Watch:
         if math.isfinite(length + gradient):
             heading = self._merge(length, (gradient - length) * (gradient + length) / (count - 1))
             residual = self._residual(self._sum, length)
-            lives = read([each.count_nonzero() for each in self._sum])
-            dead = statistics.fmean(1 - live / each.numel() for live, each in zip(lives, self._sum))
+            dead = self._dead()
             signal = residual * math.sqrt(count) / gradient if gradient else 0.0
             noise = self._residual(self._mean, self._length), math.sqrt(self._variance)
             agreement = (both / math.hypot(first, second)) ** 2 - 1 if first or second else 0.0
             self.windows.append(Window(*noise, residual, gradient, signal, heading, agreement, dead, pace, size))
         torch._foreach_zero_(self._sum)
+
+    def _dead(self) -> float:
+        """A tensor that has never had a gradient is unused, and not dead."""
+        counts = read([each.count_nonzero() for each in (*self._sum, *self._mean)])
+        used = zip(self._sum, counts, counts[len(self._sum) :])
+        return statistics.fmean([1 - live / each.numel() for each, live, ever in used if ever] or [1.0])
 
     def _merge(self, length: float, variance: float) -> float:
         """Take the window's mean, of this norm and variance, into the running mean. Returns their cosine."""
@@ -152,6 +160,7 @@ class Watch:
         buffers = {"sum": self._sum, "mean": self._mean, "watched": self._watched}
         return {
             **{name: [each.clone() for each in vector] for name, vector in buffers.items()},
+            "trained": list(self._trained),
             "windows": [list(window) for window in self.windows],
             "lengths": [read(each) for each in self._lengths],
             "counts": [self.steps, self._count, self._merged, self._length, self._variance],
@@ -160,6 +169,7 @@ class Watch:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.steps, self._count, self._merged, self._length, self._variance = state["counts"]
         self.windows, self._lengths = [Window(*each) for each in state["windows"]], list(state["lengths"])
+        self._trained = list(state["trained"])
         self._find_params()
         self._sum, self._mean, self._watched = (
             [each.to(param.device, copy=True) for each, param in zip(state[name], self._params)]
