@@ -11,6 +11,15 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where tests/device runs, such as cuda, cuda:1 or mps")
+
+
+@pytest.fixture
+def device(request):
+    return torch.empty(0, device=request.config.getoption("--device")).device
+
+
 def pytest_collection_finish():
     """The libraries' objects live for ever, and the collector would otherwise go through them again and again."""
     gc.freeze()

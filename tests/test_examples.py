@@ -23,6 +23,8 @@ CLAIMS = {
             residual <= 1e-8 and passes < 200 and auc > 0.97 and ours < adam / 100
         ),
     ),
+    "vqgan_tokenizer": (r"PSNR (\S+) dB, with (\S+) of", lambda psnr, codes: psnr > 14 and codes > 30),
+    "vocoder": (r"spectral error (\S+), from (\S+)", lambda after, before: after < before / 3),
     "worst_group": (
         r"Converged.*" + 4 * r"\ngroup \d: loss (\S+), weight (\S+)",
         lambda *pairs: all(loss == max(pairs[::2]) or weight == 0 for loss, weight in zip(pairs[::2], pairs[1::2])),

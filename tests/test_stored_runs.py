@@ -41,7 +41,7 @@ from torch_vrhalpern.recipes.tables._coding.schema import CODING
 RUNS = [str(run.relative_to(FIXTURES)) for folder in FOLDERS for run in runs_in(folder)]
 # These step under a rule that is gone, or on data that is now read otherwise. All others take the very same step.
 ALTERED = {"format-2/gan", "format-2/pictures/gan", "format-2/tables/gan", "format-2/tables/robust"}
-ALTERED |= {"format-3/gan", "format-3/table", "format-3/people"}
+ALTERED |= {"format-3/gan", "format-3/table", "format-3/people", "format-4/gan", "format-4/table"}
 
 
 def quickly(train, *arguments, **options):
@@ -87,7 +87,8 @@ def test_a_worst_group_run_of_format_1_goes_on_as_its_release_did():
         config = RobustConfig(data="groups.npz", model="worst-group", ridge=0.1, evaluations=5000)
         metrics = train_robust(config, run, resume=True, progress=False)
         for name, value in json.loads((run / "later.json").read_text()).items():
-            assert metrics[name] == pytest.approx(value, abs=1e-9)
+            # The residual was the gradient mapping at the step lr, and is now that at the step 1.
+            assert metrics[name] == pytest.approx(value, abs=0.01 if name == "residual" else 1e-9)
 
 
 def test_a_classifier_that_kept_no_names_keeps_its_order_of_classes():

@@ -57,7 +57,7 @@ def write_table_fixture(folder):
     frame["email"], frame["level"] = [f"p{n // 2}@shop.test" for n in range(60)], frame.price.map(math.log)
     frame.assign(cost=(frame.price * frame.age).round(2)).to_csv(folder / "table.csv", index=False)
     TableGAN(200, hidden=2).fit(pd.read_csv(folder / "table.csv", dtype={"postcode": str})).save(folder)
-    cli.main(["sample", str(folder), "--count", "50", "--out", str(folder / "samples.csv")])
+    cli.main(["sample", str(folder), "--count", "50", "--protect", "false", "--out", str(folder / "samples.csv")])
 
 
 def write_fixtures(folder):

@@ -1,6 +1,6 @@
 """What a step costs apart from its closures, beside torch's Adam, interleaved in one run.
 
-python -m benchmarks.cost.step [steps] [early] [calls] [compiled] [scaling] [fit]
+python -m benchmarks.cost.step [steps] [early] [thin] [many] [peak] [calls] [compiled] [scaling] [fit]
 """
 
 import gc
@@ -9,15 +9,14 @@ import statistics
 import sys
 import tempfile
 import time
-from unittest import mock
 
 import torch
 import torchvision
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vrhalpern as vh
 from benchmarks.common import publish, spread, table
+from benchmarks.cost.calls import counted
 from benchmarks.gans.networks import plain_dcgan
 from torch_vrhalpern.recipes import OptimizerConfig
 from torch_vrhalpern.recipes._run.layers import mlp
@@ -59,7 +58,7 @@ def shapes():
     return {name: [p.shape for p in model.parameters()] for name, model in models.items()}
 
 
-class GanTask:
+class Subject:
     """An optimizer whose closures are free: they hand over stored random gradients. SOAP steps without a closure."""
 
     def __init__(self, build, shapes, gradients, is_late=True):
@@ -92,12 +91,12 @@ class GanTask:
             self.step()
         return (time.perf_counter() - start) / steps
 
-    def buffers(self):
+    def buffers(self, steps=33):
         """Stored and peak memory, in units of the parameters. The peak counts scratch space and temporaries."""
         size = sum(p.nbytes for p in self.params)
         stored = sum(v.nbytes for state in self.optimizer.state.values() for v in state.values() if torch.is_tensor(v))
         with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
-            self.seconds(33)
+            self.seconds(steps)
         events = sorted(
             (e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"), key=lambda e: e.start_ns()
         )
@@ -109,7 +108,7 @@ class GanTask:
 def race(builders, shapes, rounds):
     """Seconds a step by name: the median ratio to the first, over rounds of 32 steps (a full correction period)."""
     gradients = [[torch.randn(shape) for shape in shapes] for _ in range(3)]
-    subjects = {name: GanTask(build, shapes, gradients) for name, build in builders.items()}
+    subjects = {name: Subject(build, shapes, gradients) for name, build in builders.items()}
     for subject in subjects.values():
         subject.seconds(3)
     times = [[subject.seconds(32) for subject in subjects.values()] for _ in range(rounds)]
@@ -123,7 +122,6 @@ def steps():
     for (model, sizes), rounds in zip(shapes().items(), (20, 2, 2, 1)):
         adams_seconds = []
         for name, build in (ADAM | SOAP | MAIN | OTHERS).items():
-            # A step with a closure looks at the gradients of our other live optimizers, so only one lives at a time.
             gc.collect()
             ratios, seconds, subjects = race(ADAM | {name: build}, sizes, rounds)
             rows[name].append(f"{ratios[name]:.2f}")
@@ -145,7 +143,7 @@ def early():
     def ratio(build, sizes):
         gc.collect()
         gradients = [[torch.randn(shape) for shape in sizes] for _ in range(3)]
-        adam, ours = (GanTask(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
+        adam, ours = (Subject(each, sizes, gradients, is_late=False) for each in (*ADAM.values(), build))
         return ours.seconds(400) / adam.seconds(400)
 
     rows = [
@@ -155,31 +153,61 @@ def early():
     publish("step-early", table(["The first 400 steps, over Adam's", *models], rows))
 
 
-class Calls(TorchDispatchMode):
-    """Counts the operations that would launch a kernel, and those that would wait for the device."""
+def thin():
+    """Shapes whose matrices are thin or many."""
+    mobile = [p.shape for p in torchvision.models.mobilenet_v2().parameters() if p.dim() == 4]
+    models = {
+        "LoRA, rank 8, 48 layers of 768": [(8, 768), (768, 8)] * 48,
+        "MobileNetV2's depthwise weights": [shape for shape in mobile if shape[1:] == (1, 3, 3)],
+        "Its 1x1 weights": [shape for shape in mobile if shape[2:] == (1, 1)],
+        "A position embedding": [(1, 577, 1024)],
+    }
+    builders, rows = {name: build for name, build in SOAP.items() if "rank" not in name}, []
+    for model, sizes in models.items():
+        ratios, _, subjects = race(ADAM | builders, sizes, 3)
+        stored = max(subjects[name].buffers(1)[0] for name in builders)
+        rows.append([model, *(f"{ratios[name]:.1f}" for name in builders), f"{stored:.1f}"])
+    publish("step-thin", table(["A step over Adam's", "Critic", "Generator", "Model", "State, in copies"], rows))
 
-    def __init__(self):
-        super().__init__()
-        self.kernels = self.reads = 0
 
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        self.kernels += not operation.is_view and operation.namespace == "aten"
-        self.reads += operation is torch.ops.aten._local_scalar_dense.default
-        return operation(*args, **kwargs or {})
+def many():
+    def ratios(count, grouped, start):
+        seconds = []
+        for kind, options in (torch.optim.Adam, {"foreach": True}), (vh.VRHalpernSOAP, {"role": "model"}):
+            params = [torch.nn.Parameter(start(shape)) for shape in [(8, 8), (8,)] * (count // 2)]
+            for param in params:
+                param.grad = torch.randn_like(param)
+            optimizer = kind([{"params": [param]} for param in params] if grouped else params, **options)
+            first, *later = (timed(optimizer.step) for _ in range(8))
+            seconds.append((first, statistics.median(later)))
+        return [f"{ours / adams:.1f}" for adams, ours in zip(*seconds)]
+
+    ratios(2, False, torch.randn)  # torch's own imports
+    cases = {
+        "One group": (False, torch.randn),
+        "A group for each": (True, torch.randn),
+        "All zero": (False, torch.zeros),
+    }
+    rows = [[name, *ratios(300, *case), *ratios(3000, *case)] for name, case in cases.items()]
+    header = ["Small tensors, over Adam", "300: the first step", "Later ones", "3,000: the first step", "Later ones"]
+    publish("step-many", table(header, rows))
 
 
-def counted(step):
-    """`tolist` reads the device without a call that the dispatcher sees."""
-    lists, tolist = [], torch.Tensor.tolist
-    with mock.patch.object(torch.Tensor, "tolist", lambda self: lists.append(self) or tolist(self)), Calls() as calls:
-        step()
-    return calls.kernels, calls.reads + len(lists)
+def peak():
+    sizes = [(3072, 1024), (1024, 1024), (4096, 1024), (1024, 4096), (4096,), (1024,)] * 4
+    gradients = [[torch.randn(shape) for shape in sizes]]
+    rows = [
+        [f"`{name}`", *(f"{copies:.1f}" for copies in Subject(build, sizes, gradients).buffers(4))]
+        for name, build in (ADAM | SOAP).items()
+        if "rank" not in name
+    ]
+    publish("step-peak", table(["A transformer's 50M parameters, in copies", "Stored", "Peak in a step"], rows))
 
 
 def calls():
     sizes, rows = shapes()["ResNet-18"], []
     for name, build in (SOAP | MAIN).items():
-        subject = GanTask(build, sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
+        subject = Subject(build, sizes, [[torch.randn(shape) for shape in sizes] for _ in range(3)])
         kernels, reads = zip(*(counted(subject.step) for _ in range(20)))
         rows.append([f"`{name}`", spread(kernels, ".0f"), spread(reads, ".0f")])
     publish("step-calls", table(["ResNet-18, over 20 steps", "Calls that are not views", "Reads of the device"], rows))
@@ -204,7 +232,7 @@ def scaling():
     rows = []
     for name, build in MAIN.items():
         sizes = [[(1024, 1024)] * layers for layers in (12, 120)]
-        small, large = (GanTask(build, s, [[torch.randn(shape) for shape in s] for _ in range(2)]) for s in sizes)
+        small, large = (Subject(build, s, [[torch.randn(shape) for shape in s] for _ in range(2)]) for s in sizes)
         small.seconds(2), large.seconds(2)
         rows.append([f"`{name}`", f"{statistics.median(large.seconds(8) / small.seconds(8) for _ in range(3)):.1f}"])
     publish("step-scaling", table(["", "Step time at 126M parameters over that at 12.6M"], rows))
@@ -276,5 +304,5 @@ def fit():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ["steps", "early", "calls", "compiled", "scaling", "fit"]:
+    for part in sys.argv[1:] or ["steps", "early", "thin", "many", "peak", "calls", "compiled", "scaling", "fit"]:
         globals()[part]()

@@ -1,6 +1,10 @@
 """Swapping VRHalpernSOAP in changes only the constructor: the rest of a loop does what it does with Adam."""
 
+import contextlib
 import copy
+import itertools
+import signal
+import sys
 
 import pytest
 import torch
@@ -8,6 +12,7 @@ from helpers import Duel, Loop, assert_same, flat, loader_of, network
 from torch import nn
 
 import torch_vrhalpern as vh
+from torch_vrhalpern.optim._soap.update import Update
 
 
 def plain_loop(steps=25, backward=None, step=None, dtype=torch.float64):
@@ -87,11 +92,11 @@ def test_a_critic_is_pulled_toward_its_start_a_model_mildly_and_a_generator_not(
     for role in "generator", "critic", "model":
         param = torch.full((2, 2), 5.0, dtype=torch.float64, requires_grad=True)
         optimizer = vh.VRHalpernSOAP([param], 0.01, role=role)
-        param.grad = torch.zeros_like(param)
+        param.grad = torch.full_like(param, 1e-30)  # which starts it, and is far too small to move it
         optimizer.step()
-        param.data.fill_(4.5)
+        param.data[0] = 4.5
         optimizer.step()
-        moves[role] = float(param.detach().mean()) - 4.5
+        moves[role] = float(param.detach()[0].mean()) - 4.5
     assert moves["generator"] == 0 < moves["model"] < moves["critic"] / 5
 
 
@@ -99,16 +104,16 @@ def test_the_pull_stiffens_with_distance_until_the_weights_count_as_replaced():
     def pull_at(distance):
         param = torch.zeros(3, 4, dtype=torch.float64, requires_grad=True)
         optimizer = vh.VRHalpernSOAP([param], 0.01, role="critic", lr_share=1, settle=False)
-        param.grad = torch.zeros_like(param)
+        param.grad = torch.full_like(param, 1e-30)
         for _ in range(100):  # the warm-up
             optimizer.step()
-        param.data.fill_(distance)
+        param.data.fill_(distance)[0] *= -1
         optimizer.step()
-        return 1 - param.mean().item() / distance, optimizer.state[param]["anchor"].mean().item()
+        return 1 - param[1].mean().item() / distance, optimizer.state[param]["anchor"][1].mean().item()
 
     strain = 0.2**2 / (0.25 / 12)  # a matrix of zeros has half the size of a new torch layer
-    assert pull_at(0.2) == pytest.approx((0.75 * 0.01 * strain, 0))
-    assert pull_at(0.4) == pytest.approx((4 * 0.75 * 0.01 * strain, 0))
+    assert pull_at(0.2) == pytest.approx((0.6 * 0.01 * strain, 0))
+    assert pull_at(0.4) == pytest.approx((4 * 0.6 * 0.01 * strain, 0))
     assert pull_at(1.0) == (0, 1)
 
 
@@ -268,7 +273,7 @@ def test_degenerate_gradients_give_steps_no_longer_than_lr(scale, shape, rank):
     for _ in range(45):
         before, param.grad = param.detach().clone(), torch.full(shape, scale)
         optimizer.step()
-        assert move_in_steps(optimizer, param, before) <= 1.01
+        assert move_in_steps(optimizer, param, before) <= 1.01 if scale > 1e-20 else not param.any()
     assert all(torch.as_tensor(value).isfinite().all() for value in optimizer.state[param].values())
     assert scale < 1e-8 or param.mean() < 0
 
@@ -296,7 +301,7 @@ def test_a_failed_decomposition_is_tried_in_float64_and_then_keeps_the_basis(mon
 @pytest.mark.parametrize("role", ["generator", "critic", "model"])
 @pytest.mark.parametrize("rank", [None, 3])
 def test_no_buffer_holds_only_zeros(role, rank):
-    state = Loop("VRHalpernSOAP", role=role, rank=rank).run(5).optimizer.state
+    state = Loop("VRHalpernSOAP", role=role, rank=rank).run(31).optimizer.state
     buffers = [(name, value) for each in state.values() for name, value in each.items() if torch.is_tensor(value)]
     assert buffers and [name for name, value in buffers if not value.any()] == []
 
@@ -332,3 +337,99 @@ def test_without_a_closure_a_gradient_that_is_not_finite_changes_nothing(steps):
     with pytest.raises(vh.NonFiniteError, match=rf"2\.weight at step {steps + 1}"):
         loop.optimizer.step()
     assert_same(loop.snapshot(), before)
+
+
+def test_clipped_weights_cost_one_read_and_are_not_pulled_beyond_the_box(monkeypatch):
+    loop, lists, tolist = Loop("VRHalpernSOAP-by-shape"), [], torch.Tensor.tolist
+    for step in range(60):
+        if step == 50:
+            monkeypatch.setattr(torch.Tensor, "tolist", lambda self: lists.append(self) or tolist(self))
+            for name in "item", "__float__", "__bool__":
+                monkeypatch.setattr(torch.Tensor, name, None)
+        loop.step()
+        for param in loop.model.parameters():
+            param.data.clamp_(-0.05, 0.05)
+    monkeypatch.undo()
+    assert len(lists) == 10 and all(state["anchor"].abs().max() <= 0.05 for state in loop.optimizer.state.values())
+
+
+@pytest.mark.parametrize("role", ["generator", "critic", "model"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_update_allocates_nothing_so_memory_cannot_run_out_in_it(role, dtype, monkeypatch):
+    apply, allocated = Update.apply, []
+
+    def profiled(update):
+        with torch.profiler.profile(profile_memory=True) as profile:
+            apply(update)
+        allocated.extend(event.cpu_memory_usage for event in profile.events())
+
+    params = [torch.randn(shape, dtype=dtype, requires_grad=True) for shape in [(40, 50), (2000,)]]
+    optimizer = vh.VRHalpernSOAP(params, role=role, weight_decay=0.1)
+    monkeypatch.setattr(Update, "apply", profiled)
+    for _ in range(3):
+        sum(param.square().sum() for param in params).backward()
+        optimizer.step()
+    assert allocated and max(allocated) < 100  # torch wraps scalars in tensors
+
+
+def test_the_groups_ratio_of_lr_stays():
+    fast, slow = (nn.Parameter(torch.ones(4).double()) for _ in range(2))
+    optimizer = vh.VRHalpernSOAP([{"params": [fast]}, {"params": [slow], "lr": 3e-4}], role="model", anchor_pull=0)
+    for step in range(500):
+        fast.grad, slow.grad = (torch.full((4,), (-1.0) ** step).double() for _ in range(2))
+        before = fast.detach().clone(), slow.detach().clone()
+        optimizer.step()
+    assert ((fast - before[0]) / (slow - before[1])).tolist() == pytest.approx([10] * 4)
+
+
+def test_a_mask_on_the_gradient_keeps_those_weights():
+    param, kept = nn.Parameter(torch.randn(20, 30)), torch.rand(20, 30) < 0.5
+    optimizer, start = vh.VRHalpernSOAP([param], role="critic"), param.detach().clone()
+    for _ in range(40):
+        param.grad = torch.randn(20, 30) * kept
+        optimizer.step()
+    optimizer.eval()
+    assert torch.equal(param == start, ~kept)
+
+
+@pytest.mark.parametrize("use", ["averaged", "eval"])
+def test_ctrl_c_at_any_line_leaves_no_mixture_of_average_and_iterate(use):
+    loop = Loop("VRHalpernSOAP-by-shape").run(5)
+    iterate, previous = flat(loop.model), signal.signal(signal.SIGINT, signal.default_int_handler)
+    for calls in itertools.count():
+        countdown = itertools.count(calls, -1)
+
+        def interrupt(frame, event, _, countdown=countdown):
+            if event == "c_return" and frame.f_code.co_filename.endswith("averages.py") and not next(countdown):
+                signal.raise_signal(signal.SIGINT)
+
+        sys.setprofile(interrupt)
+        try:
+            with loop.optimizer.averaged() if use == "averaged" else contextlib.nullcontext():
+                if use == "eval":
+                    loop.optimizer.eval(), loop.optimizer.train()
+            break
+        except KeyboardInterrupt:
+            loop.optimizer.train()
+        finally:
+            sys.setprofile(None)
+        assert torch.equal(flat(loop.model), iterate)
+    signal.signal(signal.SIGINT, previous)
+    assert calls > 10 and loop.run(1).optimizer.steps == 6
+
+
+def test_a_program_that_is_exported_inside_averaged_keeps_the_average():
+    loop = Loop("VRHalpernSOAP-by-shape").run(40)
+    with torch.no_grad(), loop.optimizer.averaged():
+        expected, program = loop.model(loop.x), torch.export.export(loop.model, (loop.x,))
+    assert torch.equal(program.module()(loop.x), expected) and not torch.equal(loop.model(loop.x), expected)
+
+
+def test_a_state_whose_names_are_in_other_groups_is_refused():
+    named = list(nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3)).named_parameters())
+    first, second = (
+        vh.VRHalpernSOAP([{"params": a}, {"params": b}], role="model")
+        for a, b in itertools.permutations([named[:2], named[2:]])
+    )
+    with pytest.raises(ValueError, match=r"has 1\.weight in another group"):
+        second.load_state_dict(first.state_dict())

@@ -42,7 +42,7 @@ def energies(matrix, left, right):
 
 ROLES = {  # lr_share, beta2, optimism, settle and pull, as the manual has them, by role
     "generator": (1, 0.95, 0.25, True, 0),
-    "critic": (0.4, 0.95, 0.5, True, 0.75),
+    "critic": (0.4, 0.95, 0.5, True, 0.6),
     "model": (1, 0.999, 0, True, 0.025),
 }
 
@@ -55,13 +55,19 @@ def divided(matrix, size, left, right):
     )
 
 
-def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, whitened=False):
+def braked(brake, k, g, last, s):
+    """The brake of step k + 1."""
+    turning = np.clip(np.sum(g * last) / np.sum(g * s), -1, 1)
+    return np.clip(brake * np.exp(0.15 * (turning + 0.1)), 0.1, 1) if k >= 30 and k % 3 == 0 else brake
+
+
+def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, delay, whitened=False):
     """Yields the iterate and its average."""
     left, right = map(Side, u.shape, ranks)
     share, beta2, optimism, settle, strength = ROLES[role]
     start, average, previous, d, v, last = u, u, u, 0, 0, 0
     own_size = np.sqrt(np.mean(u**2))
-    unit = 20 * own_size
+    unit, brake = 20 * own_size, 1
     for k in range(1, steps + 1):
         g = gradient_at(u, k)
         if pairs:
@@ -73,16 +79,21 @@ def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, whitened=Fa
         size = np.sqrt(np.maximum(v / (1 - beta2**k), energies(g, left, right))) + 1e-8 / unit
         s = unit * divided(direction, size, left, right)
         warmth, clock = (min(1, k / 100), k * (lr / 0.003) ** 2)
-        eta = lr * share * warmth * (4 / np.sqrt(1 + clock / 100) if settle else 1)
+        eta = lr * share * brake * warmth * (4 / np.sqrt(1 + clock / 100) if settle else 1)
         pull = strength * eta * np.mean((u - start) ** 2) / own_size**2
         previous, u = u, pull * start + (1 - pull) * u - eta * (s + optimism * (s - last))
+        if optimism and k > 1:  # the turning is taken before the bias corrections
+            raw = [
+                each * (1 - (0 if pairs else beta1) ** j) / np.sqrt(1 - beta2**j) for each, j in ((last, k - 1), (s, k))
+            ]
+            brake = braked(brake, k, g, *raw)
         last = s
         average = average + 21 / (k + 20) * (u - average)
-        if k < 20 or k % 4 == 0:
+        if k < 20 or (k - delay) % 4 == 0:
             other = divided(g, size, left, right) / np.sqrt(1 - beta2**k) if whitened else g
             left.sketch = left.sketch + g @ other.T @ left.basis
             right.sketch = right.sketch + g.T @ other @ right.basis
-        if k in (1, 2, 4, 8, 16) or k % 20 == 0:
+        if k in (1, 2, 4, 8, 16) or (k >= 20 and (k - delay) % 20 == 0):
             v = left.renew() @ v @ right.renew().T
         yield u, average
 
@@ -106,7 +117,9 @@ def follow_transcript(shape, rank, ranks, role, beta1, pairs, atol=1e-9):
         at = param.detach().numpy().reshape(start.shape)
         param.grad = torch.from_numpy(gradient_at(at, optimizer.steps + 1).reshape(shape))
 
-    printed = transcript(start, gradient_at, steps, lr, ranks, role, beta1, pairs, whitened=rank is None)
+    printed = transcript(
+        start, gradient_at, steps, lr, ranks, role, beta1, pairs, bases.delay_of(param.shape), whitened=rank is None
+    )
     for iterate, average in printed:
         if pairs:
             optimizer.step(closure)
@@ -143,19 +156,20 @@ def test_the_transcript_at_a_given_rank(shape, rank, role, beta1, pairs):
     ],
 )
 def test_the_transcript_with_bases_by_shape(shape, ranks, role, beta1, pairs, monkeypatch):
-    """The limits are lowered, so that a side of 9 is long. The first renewals, from few gradients, magnify rounding."""
-    monkeypatch.setattr(bases, "LOW_RANK", 3)
-    monkeypatch.setattr(bases, "_MOST_WORK", 200)
+    """A side of 9 keeps three eigenvectors. The first renewals, from few gradients, magnify rounding."""
+    monkeypatch.setattr(bases, "_long_width", lambda short, long: 3 if long == 9 else long)
     follow_transcript(shape, None, ranks, role, beta1, pairs, atol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("shape", "widths"),
     [
-        ((128, 256), (128, 256)),
-        ((24, 32, 3, 3), (24, 288)),
+        ((128, 256), (128, 32)),
+        ((24, 32, 3, 3), (24, 32)),
         ((64, 64, 3, 3), (64, 32)),
-        ((5000, 8), (32, 8)),
+        ((5000, 8), (11, 8)),
+        ((64, 64), (64, 21)),
+        ((1, 77, 64), (1, 1)),
         ((256, 784), (32, 32)),
     ],
 )
@@ -164,6 +178,34 @@ def test_a_side_has_a_full_basis_where_that_is_cheap(shape, widths):
     optimizer, param.grad = vh.VRHalpernSOAP([param], role="generator"), torch.randn(shape)
     optimizer.step()
     assert tuple(optimizer.state[param][f"{side}_basis"].shape[1] for side in ("left", "right")) == widths
+
+
+@pytest.mark.parametrize("role", ["generator", "critic", "model"])
+def test_the_state_is_at_most_six_copies_for_any_shape(role):
+    sides = 1, 2, 3, 8, 9, 31, 33, 128, 700
+    params = [torch.randn(rows, columns, requires_grad=True) for rows in sides for columns in sides]
+    optimizer = vh.VRHalpernSOAP(params, role=role)
+    sum(param.sum() for param in params).backward()
+    optimizer.step()
+    for param, state in optimizer.state.items():
+        assert sum(each.numel() for each in state.values() if torch.is_tensor(each)) <= 6 * param.numel() + 8
+
+
+@pytest.mark.parametrize("shape", [(12, 9), (7,)])
+def test_the_brake_acts_on_an_oscillation_and_never_lengthens_a_step(shape):
+    def brakes(gradient_at):
+        param, seen = torch.randn(shape, requires_grad=True), []
+        optimizer = vh.VRHalpernSOAP([param], role="generator")
+        for step in range(150):
+            param.grad = gradient_at(step)
+            optimizer.step()
+            seen.append(optimizer.brake)
+        return seen
+
+    pattern = torch.randn(shape)
+    assert set(brakes(lambda _: pattern)) == {1.0}
+    turning_then_steady = brakes(lambda step: pattern * (-1) ** min(step, 90))
+    assert turning_then_steady[90] == pytest.approx(0.1) and max(turning_then_steady) == turning_then_steady[-1] == 1
 
 
 def test_the_transcript_for_a_critics_vector():
@@ -175,7 +217,7 @@ def test_the_transcript_for_a_critics_vector():
         v = beta2 * v + (1 - beta2) * g**2
         s = unit * g / (np.sqrt(v / (1 - beta2**k)) + 1e-8 / unit)
         eta = 0.003 * share * k / 100 * 4 / np.sqrt(1 + k / 100)
-        u, last = u + 0.75 * eta * (start - u) - eta * (s + 0.5 * (s - last)), s
+        u, last = u + 0.6 * eta * (start - u) - eta * (s + 0.5 * (s - last)), s
         param.grad = torch.from_numpy(g)
         optimizer.step()
         np.testing.assert_allclose(param.detach(), u, rtol=0, atol=1e-12)

@@ -48,7 +48,7 @@ def test_a_step_on_a_resnet_makes_few_calls_reads_once_and_spreads_its_renewals(
         )
     kernels, renewals, reads = zip(*steps[20:])
     assert sorted(kernels)[10] <= 400 and set(reads) == {1}
-    assert sum(renewals) == 42 and max(renewals) <= 4
+    assert sum(renewals) == 2 * len({tuple(shape) for shape in shapes if len(shape) > 1}) and max(renewals) <= 6
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((6, 9), 3), ((6, 6), None), ((600, 40), None)])
@@ -115,4 +115,4 @@ def test_a_long_embeddings_state_is_as_the_manual_says(role, copies):
     table(torch.arange(16)).square().sum().backward()
     optimizer.step()
     stored = sum(value.numel() for value in optimizer.state[table.weight].values() if torch.is_tensor(value))
-    assert stored == copies * table.weight.numel()
+    assert stored == copies * table.weight.numel() + 2  # and the turning

@@ -58,13 +58,18 @@ def test_a_forward_pass_outside_the_closure_is_explained(name, retain):
 
 @pytest.mark.parametrize("name", CLEARING)
 @pytest.mark.parametrize("set_to_none", [True, False])
-def test_gradients_accumulated_by_hand_are_not_dropped_in_silence(name, set_to_none):
-    loop = Loop(name).run(2)
+def test_gradients_from_before_the_step_count_as_in_torch_or_are_refused(name, set_to_none):
+    twin, loop = Loop(name).run(2), Loop(name).run(2)
     loop.model.zero_grad(set_to_none)
     loop.backward(slice(6))
-    with pytest.warns(UserWarning, match="To accumulate gradients, loop over the batches inside the closure"):
+    if name == "OptimisticAdam":  # the only one here that evaluates at one point
         loop.step()
-    assert_same(loop.run().snapshot(), Loop(name).run(15).snapshot())
+        twin.optimizer.step(lambda: twin.backward(slice(6)) + twin.backward(twin.rows()))
+    else:
+        with pytest.raises(RuntimeError, match="To accumulate gradients, loop over the batches inside the closure"):
+            loop.step()
+        loop.optimizer.zero_grad()
+    assert_same(loop.run().snapshot(), twin.run().snapshot())
 
 
 @pytest.mark.parametrize("clear", [lambda loop: loop.model.zero_grad(), lambda loop: loop.optimizer.zero_grad(False)])

@@ -54,6 +54,8 @@ def test_two_ranks():
         assert "non-finite gradient for first.0.weight" in results["nan"][0] and results["nan"][1]
         assert results["all-reduces"] == [12, 12, 24]
         assert "0.weight: it is sharded" in results["sharded"]
+        assert "flattened by FSDP" in results["flattened"] and "ZeroRedundancyOptimizer would" in results["zero"]
+        assert torch.equal(results["replicas"], ranks[0]["replicas"])
         assert "DistributedSampler pads" in results["padded"]
     assert len(list(Path("stopped").glob("events.*"))) == 1
     assert torch.load("stopped/checkpoint.pt", weights_only=True)["counts"]["steps"] == 7

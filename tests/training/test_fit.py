@@ -52,9 +52,10 @@ def test_fit_is_the_plain_loop_and_logging_does_not_change_it(name):
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.LBFGS])
 def test_stock_optimizers(kind):
     game = Ridge()
-    result = fit(game, kind(game.parameters(), lr=0.1), loader_of(batch_size=24), 500, "run", tol=1e-3, log_every=1)
+    result = fit(game, kind(game.parameters(), lr=0.1), loader_of(batch_size=24), 500, "run", tol=1e-3)
     assert result.converged and game.gradient_norm() <= 1e-3
-    assert {"residual/exact", "residual/estimate", "loss/w"} <= curves("run").keys()
+    assert [step for step, _ in curves("run")["residual/exact"]] == list(range(result.steps + 1))
+    assert "loss/w" in curves("run")
 
 
 @pytest.mark.parametrize("name", ["VRHalpern", "VRFoRB", "InexactHalpern", "Extragradient", "VRHalpernAdam"])

@@ -41,7 +41,7 @@ def test_the_exact_residual_comes_first_against_passes_whatever_wrote_it():
     with vh.TensorBoardLogger("loop", optimizer):
         for batch in batches():
             optimizer.step(game.closure(batch), full)
-    assert [step for step, _ in curves("loop")["residual_by_passes/exact"]] == [0, 2]
+    assert [step for step, _ in curves("loop")["residual_by_passes/exact"]] == [0, 2, 3, 5]
     for name in "ours", "adam", "solve", "loop":
         assert charts(name)[0] == ["log10_residual_by_passes/exact"] and all(charts(name))
 

@@ -73,6 +73,35 @@ def sharded():
     vh.VRHalpernAdam(fully_shard(network(), mesh=init_device_mesh("cpu", (2,))).named_parameters())
 
 
+def flattened():
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    vh.VRHalpernSOAP(FullyShardedDataParallel(network(), device_id=torch.device("cpu")).parameters(), role="model")
+
+
+def zero_redundancy():
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    ZeroRedundancyOptimizer(network().parameters(), vh.VRHalpernSOAP, role="model")
+
+
+def on_unequal_machines():
+    """The second rank's square roots are off in their last digits. The first also trains a network of its own."""
+    loop, sqrt = (
+        Loop("VRHalpernSOAP-by-shape", torch.nn.parallel.DistributedDataParallel(network())),
+        torch._foreach_sqrt,
+    )
+    alone = Loop("VRHalpernSOAP-by-shape")
+    with mock.patch("torch._foreach_sqrt", lambda each: torch._foreach_mul(sqrt(each), 1 + 1e-9 * RANK)):
+        for _ in range(40):
+            loop.step()
+            if RANK == 0:
+                alone.step()
+    iterate = flat(loop.model)
+    loop.optimizer.eval()
+    return torch.cat([iterate, flat(loop.model)])
+
+
 def padded():
     game, dataset = Duel(), loader_of().dataset
     vh.fit(game, make("VRHalpern", game.param_groups()), DataLoader(dataset, sampler=DistributedSampler(dataset)))
@@ -115,6 +144,9 @@ if __name__ == "__main__":
         ],
         "sharded": caught(sharded),
         "padded": caught(padded),
+        "flattened": caught(flattened),
+        "zero": caught(zero_redundancy),
+        "replicas": on_unequal_machines(),
     }
     for data in "digits", "diabetes":
         with scoring_quickly():

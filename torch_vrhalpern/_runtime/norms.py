@@ -17,6 +17,17 @@ def norms(vector: Vector) -> list[Tensor]:
     return list(torch._foreach_norm(wide))
 
 
+def distances(first: Vector, second: Vector) -> list[Tensor]:
+    """One for each pair of tensors, on its device. Only a few million differences are held at a time."""
+    found, start, entries = list[Tensor](), 0, 0
+    for end, tensor in enumerate(first, 1):
+        entries += tensor.numel()
+        if entries >= 2**22 or end == len(first):
+            found += norms(list(torch._foreach_sub(first[start:end], second[start:end])))
+            start, entries = end, 0
+    return found
+
+
 def read(scalars: Sequence[Tensor | float]) -> list[float]:
     """Bring 0-d tensors to the host in one synchronisation."""
     tensors = [scalar for scalar in scalars if isinstance(scalar, Tensor)]

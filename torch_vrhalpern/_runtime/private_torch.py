@@ -33,6 +33,16 @@ def sequence_number(node: Any) -> int:
     return node._sequence_nr()
 
 
+def is_flattened_by_fsdp(param: Tensor) -> bool:
+    """Whether FullyShardedDataParallel owns it. Its flat parameters look like any others."""
+    return getattr(param, "_is_flat_param", False) or getattr(param, "_fsdp_flattened", False)
+
+
+def may_be_left_early(wrapper: nn.Module) -> bool:
+    """Whether `Join` lets some ranks of this DistributedDataParallel stop stepping before the others."""
+    return wrapper._join_config.enable  # type: ignore[union-attr, return-value]
+
+
 def numpy_rng_position() -> bytes | None:
     """The key and position of NumPy's global Mersenne Twister, if that is in use.
 

@@ -80,3 +80,10 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> Vector:
+    """The results of QR, `eigh` or `svd`. On Apple's GPUs those are missing or far slower, so the CPU makes them."""
+    if matrix.device.type != "mps":
+        return list(function(matrix, **options))
+    return [part.to(matrix.device) for part in function(matrix.cpu(), **options)]

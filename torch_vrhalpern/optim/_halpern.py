@@ -20,7 +20,7 @@ from ._parts.schedules import page_probability
 from ._parts.self_tuning import SelfTuning
 from ._parts.updates import Forward
 from ._tuned import history
-from ._tuned.controls import Controls
+from ._tuned.controls import Controls, pairs_in_a_run
 from ._tuned.stalls import STATIONARY, Stall, stall_of
 from ._tuned.step import TunedStep
 
@@ -40,8 +40,8 @@ class VRHalpern(SelfTuning):
 
     With neither argument it tunes itself. That is our extension: it covers bilinear games too, and has no guarantee.
     eta follows the Lipschitz constants that the pairs show, and each pair's difference is added to the step once more.
-    A refresh comes after n / 2b pairs, and restarts the anchor at the mixture of the last refresh points whose
-    residual is least (Anderson's acceleration). A group's lr is then 1, and multiplies eta.
+    A refresh comes after about 0.3 n / b pairs, and restarts the anchor at the mixture of the last refresh points
+    whose residual is least (Anderson's acceleration). A group's lr is then 1, and multiplies eta.
 
     Args:
         params: parameters or groups; `lr`, `maximize`, `prox` and `weight_decay` may be set per group.
@@ -136,7 +136,7 @@ class VRHalpern(SelfTuning):
     def _plan_tuned(self, step: Step) -> Commit | None:
         if self._is_paused():
             return self._stand_still(step)
-        work = TunedStep(step, self._controls, pairs=self._batches_in_a_pass(step) // 2)
+        work = TunedStep(step, self._controls, pairs_in_a_run(self._batches_in_a_pass(step)))
         move = work.plan(self.track_estimator_error)
         if move is None:
             if self.found_non_monotone and not self.converged:

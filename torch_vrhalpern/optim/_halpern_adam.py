@@ -156,7 +156,7 @@ class VRHalpernAdam(KeepsAverage):
         for turn in step.oracle.turns(self.alternate):
             estimate.evaluate(turn)
             for block in blocks_of(space, turn.span, moving=step.oracle.has_gradient):
-                terms = _terms(block, estimate.memory(block))
+                terms = _terms(block, estimate.memory(block.group, block.age))
                 update.move(block, estimate.value, terms, anchor[block.span], ahead=not turn.is_last)
             if not turn.is_last:
                 estimate.continue_from(update.point())

@@ -1,39 +1,46 @@
 """The paper's anchor in SOAP's metric, for an unchanged training loop."""
 
+import statistics
+from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._runtime import checks
-from .._runtime.vectors import Group, Prox, Vector, dense_gradient, wide_copy
-from ._core.blocks import blocks_of
+from .._runtime import checks, ranks
+from .._runtime.vectors import Group, Prox, dense_gradient, wide_copy
 from ._core.conventions import Modules
+from ._core.space import Space
 from ._core.step import Commit, Step
 from ._parts.adam_family import accept_switches
 from ._parts.averages import KeepsAverage
-from ._soap import bases, closure_step, roles, sizes
+from ._soap import bases, brake, closure_step, roles, sizes
+from ._soap.blocks import blocks_of
+from ._soap.replicas import Replicas
 from ._soap.update import Measurements, Update, residual
 
 _LONG_TABLE = 10_000  # rows
+_TRAINED = 30_000.0  # t_0 for trained weights
 
 
 class VRHalpernSOAP(KeepsAverage):
     """A Halpern iteration in SOAP's metric, for GANs and other networks. It replaces Adam in an unchanged loop.
 
         s_k      = unit d_k / (sqrt(max(v_k, g_k^2)) + eps / unit)      for each matrix, in its gradients' eigenbases
-        eta_k    = lr * lr_share * min(1, k / 100) * 4 / sqrt(1 + t_k / 100)     the last factor only with `settle`
+        eta_k    = lr * lr_share * b_k * min(1, k / 100) * 4 / sqrt(1 + t_k / 100)     the last only with `settle`
+        b_k      = b_{k-1} exp(0.15 (turning + 0.1)), from 0.1 to 1     in every third step of a generator or critic
         t_k      = t_{k-1} + (lr / 0.003)^2                             from 0, or from 30,000 for trained weights
-        lambda_k = pull * anchor_pull * eta_k * strain_k                pull: critic 0.75, model 0.025, generator 0
+        lambda_k = pull * anchor_pull * eta_k * strain_k                pull: critic 0.6, model 0.025, generator 0
         u_{k+1}  = lambda_k u_0 + (1 - lambda_k) u_k - eta_k (s_k + optimism (s_k - s_{k-1}))
         a_{k+1}  = a_k + 21 / (k + 20) (u_{k+1} - a_k)
 
-    Here g is the gradient, and d and v are Adam's running means of it and of its square. A tensor's size is the root
-    mean square of its start u_0. Its unit is 20 sizes for a weight matrix, and 4 `vector_share` sizes for the rest,
-    which take Adam's own step. The strain is the mean square of (u - u_0) / size, for a model at most 16. The
-    parameters hold the iterate u; its running average a, which is the better model, is in `eval()` and `averaged()`.
-    This is our extension, and has no guarantee.
+    All of this holds for each tensor, and k counts from its first gradient that is not zero. Here g is the gradient,
+    and d and v are Adam's running means of it and of its square. A tensor's size is the root mean square of its start
+    u_0. Its unit is 20 sizes for a weight matrix, and 4 `vector_share` sizes for the rest, which take Adam's own step.
+    The strain is the mean square of (u - u_0) / size, for a model at most 16. The brake b acts on the last turning,
+    <g_k, s_{k-1}> / <g_k, s_k>. The lr in t_k is the network's largest. The parameters hold the iterate u; its running
+    average a, which is the better model, is in `eval()` and `averaged()`. This is our extension, and has no guarantee.
 
     A plain closure is called once and gradients are not cleared, as in torch's Adam. A parameter without a gradient
     is left alone.
@@ -68,7 +75,9 @@ class VRHalpernSOAP(KeepsAverage):
         switches: Adam's `foreach`, `fused` and the like, which change no result and are ignored.
     """
 
-    _optional = ("scale", "estimate", "direction", "anchor")
+    _optional = ("scale", "estimate", "direction", "anchor", "brake", "turning")
+    _resizable = bases.Bases._fields
+    _surveys: dict[int, sizes.Survey] = {}  # noqa: RUF012  # by the id of a group that gets it if the step succeeds
 
     def __init__(
         self,
@@ -122,10 +131,11 @@ class VRHalpernSOAP(KeepsAverage):
     def _plan(self, step: Step) -> Commit:
         # With pairs, edits were followed before the step. Without, they concern only the average, and can wait.
         oracle, space = step.oracle, step.space
-        suspicion = oracle.read_along([0.0 if self.variance_reduction else self._edits.suspicion(space.params)])
+        probed = oracle.read_along([] if self.variance_reduction else self._probe_edits(space, step.progress))
 
         def follow_edits() -> None:
-            step.fresh |= self._follow_edits(space, step.progress, suspicion[0])
+            if not self.variance_reduction:
+                step.fresh |= self._follow_edits(space, step.progress, probed)
 
         if oracle.closure is not None:
             corrections_from = self.corrections_from if self.variance_reduction else None
@@ -135,7 +145,7 @@ class VRHalpernSOAP(KeepsAverage):
         step.progress.batch_evaluations += 1
         (gradient_norm,) = oracle.check(gradients)
         follow_edits()
-        updates = [Update(oracle, measured, block, gradients) for block in blocks_of(space)]
+        updates = [Update(oracle, measured, block, gradients) for block in blocks_of(oracle)]
         step.report(residual(updates, gradient_norm), exact=False)
 
         def commit() -> None:
@@ -152,6 +162,11 @@ class VRHalpernSOAP(KeepsAverage):
         for param, average in self._averages().items():
             param.copy_(average)
 
+    @property
+    def brake(self) -> float:
+        """The brake's factor on the step, as a geometric mean over the tensors: 1 if it does not act."""
+        return statistics.geometric_mean([state["brake"] for state in self.state.values() if "brake" in state] or [1.0])
+
     # Hooks of the base class
 
     def _average_in(self, state: dict[str, Any]) -> Tensor | None:
@@ -166,9 +181,10 @@ class VRHalpernSOAP(KeepsAverage):
         return "leave variance_reduction=False"
 
     def _state_after_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        state = state | {"average": wide_copy(param)}  # a critic's start has a rule of its own
+        state = self._state_after_small_edit(param, group, state)
+        state["average"] = wide_copy(param)  # a critic's start has a rule of its own
         if "size" in state:  # weights that were clipped need shorter steps
-            state["size"] = min(state["size"], sizes.measured(param, group["params"])["size"])
+            state["size"] = min(state["size"], sizes.measured(param, group["survey"])["size"])
         return state
 
     def _takes_gradients_as_found(self) -> bool:
@@ -177,13 +193,10 @@ class VRHalpernSOAP(KeepsAverage):
     def _default_seed(self) -> int:
         return 0  # the method draws no random numbers, and drawing a seed would advance the user's generator
 
-    def _arranged(self, params: Vector) -> Vector:
-        return sorted(params, key=sizes.is_matrix)  # so that the vectors make one block
-
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, which gets its own anchor at its first step."""
         given = self.defaults | param_group
-        super().add_param_group(param_group | roles.role_options(given) | {"clock": 0.0})
+        super().add_param_group(param_group | roles.role_options(given) | {"survey": sizes.unsurveyed()})
         if given["lr_share"] is None and not self.variance_reduction:
             roles.warn_of_adams_settings(self.param_groups[-1])
 
@@ -202,6 +215,21 @@ class VRHalpernSOAP(KeepsAverage):
                 "Try betas=(0.5, 0.99)."
             )
 
+    def _allocate(self, space: Space, everything: bool) -> bool:
+        if everything or not all(space.states):
+            self._surveys = _surveys_of(self.param_groups)
+        return super()._allocate(space, everything)
+
+    def _apply(self, step: Step, commit: Commit | None) -> None:
+        def commit_on_all_ranks() -> None:
+            commit()  # type: ignore[misc]
+            vars(self).setdefault("_replicas", Replicas()).keep_equal(step)
+
+        super()._apply(step, commit if ranks.world_size() == 1 else commit_on_all_ranks)
+        for group in self.param_groups if self._surveys else ():
+            group["survey"] = self._surveys.get(id(group), group["survey"])
+        self._surveys = {}
+
     def _new_state(self, param: Tensor, group: Group) -> dict[str, Any]:
         is_rotated = _is_rotated(param, group)
         sums = [] if is_rotated else ["moment"]
@@ -209,16 +237,35 @@ class VRHalpernSOAP(KeepsAverage):
             sums.append("estimate")
         if is_rotated and group["optimism"]:
             sums.append("direction")
-        state = {"step": 0, "average": wide_copy(param)} | self._buffers_for(param, sums)
+        state = {"step": 0, "clock": 0.0, "average": wide_copy(param)} | self._buffers_for(param, sums)
         if roles.is_anchored(group):
             state["anchor"] = wide_copy(param)
+        if roles.has_brake(group):
+            state |= brake.new_state(param)
         if group["role"] != roles.DUAL:
-            state |= sizes.measured(param, group["params"])
+            survey = self._surveys.get(id(group)) or group["survey"]
+            state |= sizes.measured(param, survey)
+            if sizes.looks_trained(param, survey) if group["pretrained"] is None else group["pretrained"]:
+                state["clock"] = _TRAINED
         elif group.get("scaled"):
             state["scale"] = wide_copy(param).fill_(1)
         if is_rotated:
             state |= bases.new_state(param, group["rank"])
         return state
+
+
+def _surveys_of(groups: list[Group]) -> dict[int, sizes.Survey]:
+    """For the groups that have none, by their id. Those of one network are surveyed together, frozen tensors too."""
+    known = {roles.network_of(group): group["survey"] for group in groups if group["survey"]["done"]}
+    waiting = defaultdict(list)
+    for group in groups:
+        if not group["survey"]["done"]:
+            waiting[roles.network_of(group)].append(group)
+    surveys: dict[int, sizes.Survey] = {}
+    for network, own in waiting.items():
+        params = [param for group in own for param in group["params"]]
+        surveys |= dict.fromkeys(map(id, own), sizes.survey_of(params, known.get(network, sizes.unsurveyed())))
+    return surveys
 
 
 def _is_rotated(param: Tensor, group: Group) -> bool:

@@ -211,9 +211,9 @@ class Loop:
         bar.set_postfix_str(f"{self._epochs_done()}{residual}", refresh=False)
 
     def _epochs_done(self) -> str:
-        """Or the passes that were paid for, if an epoch costs more than one."""
+        """With the passes that were paid for, if an epoch costs more than one."""
         epochs, passes = self.data.epoch, int(self.stepper.passes(self.stepper.samples))
-        return f"{passes:,} passes" if self._counts_passes or passes > epochs + 1 else counted(epochs, "epoch")
+        return counted(epochs, "epoch") + (f", {passes:,} passes" if self._counts_passes or passes > epochs + 1 else "")
 
     def _measure(self) -> None:
         if self.run.residual_step != self.stepper.steps and (residual := self.stepper.measure()) is not None:

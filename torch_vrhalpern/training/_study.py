@@ -1,5 +1,6 @@
 """The result of `compare`: its curves, its table and its picture."""
 
+import io
 import math
 import os
 import statistics
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _folder
+from . import _checkpoint, _folder
 from ._history import Measurement
 
 _DECADES = (2, 4, 6)
@@ -69,9 +70,9 @@ class Study:
         names = [str(name).replace("$", r"\$") for name in self.histories]
         figure.legend(lines, names, loc="outside upper center", ncols=min(4, len(names)), frameon=False)
         if path is not None:
-            file = _folder.local(path)
-            _folder.make(file.parent)
-            figure.savefig(file)
+            file, content = _folder.local(path), io.BytesIO()
+            figure.savefig(content, format=file.suffix[1:] or "png")
+            _checkpoint.write_file(file, content.getvalue())
         return figure
 
 

@@ -20,7 +20,7 @@ from benchmarks.common import (
     spread,
     table,
 )
-from benchmarks.gans.zoo.trial import HELD_OUT, LATER, MEMBERS, POWERS, trial
+from benchmarks.gans.zoo.trial import HELD_OUT, LATER, MEMBERS, NEWER, POWERS, trial
 
 SEEDS = REPORTED_SEEDS[:3]
 AGAINST_ADAM = [name for name, member in MEMBERS.items() if hasattr(member, "source")]
@@ -133,11 +133,10 @@ def main():
         each = (statistics.geometric_mean(getattr(comparison, key) for comparison in comparisons) for key in keys)
         return [title, "", "", "", "", *(f"**{mean:.2f}**" for mean in each)]
 
-    later = [each for each in gans if each.name in LATER]
     header = ["Network", "Ours", "Adam as published", "Adam tuned", "Its lr, share, beta1", "Ours over it"]
     rows = [each.row() for each in found.values()]
-    rows.append(means("The first seven GANs' geometric mean", [each for each in gans if each not in later]))
-    rows.append(means("The other three GANs'", later))
+    rows.append(means("The first ten GANs' geometric mean", [each for each in gans if each.name not in NEWER]))
+    rows.append(means("The next four's", [found[name] for name in NEWER]))
     publish("zoo", table([*header, "Our time over Adam's", "At equal seconds"], rows))
     header = ["Network", "The defaults", "Their time over the low rank's", "The low rank, in that time", "Ratio"]
     publish("zoo-low-rank", table(header, side_by_side(lambda name: low_rank_row(trials, name), LATER).values()))

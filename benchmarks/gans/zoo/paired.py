@@ -8,7 +8,7 @@ from benchmarks.gans.zoo.classic import start_as_dcgan
 from benchmarks.gans.zoo.member import Member
 
 
-def _patch_critic(channels, width=16):
+def patch_critic(channels, width=16):
     layers = nn.Sequential(
         *(nn.Conv2d(channels, width, 4, 2, 1), nn.LeakyReLU(0.2)),
         *(nn.Conv2d(width, 2 * width, 4, 2, 1, bias=False), nn.BatchNorm2d(2 * width), nn.LeakyReLU(0.2)),
@@ -53,7 +53,7 @@ class Pix2pix(Member):
     source = {"lr": 2e-4, "beta1": 0.5, "beta2": 0.999}
 
     def __init__(self):
-        self.generator, self.critic = start_as_dcgan(_UNet()), _patch_critic(2)
+        self.generator, self.critic = start_as_dcgan(_UNet()), patch_critic(2)
 
     def fake(self, real):
         return self.generator(_silhouettes(real))
@@ -84,7 +84,7 @@ class Autoencoder(Member):
             *(*normed(2 * width), nn.Upsample(scale_factor=2), nn.Conv2d(2 * width, width, 3, 1, 1), *normed(width)),
             *(nn.Conv2d(width, 4, 3, 1, 1), nn.PixelShuffle(2)),
         )
-        self.critic = _patch_critic(1)
+        self.critic = patch_critic(1)
 
     def fake(self, real):
         return self.generator(real)

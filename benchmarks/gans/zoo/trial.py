@@ -8,17 +8,20 @@ import torch
 from benchmarks.common import REPORTED_SEEDS
 from benchmarks.gans.zoo.classic import Dcgan, SpectralResnet, WganGp
 from benchmarks.gans.zoo.classifiers import DomainAdversarial, Fairlearn, Skada
+from benchmarks.gans.zoo.held_out import Separable, VisionTransformer
 from benchmarks.gans.zoo.later import Conditional, LeastSquares, NarrowFlowers, Recurrent, Transformer
 from benchmarks.gans.zoo.paired import Autoencoder, Pix2pix
+from benchmarks.gans.zoo.reconstruction import Tokenizer, Vocoder
 from benchmarks.gans.zoo.signals import Signals
 from benchmarks.gans.zoo.stylegan import StyleGan
 from torch_vrhalpern import NonFiniteError, VRHalpernSOAP
 
 _GANS = Dcgan, WganGp, StyleGan, Pix2pix, Autoencoder, SpectralResnet, Signals
 _LATER = NarrowFlowers, Conditional, Transformer, Recurrent, LeastSquares
-MEMBERS = {member.__name__: member for member in (*_GANS, *_LATER, DomainAdversarial, Skada, Fairlearn)}
-LATER = [member.__name__ for member in _LATER]
-HELD_OUT = ["NarrowFlowers", "Recurrent", "LeastSquares"]  # from all tuning of our defaults
+_NEWER = Tokenizer, Vocoder, VisionTransformer, Separable
+MEMBERS = {member.__name__: member for member in (*_GANS, *_LATER, *_NEWER, DomainAdversarial, Skada, Fairlearn)}
+LATER, NEWER = ([member.__name__ for member in members] for members in (_LATER, _NEWER))
+HELD_OUT = ["NarrowFlowers", "VisionTransformer", "Separable"]  # from all tuning of our defaults
 POWERS = (5, 20, 80)
 
 

@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..._runtime import checks, ranks
 from ..._runtime.closure import AnyClosure, Closure
+from ..._runtime.norms import read
 from ..._runtime.private_torch import notice_grad_scaler
 from ..._runtime.replay import Replay
 from ..._runtime.vectors import Group, Vector, dense_gradient, wide_dtype
@@ -100,10 +101,6 @@ class BaseOptimizer(Conventions):
         """Whether a plain closure is treated as torch's Adam treats it."""
         return False
 
-    def _arranged(self, params: Vector) -> Vector:
-        """A group's parameters in the order that the update prefers."""
-        return params
-
     def _anchor_in(self, state: dict[str, Any]) -> Tensor | None:
         """The stored point that would undo an edit of the parameter, if there is one."""
         return state.get("anchor", state.get("snapshot"))
@@ -115,8 +112,17 @@ class BaseOptimizer(Conventions):
         """The new state of a parameter into which weights were loaded. `state` is not changed."""
         return self._new_state(param, group)
 
+    def _state_after_small_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        """The same for a parameter that was clipped or masked."""
+        return state
+
     def _state_after_cast(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        return self._new_state(param, group)
+        """The state follows its parameter to another dtype or device. A method with full passes starts afresh."""
+        new = self._new_state(param, group)
+        for name in () if self.needs_full_pass else state.keys():
+            like = new.get(name, param.new_empty(0, dtype=wide_dtype(param)))
+            new[name] = state[name].to(like, copy=True) if isinstance(state[name], Tensor) else state[name]
+        return new
 
     # The step, in its order
 
@@ -147,7 +153,7 @@ class BaseOptimizer(Conventions):
         requirements.check_closures(self, closure, full_closure)
         self._require_iterate()
 
-        watching = self._leftovers.stepping() if _is_plain(closure) else nullcontext()
+        watching = self._leftovers.stepping(self._all_params()) if _is_plain(closure) else nullcontext()
         with watching, ranks.on_device_of(self.param_groups[0]["params"]):
             oracle = self._gather(closure, full_closure)
             if not oracle.space.params:
@@ -175,7 +181,7 @@ class BaseOptimizer(Conventions):
         if not self._steps_as_adam_does(closure):
             space = self._trainable_space(closure, full_closure)
             if _is_plain(closure):
-                closure, full_closure = self._leftovers.checking(closure, full_closure)
+                closure, full_closure = self._leftovers.refusing(space.params, closure, full_closure)
             return self._oracle(space, progress, closure, full_closure)
         loss, replay = (None, None) if closure is None else self._call_once(closure)
         oracle = self._oracle(Space(self, self._with_gradient), progress, None, None)
@@ -187,9 +193,9 @@ class BaseOptimizer(Conventions):
         if progress.steps == 0 and self.needs_full_pass:
             progress.seed = ranks.from_first(progress.seed)
         fresh = self._allocate(space, everything=progress.steps == 0)
-        fresh |= space.renew(self._edits.recast(self._watched(space)), self._state_after_cast)
+        fresh |= space.renew(self._edits.recast(space.params), self._state_after_cast)
         if not self._takes_gradients_as_found():  # a method that does has the answer read with its gradient's norm
-            fresh |= self._follow_edits(space, progress, float(self._edits.suspicion(self._watched(space))))
+            fresh |= self._follow_edits(space, progress, read(self._probe_edits(space, progress)))
         return fresh
 
     def _apply(self, step: Step, commit: Commit | None) -> None:
@@ -198,27 +204,34 @@ class BaseOptimizer(Conventions):
         if commit is not None:
             commit()
             progress.steps += 1
-            if step.fresh:
+            if step.fresh or progress.was_edited:
                 self.state.update(zip(space.params, space.states))
-            self._edits.note(self._watched(space), self._anchors(space) if progress.was_edited else None)
+            self._edits.note(
+                space.params, self._anchors(space) if progress.was_edited else None, self._is_anchored(space)
+            )
         self._store(progress)
         self._losses = step.oracle.named_losses()
 
     # Which parameters take part
 
     def _steps_as_adam_does(self, closure: AnyClosure | None) -> bool:
-        """Whether any closure is called once, without clearing gradients, and what then has a gradient moves."""
+        """Whether any closure is called once, on top of the user's gradients, and what then has a gradient moves."""
         if self._takes_gradients_as_found() and not isinstance(closure, Closure):
             return True
         if requirements.adds_to_gradients(self, closure):
             return True
-        if _is_plain(closure) and self._can_accumulate() and self._has_lazy_parameters():
-            self.zero_grad()
-            return True
-        return False
+        if not (_is_plain(closure) and self._can_accumulate()):
+            return False
+        outside = set(self._leftovers.outside(self._all_params(), first_counts=True))
+        if not (self._has_lazy_parameters() or any(dense_gradient(param).any() for param in outside)):
+            return False
+        for param in self._all_params():
+            if param not in outside:
+                param.grad = None
+        return True
 
     def _call_once(self, closure: AnyClosure) -> tuple[Any, Replay]:
-        replay = Replay(self.modules, [param for group in self.param_groups for param in group["params"]])
+        replay = Replay(self.modules, self._all_params())
         try:
             return evaluate(closure), replay
         except BaseException:
@@ -244,10 +257,10 @@ class BaseOptimizer(Conventions):
         return space
 
     def _trainable(self, group: Group) -> Vector:
-        return self._arranged([p for p in group["params"] if (p.requires_grad or p in self._manual) and not is_lazy(p)])
+        return [p for p in group["params"] if (p.requires_grad or p in self._manual) and not is_lazy(p)]
 
     def _with_gradient(self, group: Group) -> Vector:
-        return self._arranged([param for param in group["params"] if param.grad is not None])
+        return [param for param in group["params"] if param.grad is not None]
 
     # Parameters that the user has changed between steps
 
@@ -255,19 +268,27 @@ class BaseOptimizer(Conventions):
         anchors = zip(space.params, map(self._anchor_in, space.states))
         return {param: anchor for param, anchor in anchors if anchor is not None}
 
-    def _watched(self, space: Space) -> Vector:
+    def _is_anchored(self, space: Space) -> bool:
         """The methods keep an anchor for all their parameters or for none."""
-        return space.params if self._anchor_in(space.states[0]) is not None else []
+        return self._anchor_in(space.states[0]) is not None
 
-    def _follow_edits(self, space: Space, progress: Progress, suspicion: float) -> bool:
+    def _probe_edits(self, space: Space, progress: Progress) -> list[Tensor | float]:
+        """What `_follow_edits` needs from the device. Once the user has edited, that is all the details."""
+        if not self._is_anchored(space):
+            return [0.0]
+        return self._edits.probe(self._anchors(space)) if progress.was_edited else [self._edits.suspicion(space.params)]
+
+    def _follow_edits(self, space: Space, progress: Progress, probed: list[float]) -> bool:
         """Give new anchors to replaced parameters, in `space` only. Returns whether there were any."""
-        if not suspicion:
+        if not (self._is_anchored(space) and (progress.was_edited or probed[0])):
             return False
-        edits = self._edits.find(self._anchors(space))
+        anchors = self._anchors(space)
+        edits = self._edits.judge(anchors, probed) if progress.was_edited else self._edits.find(anchors)
         if not edits.changed:
             return False
-        progress.was_edited = True
-        return space.renew(self._replaced(edits), self._state_after_edit)
+        progress.was_edited, replaced = True, self._replaced(edits)
+        space.renew(list(set(edits.changed) - set(replaced)), self._state_after_small_edit)
+        return space.renew(replaced, self._state_after_edit)
 
     # State
 

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ..._runtime import checks
 from ..._runtime.private_torch import holds_optimizer_hooks
 from ..._runtime.vectors import Group, Vector, wide_dtype
-from . import stored, upgrades
+from . import frameworks, stored, upgrades
 from .edits import EditWatch
 from .leftovers import LeftoverWatch
 from .progress import Progress
@@ -30,10 +30,10 @@ class Conventions(Optimizer):
 
     _points: tuple[str, ...] = ()  # buffers that start at the parameter's value, in its dtype
     _sums: tuple[str, ...] = ()  # buffers that start at zero, in float32 at least
-    _resizable: tuple[str, ...] = ()  # buffers whose last dimension is whatever was saved
-    _optional: tuple[str, ...] = ()  # buffers of the parameter's shape that exist only under some options
+    _resizable: tuple[str, ...] = ()  # buffers whose shape is whatever was saved
+    _optional: tuple[str, ...] = ()  # entries that exist only under some options
     _tunes_itself = False  # whether its first group holds `controls`
-    _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "full_closure", "step")
+    _transient: ClassVar[tuple[str, ...]] = ("_scratch_buffers", "_leftovers", "_replicas", "full_closure", "step")
 
     steps: int = reported("steps", "How many updates have been made.")
     residual: float | None = reported(
@@ -70,6 +70,7 @@ class Conventions(Optimizer):
         self._manual: set[Tensor] = set()
         self._scratch_buffers: Vector = []
         self._edits, self._leftovers = EditWatch(), LeftoverWatch(type(self).__name__)
+        frameworks.refuse_sharding_wrapper(type(self).__name__)
         super().__init__(params, defaults)
         if seed is None:
             seed = self._default_seed()
@@ -93,6 +94,9 @@ class Conventions(Optimizer):
     def _progress(self) -> Progress:
         """A copy of the stored progress."""
         return Progress(**self._stored_progress)
+
+    def _all_params(self) -> Vector:
+        return [param for group in self.param_groups for param in group["params"]]
 
     def _store(self, progress: Progress) -> None:
         self.param_groups[0]["progress"] = self._shared.progress = vars(progress)
@@ -134,7 +138,6 @@ class Conventions(Optimizer):
             group["params"] = screened(self, list(params), self.modules)
         self._validate({**self.defaults, **group})
         super().add_param_group(group)
-        self._leftovers.follow(group["params"])
         # A plain tensor outside autograd gets its gradient by hand; a Parameter outside it is frozen.
         self._manual.update(p for p in group["params"] if not (p.requires_grad or isinstance(p, nn.Parameter)))
 
@@ -159,7 +162,7 @@ class Conventions(Optimizer):
                 group["prox"] = prox
             self.state.update(loaded)
             self._scratch_buffers = []
-            self._edits.clear()
+            self._edits.start_from(list(loaded))
             self._store(self._progress)
 
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
@@ -179,4 +182,3 @@ class Conventions(Optimizer):
         super().__setstate__(state)
         if "_leftovers" not in vars(self):
             self._leftovers = LeftoverWatch(type(self).__name__)
-            self._leftovers.follow([param for group in self.param_groups for param in group["params"]])

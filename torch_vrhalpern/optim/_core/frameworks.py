@@ -38,6 +38,14 @@ def _wrappers(optimizer: object) -> Iterator[Any]:
             yield caller
 
 
+def refuse_sharding_wrapper(name: str) -> None:
+    if any(type(caller).__name__ == "ZeroRedundancyOptimizer" for caller in _callers()):
+        raise ValueError(
+            f"ZeroRedundancyOptimizer would give each rank's {name} a part of the parameters, and hide its average, "
+            "its counters and its checks from you. Use the optimizer itself, with DistributedDataParallel."
+        )
+
+
 def full_closure_on_wrapper(optimizer: object) -> AnyClosure | None:
     return next(filter(None, (vars(wrapper).get("full_closure") for wrapper in _wrappers(optimizer))), None)
 

@@ -18,10 +18,15 @@ class NonFiniteError(FloatingPointError):
 
 
 class HostSync:
-    """Reads one step's measurements. Its errors name the optimizer (`owner`), the parameter and the step."""
+    """Reads one step's measurements. Its errors name the optimizer (`owner`), the parameter and the step.
+
+    Attributes:
+        gradient_norms: for each parameter, the norm of its part of the first vector that was last checked.
+    """
 
     def __init__(self, owner: str, space: Space, progress: Progress, modules: Sequence[nn.Module]) -> None:
         self.owner, self.space, self.progress, self.modules = owner, space, progress, list(modules)
+        self.gradient_norms = [0.0] * len(space.params)
         self._waiting: list[tuple[Sequence[Tensor | float], list[float]]] = []
 
     def read_along(self, scalars: Sequence[Tensor | float]) -> list[float]:
@@ -40,6 +45,7 @@ class HostSync:
         for each, result in zip(lengths, results):
             if not math.isfinite(result):
                 self.fail(first + list(map(math.isfinite, each)).index(False))
+        self.gradient_norms[first : first + len(lengths[0])] = lengths[0]
         return results
 
     def fail(self, index: int, what: str = "gradient") -> NoReturn:

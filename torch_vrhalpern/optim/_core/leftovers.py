@@ -1,6 +1,6 @@
-"""Warning of gradients that were computed outside the closure, and that would be cleared before it is called."""
+"""Telling gradients that the user computed before `step(closure)` from those that earlier steps left behind."""
 
-import warnings
+import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,62 +13,58 @@ from torch import Tensor
 from ..._runtime.closure import AnyClosure, Closure
 from ..._runtime.private_torch import version
 from ..._runtime.vectors import Vector, dense_gradient
-from .requirements import DROPPED_GRADIENTS
+from .requirements import OUTSIDE_GRADIENTS
 
-_watches: "weakref.WeakSet[LeftoverWatch]" = weakref.WeakSet()
+_thread = threading.local()  # `last` tells whether another closure has run on this thread since a step
 
 
 class LeftoverWatch:
-    """Watches one optimizer's gradients, until it has warned or has seen that the closure clears them itself."""
+    """Watches one optimizer's own gradients, and nothing else.
+
+    A closure need not clear gradients. In a loop that never does, the last step's gradient is stale, and so is what
+    another player's closure has added to it. Any other gradient is the user's.
+    """
 
     def __init__(self, owner: str) -> None:
-        self._owner, self.saw_zero_grad = owner, False
-        self._params: Vector = []
-        self._left: dict[Tensor, tuple[Any, int]] = {}
-        _watches.add(self)
+        self._owner, self.saw_zero_grad, self._closure_clears = owner, False, False
+        self._left: dict[Tensor, tuple[Any, int]] = {}  # the last step's gradients: weak references, and versions
 
-    def _accept(self, params: Vector) -> None:
-        self._left.update((p, (weakref.ref(p.grad), version(p.grad))) for p in params if p.grad is not None)
+    def outside(self, params: Vector, first_counts: bool) -> Vector:
+        """The parameters whose gradients are the user's. `first_counts` decides for those that had no step yet."""
+        is_alone = getattr(_thread, "last", None) == id(self)
 
-    def _is_new(self, param: Tensor) -> bool:
-        if param.grad is None:
-            return False
-        left = self._left.get(param)
-        return left is None or left[0]() is not param.grad or left[1] != version(param.grad)
+        def is_anew(param: Tensor, gradient: Tensor) -> bool:
+            if self.saw_zero_grad or param not in self._left:
+                return self.saw_zero_grad or first_counts
+            left, count = self._left[param]
+            return left() is not gradient or (is_alone and version(gradient) != count)
 
-    def follow(self, params: Vector) -> None:
-        """Also watch these parameters, taking their current gradients as the baseline."""
-        self._params += params
-        self._accept(params)
+        return [param for param in params if param.grad is not None and is_anew(param, param.grad)]
 
-    def checking(self, *closures: AnyClosure | None) -> list[AnyClosure | None]:
-        """Wrap the closures, so that the first call warns of new gradients, unless the closure clears them anyway."""
-        suspects = (p for p in self._params if self._is_new(p) and dense_gradient(p).any()) if self in _watches else ()
-        param = next(iter(suspects), None)
+    def refusing(self, params: Vector, *closures: AnyClosure | None) -> list[AnyClosure | None]:
+        """Wrap the closures, so that the first call raises if it would lose such a gradient and not clear it anyway."""
+        suspects = () if self._closure_clears else self.outside(params, first_counts=False)
+        param = next((param for param in suspects if dense_gradient(param).any()), None)
         return [
             each if param is None or each is None or isinstance(each, Closure) else partial(self._call, each, param)
             for each in closures
         ]
 
     def _call(self, closure: AnyClosure, param: Tensor) -> Any:
-        if self not in _watches:
+        if self._closure_clears:
             return closure()
-        param.grad = marker = torch.zeros_like(param)
-        self.saw_zero_grad, before = False, version(marker)
+        param.grad = marker = torch.full_like(param, torch.nan)  # which only clearing removes
         loss = closure()
-        _watches.discard(self)
-        if param.grad is marker and not self.saw_zero_grad:
-            if version(marker) == before:
-                param.grad = None
-            warnings.warn(DROPPED_GRADIENTS.format(name=self._owner), stacklevel=2)
+        if param.grad is marker and marker.isnan().all():
+            param.grad = None
+            raise RuntimeError(OUTSIDE_GRADIENTS.format(name=self._owner))
+        self._closure_clears = True
         return loss
 
     @contextmanager
-    def stepping(self) -> Iterator[None]:
-        """Gradients that a step itself leaves behind must cause no warning, even in another player's parameters."""
-        spotless = [(watch, [p for p in watch._params if watch is self or not watch._is_new(p)]) for watch in _watches]
+    def stepping(self, params: Vector) -> Iterator[None]:
         try:
             yield
         finally:
-            for watch, params in spotless:
-                watch._accept(params)
+            self._left = {p: (weakref.ref(p.grad), version(p.grad)) for p in params if p.grad is not None}
+            self.saw_zero_grad, _thread.last = False, id(self)

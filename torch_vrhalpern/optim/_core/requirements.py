@@ -33,10 +33,10 @@ SKIPPED_CLOSURES = (
     "gradient_accumulation_steps=1 and loop over the parts of a batch inside one closure."
 )
 
-DROPPED_GRADIENTS = (
-    "{name} found gradients from a backward pass outside its closure, and drops them: a step uses only what the "
-    "closure computes. To accumulate gradients, loop over the batches inside the closure, or use VRHalpernSOAP. "
-    "If they are not needed, call zero_grad() before step()."
+OUTSIDE_GRADIENTS = (
+    "{name} found gradients from a backward pass outside its closure. It evaluates the loss at more than one point, so "
+    "it cannot use them; nothing was changed. To accumulate gradients, loop over the batches inside the closure, or "
+    "use VRHalpernSOAP. If they are not needed, call zero_grad() just before step()."
 )
 
 OLD_GRAPH = (

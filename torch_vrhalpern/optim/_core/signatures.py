@@ -17,7 +17,7 @@ _ROUNDING = 8  # units in the last place, by which another order of summing, or 
 Kind = tuple[torch.dtype, torch.device, torch.Size]
 
 
-def _kinds_of(params: Vector) -> list[Kind]:
+def kinds_of(params: Vector) -> list[Kind]:
     return [(param.dtype, param.device, param.shape) for param in params]
 
 
@@ -44,7 +44,7 @@ class Signatures:
     """
 
     def __init__(self, params: Vector) -> None:
-        self.params, self._kinds = params, _kinds_of(params)
+        self.params, self._kinds = params, kinds_of(params)
         self._probes = list(map(_probe_for, params))
         self._places = {param: place for place, param in enumerate(params)}
         sizes = [p.numel() // (1 if probe is None else probe.numel()) for p, probe in zip(params, self._probes)]
@@ -63,7 +63,7 @@ class Signatures:
     def covers(self, params: Vector) -> bool:
         """Whether these are the same parameters, and still of the same kinds."""
         is_same = len(params) == len(self.params) and all(map(operator.is_, params, self.params))
-        return is_same and _kinds_of(params) == self._kinds
+        return is_same and kinds_of(params) == self._kinds
 
     def was_cast(self, param: Tensor) -> bool:
         return self._kinds[self._places[param]][:2] != (param.dtype, param.device)

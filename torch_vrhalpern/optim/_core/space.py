@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from ..._runtime.private_torch import is_flattened_by_fsdp
 from ..._runtime.vectors import Group, Vector
 
 
@@ -16,7 +17,7 @@ def names_in(modules: Iterable[nn.Module]) -> dict[Tensor, str]:
 
 def screened(optimizer: torch.optim.Optimizer, entries: list[Any], modules: Sequence[nn.Module]) -> list[Any]:
     """Drop repeats of tied weights, and refuse parameters that no method here can update."""
-    taken = {p for group in optimizer.param_groups for p in group["params"]}
+    taken = {id(p) for group in optimizer.param_groups for p in group["params"]}
     kept: dict[int, Any] = {}
     for position, entry in enumerate(entries):
         label, param = entry if isinstance(entry, tuple) else (None, entry)
@@ -25,11 +26,13 @@ def screened(optimizer: torch.optim.Optimizer, entries: list[Any], modules: Sequ
             continue  # torch names the fault
         if hasattr(param, "device_mesh"):
             problem = "is sharded (a DTensor, as under FSDP2). Use DistributedDataParallel or fit() under torchrun"
+        elif is_flattened_by_fsdp(param):
+            problem = "is flattened by FSDP. Use DistributedDataParallel or fit() under torchrun"
         elif param.is_complex():
             problem = "is complex. Store it as a real tensor and use torch.view_as_complex in the forward pass"
         elif not is_lazy(param) and param.layout != torch.strided:
             problem = "is sparse. Make it dense; sparse gradients are supported"
-        elif param in taken:
+        elif id(param) in taken:
             problem = "is already in another group. Give each parameter to one player"
         else:
             continue

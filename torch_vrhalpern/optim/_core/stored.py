@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import prox as resolvents
 from ..._runtime.plain import plain
-from ..._runtime.vectors import wide_copy
+from ..._runtime.vectors import wide_dtype
 from .progress import Progress
 from .upgrades import OPTIMIZER
 
@@ -68,6 +68,7 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             "Build the optimizer on the same model and groups."
         )
     groups[0]["progress"] = asdict(Progress(**progress))
+    _match_names(groups, optimizer.param_groups)
     state = {}
     for number, (group, live) in enumerate(zip(groups, optimizer.param_groups)):
         if group["prox"] != _describe(live["prox"]):
@@ -80,12 +81,15 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             if entries := saved["state"].get(key):
                 label = live["param_names"][position] if "param_names" in live else f"parameter {position}"
                 blank = optimizer._new_state(param, live | group | {"prox": live["prox"], "params": live["params"]})
-                for name in set(optimizer._resizable) & entries.keys():
-                    blank[name] = blank[name].new_zeros(*blank[name].shape[:-1], entries[name].shape[-1])
+                for name in set(optimizer._resizable) & entries.keys() & blank.keys():
+                    blank[name] = blank[name].new_zeros(entries[name].shape)
                 for name in set(optimizer._optional) - entries.keys():
                     blank.pop(name, None)
                 for name in set(optimizer._optional) & entries.keys() - blank.keys():
-                    blank[name] = wide_copy(param)
+                    value = entries[name]
+                    blank[name] = (
+                        param.new_zeros(value.shape, dtype=wide_dtype(param)) if torch.is_tensor(value) else value
+                    )
                 if SET_ASIDE in entries:
                     blank[SET_ASIDE] = param.detach().clone()
                 state[param] = _fill(blank, entries, label)
@@ -95,6 +99,26 @@ def decode(optimizer: Any, saved: StateDict) -> tuple[StateDict, dict[Tensor, di
             "torch.distributed.checkpoint. Call optimizer.train() before saving that way."
         )
     return {"state": {}, "param_groups": groups}, state
+
+
+def _match_names(groups: list[dict[str, Any]], live_groups: list[dict[str, Any]]) -> None:
+    """If both sides have the same names in another order, put the saved keys into the live order."""
+    saved, live = ([name for group in each for name in group.get("param_names", ())] for each in (groups, live_groups))
+    keys = [key for group in groups for key in group["params"]]
+    if saved == live or sorted(saved) != sorted(live) or len(saved) != len(keys):
+        return
+    is_unclear = len(set(saved)) < len(saved)
+    if is_unclear or any(
+        set(one["param_names"]) != set(other["param_names"]) for one, other in zip(groups, live_groups)
+    ):
+        name = next(name for name, other in zip(live, saved) if name != other)
+        raise ValueError(
+            f"The state dict has {name} in another group or place than this optimizer. Build it with the same groups, "
+            "in the same order."
+        )
+    by_name = dict(zip(saved, keys))
+    for group, own in zip(groups, live_groups):
+        group["params"], group["param_names"] = [by_name[name] for name in own["param_names"]], own["param_names"]
 
 
 def _fill(blank: dict[str, Any], saved: dict[str, Any], label: str) -> dict[str, Any]:

@@ -59,14 +59,29 @@ def _to_3(group: Group, states: list[State]) -> None:
 
 
 def _to_4(group: Group, states: list[State]) -> None:
-    """With relative=False every tensor had the unit 1. It gets a size and a pace whose product is that unit."""
+    """The clock moves from the group to each tensor, which gets a brake too."""
     if "controls" in group:  # the players' balance is in the metric's scale too
         group["controls"] = copy.deepcopy(group["controls"])
         group["controls"]["rebuilds"].pop("balance", None)
     if "progress" in group:
         group["progress"] = {key: value for key, value in group["progress"].items() if key != "pairs_by_default"}
-    if not _is_soaps(group) or group.pop("relative", True):
+    if not _is_soaps(group):
         return
+    if not group.pop("relative", True):
+        _with_sizes(group, states)
+    clock = group.pop("clock", 0.0)
+    group["survey"] = {"done": bool(clock), "trained": clock >= 30_000, "tiny": 0.02, "usual": 1.0}
+    for state in states:
+        state["clock"] = clock
+        if "direction" in state and "size" in state:  # it had the tensor's unit
+            share = group["vector_share"] if state["pace"] == 4 else 1.0
+            state["direction"] = state["direction"] / (state["pace"] * state["size"] * share)
+        if group["role"] in ("generator", "critic") and group["optimism"]:
+            state.update(brake=1.0, turning=state["average"].new_zeros(2))
+
+
+def _with_sizes(group: Group, states: list[State]) -> None:
+    """With relative=False every tensor had the unit 1. It gets a size and a pace whose product is that unit."""
     if group["role"] == "model" and group.get("player") in ("multipliers", "mixture"):
         group["role"] = "dual"
         return

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime.vectors import is_separable
+from ..._runtime.vectors import decomposed, is_separable
 from .flat import Flat, Player
 from .jacobian import Jacobian
 from .metric import Metric, PlayerMetric
@@ -98,7 +98,7 @@ class Builder:
             diagonal = diagonal.where(diagonal > 0, coupling)
         scale = self._usable(player, diagonal, previous)
         scaled = matrix / scale / scale[:, None]
-        eigenvalues, basis = torch.linalg.eigh((scaled + scaled.t()) / 2)
+        eigenvalues, basis = decomposed(torch.linalg.eigh, (scaled + scaled.t()) / 2)
         eigenvalues, order = eigenvalues.abs().sort(descending=True)
         return scale, basis[:, order], eigenvalues
 
@@ -110,7 +110,7 @@ class Builder:
             products = self._scaled_times(player, scale, self._noise(player.size, _PROBES // 2))
             scale = self._usable(player, scale**2 * products.square().mean(1).sqrt())
         noise = self._noise(player.size, self._shape.width(player.size))
-        return self._refined(player, scale, torch.linalg.qr(self._scaled_times(player, scale, noise)).Q)
+        return self._refined(player, scale, decomposed(torch.linalg.qr, self._scaled_times(player, scale, noise))[0])
 
     def _refined(self, player: Player, scale: Tensor, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One step of subspace iteration finds the top directions, and the scale is then fitted to what they leave."""
@@ -127,7 +127,7 @@ class Builder:
         ratio = (scale / new_scale)[:, None]
         probes = probes[:, :2] * ratio
         for _ in range(_POWER_STEPS):  # for the largest eigenvalue that is left, in the new scale
-            probes = ratio * rest_times(ratio * torch.linalg.qr(probes).Q)
+            probes = ratio * rest_times(ratio * decomposed(torch.linalg.qr, probes)[0])
         least = torch.linalg.matrix_norm(probes, 2)
         basis, roots = _directions(ratio * top * values.sqrt())
         eigenvalues = (roots**2).clamp(min=least)
@@ -170,5 +170,5 @@ class Builder:
 
 def _directions(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Left singular vectors and values. A zero row stays exactly zero, or rounding would move an unused entry."""
-    vectors, values, _ = torch.linalg.svd(columns, full_matrices=False)
+    vectors, values, _ = decomposed(torch.linalg.svd, columns, full_matrices=False)
     return vectors * (columns.any(1, keepdim=True) | (values <= 1e-12 * values[0])), values

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ..._runtime import checks
-from ..._runtime.vectors import Group, pointing_at
+from ..._runtime.vectors import Group
 from .._core import frameworks
 from .._core.base import BaseOptimizer
+from .._core.interrupt import InterruptHold
+from .._core.space import Space
 from .._core.stored import SET_ASIDE
 from . import weight_norm
 from .adam_family import check_adams_options
+from .exports import ExportWatch
 
 _LOST = (
     "{count} of the optimizer's parameters {what} since its last step, so the model now shows a mixture of averaged "
@@ -38,42 +41,57 @@ class KeepsAverage(BaseOptimizer):
         """The average, unless the parameter holds it anyway."""
         raise NotImplementedError
 
-    def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(param_group)
-        self._watch_weight_norm()
+    def _allocate(self, space: Space, everything: bool) -> bool:
+        if is_new := super()._allocate(space, everything):
+            weight_norm.watch(self._all_params())
+        return is_new
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._watch_weight_norm()
-
-    def _watch_weight_norm(self) -> None:
-        weight_norm.watch([param for group in self.param_groups for param in group["params"]])
+        weight_norm.watch(self._all_params())
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Within this context the parameters hold their running average: sample or evaluate there.
 
-        Afterwards they hold the iterate again, and so does a program that was exported or traced in the block, since
-        it shares them. To export, call `eval()`.
+        Afterwards they hold the iterate again, and so does a module that was traced in the block, since it shares
+        them. A program from `torch.export` keeps the average.
         """
-        averages = self._averages()
-        self._shared.blocks += 1
+        averages, shared = self._averages(), self._shared
+        iterates, blocks = {param: param.data for param in averages}, shared.blocks
+        exports = ExportWatch(averages)
+
+        def show(values: dict[Tensor, Tensor], open_blocks: int) -> None:
+            for param, value in values.items():
+                param.data = value
+            shared.blocks = open_blocks
+            torch.clear_autocast_cache()
+
         try:
-            with pointing_at(list(averages), list(averages.values())):
-                yield
+            show(averages, blocks + 1)
+            yield
         finally:
-            self._shared.blocks -= 1
+            try:
+                show(iterates, blocks)
+            except KeyboardInterrupt:
+                with InterruptHold():
+                    show(iterates, blocks)
+                raise
+        exports.give_averages()
 
     @torch.no_grad()
     def eval(self) -> None:
         """Put the running average into the parameters until `train()`: to evaluate, save or export the model."""
         self._refuse_in_block("eval")
         if not self._progress.shows_average:
-            for param, average in self._averages().items():
-                self.state[param][SET_ASIDE] = param.detach().clone()
-                param.copy_(average)
-            self._stored_progress["shows_average"] = any(SET_ASIDE in state for state in self.state.values())
-            torch.clear_autocast_cache()
+            averages = self._averages()
+            iterates = [param.detach().clone() for param in averages]
+            with InterruptHold():
+                for (param, average), iterate in zip(averages.items(), iterates):
+                    self.state[param][SET_ASIDE] = iterate
+                    param.copy_(average)
+                self._stored_progress["shows_average"] = bool(averages)
+                torch.clear_autocast_cache()
 
     @torch.no_grad()
     def train(self) -> None:
@@ -88,18 +106,20 @@ class KeepsAverage(BaseOptimizer):
         if not self._stored_progress.get("shows_average"):
             return
         self._refuse_in_block("train")
-        for group in self.param_groups:
-            for param in group["params"]:
-                if SET_ASIDE in self.state.get(param, {}):
-                    self._put_back(param, group)
-        self._stored_progress["shows_average"] = False
-        torch.clear_autocast_cache()
+        with InterruptHold():
+            for group in self.param_groups:
+                for param in group["params"]:
+                    if SET_ASIDE in self.state.get(param, {}):
+                        self._put_back(param, group)
+            self._stored_progress["shows_average"] = False
+            torch.clear_autocast_cache()
 
     def _put_back(self, param: Tensor, group: Group) -> None:
         state = self.state[param]
         iterate, average = state.pop(SET_ASIDE), self._average_in(state)
         assert average is not None
-        if torch.equal(param, average.to(iterate.dtype).to(param)):
+        shown = average.to(iterate.dtype).to(param)
+        if torch.equal(param, shown) or torch.equal(param, _edited_like(average, iterate).to(iterate.dtype).to(param)):
             param.copy_(iterate)
         else:
             self.state[param] = self._state_after_edit(param, group, state)
@@ -111,7 +131,7 @@ class KeepsAverage(BaseOptimizer):
             return {}
         stored = {param: self._average_in(state) for param, state in self.state.items() if state.get("step")}
         averages = {param: average for param, average in stored.items() if average is not None}
-        replaced = self._edits.find(averages).replaced
+        changed, replaced = self._edits.find(averages)
         # Small edits, such as clipping, keep the average.
         if 0 < len(replaced) < len(averages) and not self._progress.was_edited:
             warnings.warn(
@@ -121,6 +141,8 @@ class KeepsAverage(BaseOptimizer):
             warnings.warn(
                 _LOST.format(count=count, what="have left the model"), stacklevel=frameworks.users_stacklevel()
             )
+        for param in changed:  # since the last step
+            averages[param] = _edited_like(averages[param], param)
         for param in replaced:
             del averages[param]
         return {param: average.to(param, copy=True) for param, average in averages.items()}
@@ -144,14 +166,19 @@ class KeepsAverage(BaseOptimizer):
     def _hides_average(self) -> bool:
         return True
 
-    def _state_after_cast(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
-        new = self._new_state(param, group)
-        for name in new.keys() & state.keys():
-            if not isinstance(new[name], Tensor):
-                new[name] = state[name]
-            elif new[name].shape == state[name].shape:
-                new[name].copy_(state[name])
-        return new
+    def _state_after_small_edit(self, param: Tensor, group: Group, state: dict[str, Any]) -> dict[str, Any]:
+        return state | {name: _edited_like(state[name], param) for name in ("average", "anchor") if name in state}
+
+
+def _edited_like(point: Tensor, param: Tensor) -> Tensor:
+    """The point with the parameter's zeros, and within its range.
+
+    Otherwise the average and the pull would bring pruned weights back, and pin clipped ones to the edge of their box.
+    """
+    if not param.numel():
+        return point
+    values = param.to(point)
+    return point.clamp(*torch.aminmax(values)).masked_fill_(values == 0, 0)
 
 
 def _show_averages_to_checkpoint(module: Any, *_: object) -> None:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from .._core.blocks import blocks_of
 from .._core.step import Commit, Step
 from .._parts.estimators.streaming import StreamingPage
+from .blocks import blocks_of
 from .duals import measure_scales
 from .update import Measurements, Momentum, Update, residual
 
@@ -24,13 +24,13 @@ def plan(step: Step, after_first_read: Callable[[], None], alternate: bool, corr
         estimate.evaluate(turn)
         if turn.span.start == 0:
             after_first_read()
-        for block in blocks_of(space, turn.span, moving=oracle.has_gradient):
+        for block in blocks_of(oracle, turn.span, moving=oracle.has_gradient):
             momentum = None
             if corrections_from is not None:
-                momentum = Momentum(estimate.memory(block) if is_correcting else 0.0, from_zero=False)
+                momentum = Momentum(estimate.memory(block.group, block.age) if is_correcting else 0.0, from_zero=False)
             updates.append(Update(oracle, measured, block, estimate.value, momentum, ahead=not turn.is_last))
-            if not turn.is_last:
-                point[block.span] = updates[-1].point
+            for index, ahead in zip(block.indices, updates[-1].point):
+                point[index] = ahead
         if not turn.is_last:
             estimate.continue_from(point)
     step.report(residual(updates, estimate.norm), exact=False)

@@ -1,7 +1,7 @@
 """SOAP's metric for matrices whose shorter side keeps all its eigenvectors.
 
-If the longer side does too, each rotated entry has its own second moment, as in SOAP (Vyas et al.). If it keeps only a
-few, what they leave of each rotated row is its remainder, which has one second moment.
+Each rotated entry has its own second moment, as in SOAP (Vyas et al.). What the longer side's few eigenvectors leave of
+a rotated row is its remainder, which has one. A stored state may have a full basis there too, and so no remainder.
 """
 
 import math
@@ -11,16 +11,15 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..._runtime.vectors import Vector
-from .bases import Matrices, rounding_of
+from .bases import Matrices, rounding_of, stacked, unstacked
 
 
 class FullRank:
     """Matrices G of one shape in their bases L and R. Several are stacked, and a tall one is handled as G^T."""
 
     def __init__(self, matrices: Matrices) -> None:
-        whole = _stacked([tensor.flatten(1) for tensor in matrices.tensors])
-        left, right = _stacked(matrices.lefts), _stacked(matrices.rights)
-        self._row_norms = vector_norm(whole, 2, -1, True)
+        whole = stacked([tensor.flatten(1) for tensor in matrices.tensors])
+        left, right = stacked(matrices.lefts), stacked(matrices.rights)
         self._is_tall = whole.shape[-2] > whole.shape[-1]
         if self._is_tall:
             whole, left, right = whole.mT, right, left
@@ -38,32 +37,25 @@ class FullRank:
             table = torch.cat([table, vector_norm(self._remainder, 2, -1, True)], -1)
         table = table.square()
         table.add_(table.sum((-2, -1), keepdim=True), alpha=rounding_of(table) ** 2)
-        return _unstacked(self._oriented(table))
+        return unstacked(self._oriented(table))
 
-    def divided(self, denominators: Vector, units: list[float]) -> Vector:
-        """Divide each rotated entry and remainder by its denominator, scale by the unit, and rotate back."""
-        _, rows = _divided(self._core, self._remainder, self._back, self._oriented(_stacked(denominators)))
-        result = rows.mT @ self._left.mT if self._is_tall else self._left @ rows
-        factors = self._row_norms.sign()
-        torch._foreach_mul_(_unstacked(factors), units)
-        return _unstacked(result.mul_(factors))
+    def divided(self, denominators: Vector) -> Vector:
+        """Divide each rotated entry and remainder by its denominator, and rotate back."""
+        self._divided = _divided(self._core, self._remainder, self._back, self._oriented(stacked(denominators)))
+        rows = self._divided[1]
+        return unstacked(rows.mT @ self._left.mT if self._is_tall else self._left @ rows)
 
-    def add_to_sketches(self, number: int, left: Tensor, right: Tensor, denominators: Tensor) -> None:
-        """Add G D^T L and G^T D R of one matrix, where D is G divided.
+    def sketches(self, _stack: int, denominators: Vector | None) -> tuple[Tensor, Tensor]:
+        """G D^T L and G^T D R, where D is G divided: by `denominators`, or else as in the last call of `divided`.
 
         D in place of G whitens the other side, so that a few strong directions there do not decide this side's basis.
         KL-Shampoo (Lin et al.) does the same with twice the exponent.
         """
-
-        def own(stack: Tensor) -> Tensor:
-            return stack[number] if stack.dim() == 3 else stack
-
-        remainder = None if self._remainder is None else own(self._remainder)
-        core, rows = _divided(own(self._core), remainder, own(self._back), self._oriented(denominators))
-        if self._is_tall:
-            left, right = right, left
-        left.addmm_(own(self._whole), rows.T)
-        right.addmm_(own(self._rows).T, core)
+        if denominators is not None:
+            self._divided = _divided(self._core, self._remainder, self._back, self._oriented(stacked(denominators)))
+        core, rows = self._divided
+        short, long = self._whole @ rows.mT, self._rows.mT @ core
+        return (long, short) if self._is_tall else (short, long)
 
     def _oriented(self, table: Tensor) -> Tensor:
         return table.mT if self._is_tall else table
@@ -77,12 +69,3 @@ def _divided(core: Tensor, remainder: Tensor | None, back: Tensor, denominators:
     rank, length = back.shape[-2:]
     core = core / denominators[..., :-1]
     return core, (core @ back).addcdiv_(remainder, denominators[..., -1:], value=math.sqrt(length - rank))
-
-
-def _stacked(matrices: Vector) -> Tensor:
-    """Stack the matrices. A single matrix is returned as it is, which saves creating views."""
-    return torch.stack(matrices) if len(matrices) > 1 else matrices[0]
-
-
-def _unstacked(stack: Tensor) -> Vector:
-    return list(stack.unbind()) if stack.dim() == 3 else [stack]

@@ -27,7 +27,7 @@ class Role(NamedTuple):
 
 _ROLES = {
     "generator": Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.95), optimism=0.25, settle=True, pull=0.0),
-    "critic": Role(lr_share=0.4, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.75),
+    "critic": Role(lr_share=0.4, vector_share=0.3, betas=(0.0, 0.95), optimism=0.5, settle=True, pull=0.6),
     "model": Role(lr_share=1.0, vector_share=1.0, betas=(0.9, 0.999), optimism=0.0, settle=True, pull=0.025),
     DUAL: Role(lr_share=1.0, vector_share=1.0, betas=(0.0, 0.99), optimism=0.0, settle=False, pull=0.0),
 }
@@ -81,6 +81,25 @@ def stiffness(group: Group, strain: float) -> float:
     if group["role"] == "model":
         strain = min(strain, _MOST_STRAIN)
     return _ROLES[group["role"]].pull * group["anchor_pull"] * strain
+
+
+def has_brake(group: Group) -> bool:
+    """It needs the last direction, which only optimism keeps."""
+    return group["role"] in _PLAYERS and bool(group["optimism"])
+
+
+def clock_rates(groups: list[Group]) -> dict[Any, float]:
+    """By `network_of`, how far the clock advances in a step. The fastest group sets it, so the groups' ratios stay."""
+    rates: dict[Any, float] = {}
+    for group in groups:
+        rate, key = (float(group["lr"]) / DEFAULT_LR) ** 2, network_of(group)
+        rates[key] = max(rate, rates.get(key, 0.0))
+    return rates
+
+
+def network_of(group: Group) -> tuple[str, Any]:
+    """Groups that agree in this are taken for parts of one network."""
+    return group["role"], group.get("player")
 
 
 def momentum_of(group: Group) -> float:

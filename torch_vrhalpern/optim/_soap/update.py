@@ -1,11 +1,15 @@
-"""The update of `VRHalpernSOAP`, in the order of its docstring: metric, length, pull, average."""
+"""The update of `VRHalpernSOAP`, in the order of its docstring: metric, length, pull, average.
+
+Every quantity belongs to one tensor, so a tensor's steps depend neither on its group nor on when it began.
+"""
 
 import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from ..._runtime.norms import norm, norms
+from ..._runtime.norms import distances, norm, norms
 from ..._runtime.vectors import (
     Vector,
     copy_into,
@@ -16,14 +20,13 @@ from ..._runtime.vectors import (
     wide_copy,
     without_autocast,
 )
-from .._core.blocks import Block
 from .._core.host_sync import HostSync
 from .._parts import schedules
 from .._parts.updates import resolve
-from . import roles, sizes
+from . import brake, roles, sizes
+from .blocks import Block
 from .matrices import Rotated
 
-_TRAINED = 30_000.0  # t_0 for trained weights
 _LONGEST_PULL = 4.0  # in steps; at rest the pull balances the gradient, so it is at most about 1
 
 
@@ -33,27 +36,39 @@ class Momentum(NamedTuple):
 
 
 class Measurements:
-    """The norms of weights that the update needs. They reach the host together with the gradient's norm."""
+    """What the update needs from the device, by the parameter's number. It comes with the gradient's norm."""
 
     def __init__(self, sync: HostSync) -> None:
         params, states = sync.space.params, sync.space.states
-        self._growing = [i for i, state in enumerate(states) if "size" in state and sizes.growth_due(state["step"])]
-        self._pulled = [i for i, state in enumerate(states) if "anchor" in state and sizes.is_weight(params[i], state)]
-        self._norms = sync.read_along(norms([params[i] for i in self._growing]))
-        moves = [params[i] for i in self._pulled], [states[i]["anchor"] for i in self._pulled]
-        self._distances = sync.read_along(norms(list(torch._foreach_sub(*moves))) if self._pulled else [])
+        self.clock_rates = roles.clock_rates(sync.space.groups)
+        growing = [i for i, state in enumerate(states) if "size" in state and sizes.growth_due(state["step"])]
+        pulled = [i for i, state in enumerate(states) if "anchor" in state and sizes.is_weight(params[i], state)]
+        turned = [i for i, state in enumerate(states) if "turning" in state and brake.is_due(state["step"])]
+        self._places = [{index: place for place, index in enumerate(each)} for each in (growing, pulled, turned)]
+        self._norms = sync.read_along(norms([params[i] for i in growing]))
+        self._distances = sync.read_along(distances([params[i] for i in pulled], [states[i]["anchor"] for i in pulled]))
+        self._products = sync.read_along([product for i in turned for product in states[i]["turning"].unbind()])
 
-    def norms_in(self, span: slice) -> dict[int, float]:
-        """|u| by the parameter's number, for those whose size may grow in this step."""
-        return {i: value for i, value in zip(self._growing, self._norms) if span.start <= i < span.stop}
+    def norm(self, index: int) -> float | None:
+        """|u|, if its size may grow in this step."""
+        place = self._places[0].get(index)
+        return None if place is None else self._norms[place]
 
-    def distances_in(self, span: slice) -> dict[int, float]:
-        """|u - u_0| by the parameter's number, for the weight matrices that are pulled."""
-        return {i: value for i, value in zip(self._pulled, self._distances) if span.start <= i < span.stop}
+    def distance(self, index: int) -> float | None:
+        """|u - u_0|, for a weight matrix that is pulled."""
+        place = self._places[1].get(index)
+        return None if place is None else self._distances[place]
+
+    def turning(self, index: int) -> list[float] | None:
+        """Its numerator and denominator, if the last step measured them."""
+        place = self._places[2].get(index)
+        return None if place is None else self._products[2 * place : 2 * place + 2]
 
 
 class Update:
-    """One update of a block of parameters. Making it changes nothing, and may raise; `apply` then cannot fail.
+    """One update of a block. Making it changes nothing, and may raise. `apply` then works in place, and cannot fail.
+
+    Of the parameters' size it keeps only the direction, so the temporaries of one block are gone before the next.
 
     Attributes:
         point: the new parameters, if they were computed on copies. `ahead` asks for that.
@@ -69,17 +84,20 @@ class Update:
         ahead: bool = False,
     ) -> None:
         """`gradients` cover all parameters of the step, and `momentum` replaces the group's."""
-        self.block, self._group, self._k = block, block.group, block.age + 1
-        self._space, self._measured = sync.space, measured
-        self._params, self._states = sync.space.params[block.span], sync.space.states[block.span]
+        self.block, self._group, self._k, self._measured = block, block.group, block.age + 1, measured
+        self._params = [sync.space.params[index] for index in block.indices]
+        self._states = [sync.space.states[index] for index in block.indices]
         self._momentum = momentum or Momentum(roles.momentum_of(block.group))
         self._units = [sizes.unit(state, block.group["vector_share"]) for state in self._states]
-        self._gradients = in_dtypes_of(gradients[block.span], self._stored("average"))
+        self._gradients = in_dtypes_of([gradients[index] for index in block.indices], self._stored("average"))
+        self._writes: list[tuple[Tensor, Tensor]] = []  # stored tensors, and their new values
+        self._added: list[tuple[str, Vector]] = []  # entries that the states lack, since an option has changed
 
         with without_autocast(self._params[0].device):
-            self._find_direction()
-        self._find_length()
-        self._find_pull()
+            denominators = self._find_direction()
+            self._measure_turning()
+        self._find_lengths()
+        self._find_pulls()
 
         self.point: Vector = []
         self._mapping: Vector = []
@@ -88,43 +106,58 @@ class Update:
             self.point = list(map(wide_copy, self._params))
             self._move(self.point)
         if self._group["prox"] is not None:
-            self._resolve(sync)
+            self._resolve(sync, denominators)
+        self._rounded = self._params
+        if is_half:
+            self._rounded = [new.copy_(new.to(param.dtype)) for new, param in zip(self.point, self._params)]
 
     # The metric
 
-    def _find_direction(self) -> None:
-        """s_k without its bias corrections: unit d_k / (sqrt(v_k) + eps / unit), for matrices in their eigenbases."""
-        gradients, beta2 = self._gradients, float(self._group["betas"][1])
-        self._estimates = gradients
-        if self._momentum.weight:
-            old = [s["estimate"] if "estimate" in s else torch.zeros_like(g) for s, g in zip(self._states, gradients)]
-            self._estimates = list(torch._foreach_lerp(old, gradients, 1 - self._momentum.weight))
-
+    def _find_direction(self) -> Vector:
+        """s_k over the unit, without its bias corrections, and likewise s_{k-1}. Returns the denominators."""
+        gradients, weight, optimism = self._gradients, self._momentum.weight, self._group["optimism"]
+        estimates = gradients
+        if weight:
+            estimates = list(torch._foreach_lerp(self._stored_or_zero("estimate"), gradients, 1 - weight))
+        self._last: Vector = []
         if self.block.is_rotated:
-            self._rotated = Rotated(gradients, self._states)
-            squares = self._rotated.squares()
-            self._moments = list(torch._foreach_lerp(self._stored("moment"), squares, 1 - beta2))
-            # A gradient that has just grown counts in full. Against the mean alone its step could be ten times lr,
-            # and a run of such steps drives a generator into saturation, from which it does not return.
-            torch._foreach_mul_(squares, 1 - beta2**self._k)
-            torch._foreach_maximum_(squares, self._moments)
-            self._denominators = self._roots(squares, self._k)
-            estimates = Rotated(self._estimates, self._states) if self._momentum.weight else self._rotated
-            self._directions = estimates.divided(self._denominators, self._units)
-        else:
-            self._moments = list(torch._foreach_mul(gradients, gradients))
-            if not is_separable(self._group["prox"]):  # which has a closed form only if v is one number
-                self._moments = [square.copy_(square.mean()) for square in self._moments]
-            torch._foreach_lerp_(self._moments, self._stored("moment"), beta2)
-            self._denominators = self._roots(self._moments, self._k)
+            self._last = self._stored_or_zero("direction") if optimism else []
+            return self._divide_in_bases(estimates)
+        if optimism and self._k > 1:  # it is not stored, since the old estimate and moment give it
+            old_roots = self._roots(self._stored("moment"), self._k - 1)
+            self._last = list(torch._foreach_div(self._stored("estimate"), old_roots))
+        moments = list(torch._foreach_mul(gradients, gradients))
+        if not is_separable(self._group["prox"]):  # which has a closed form only if v is one number
+            moments = [square.copy_(square.mean()) for square in moments]
+        torch._foreach_lerp_(moments, self._stored("moment"), float(self._group["betas"][1]))
+        self._writes += zip(self._stored("moment"), moments)
+        denominators = self._roots(moments, self._k)
+        self._directions = list(torch._foreach_div(estimates, denominators))
+        return denominators
+
+    def _divide_in_bases(self, estimates: Vector) -> Vector:
+        beta2, rotated = float(self._group["betas"][1]), Rotated(self._gradients, self._states)
+        squares = rotated.squares()
+        moments = list(torch._foreach_lerp(self._stored("moment"), squares, 1 - beta2))
+        # A gradient that has just grown counts in full. Against the mean alone its step could be ten times lr,
+        # and a run of such steps drives a generator into saturation, from which it does not return.
+        torch._foreach_mul_(squares, 1 - beta2**self._k)
+        torch._foreach_maximum_(squares, moments)
+        denominators = self._roots(squares, self._k)
+        self._directions = (Rotated(estimates, self._states) if self._momentum.weight else rotated).divided(
+            denominators
+        )
+        self._writes += rotated.updates(moments, denominators, self._k)
+        self._writes += zip(self._stored("moment"), moments)
+        return denominators
 
     def _roots(self, moments: Vector, k: int) -> Vector:
         """sqrt(v) + eps / unit, over a multiplier's scale."""
         eps = self._group["eps"] * math.sqrt(1 - self._group["betas"][1] ** k)
         roots = list(torch._foreach_sqrt(moments))
         torch._foreach_add_(roots, [eps / unit for unit in self._units])
-        if self._group.get("scaled"):
-            roots = [root / state.get("scale", 1.0) for root, state in zip(roots, self._states)]
+        if self._group["role"] == roles.DUAL:
+            roots = [root / state["scale"] if "scale" in state else root for root, state in zip(roots, self._states)]
         return roots
 
     def _bias_correction(self, k: int) -> float:
@@ -133,83 +166,79 @@ class Update:
 
     # The step size
 
-    def _find_length(self) -> None:
-        """eta_k, and t_k. The clock runs with lr squared, as the noise in the weights does."""
-        group, k = self._group, self._k
-        self._clock = group["clock"]
-        self._length = float(group["lr"]) * group["lr_share"] * schedules.fading_factor(k, group["total_steps"])
-        if group["role"] != roles.DUAL:
-            self._length *= schedules.warming_factor(k)
-        if group["settle"]:
-            self._clock = (self._clock or self._first_clock()) + (float(group["lr"]) / roles.DEFAULT_LR) ** 2
-            self._length *= schedules.settling_factor(self._clock)
+    def _measure_turning(self) -> None:
+        if self._last and brake.is_due(self._k) and all("turning" in state for state in self._states):
+            self._writes += zip(self._stored("turning"), brake.products(self._gradients, self._last, self._directions))
 
-    def _first_clock(self) -> float:
-        is_trained = self._group["pretrained"]
-        if is_trained is None:
-            span = next(span for group, span in self._space.blocks if group is self._group)
-            is_trained = sizes.look_trained(self._space.params[span])
-        return _TRAINED if is_trained else 0.0
+    def _find_lengths(self) -> None:
+        """eta_k, with t_k and the brake. The clock runs with lr squared, as the noise in the weights does."""
+        group, k, has_brake = self._group, self._k, roles.has_brake(self._group)
+        length = float(group["lr"]) * group["lr_share"] * schedules.fading_factor(k, group["total_steps"])
+        if group["role"] != roles.DUAL:
+            length *= schedules.warming_factor(k)
+        rate = self._measured.clock_rates[roles.network_of(group)] if group["settle"] else 0.0
+        self._clocks = [state["clock"] + rate for state in self._states]
+        self._brakes = [state.get("brake", 1.0) if has_brake else 1.0 for state in self._states]
+        if has_brake and brake.is_due(k - 1):
+            turnings = map(self._measured.turning, self.block.indices)
+            self._brakes = [
+                brake.adjusted(b, each[0], each[1]) if each else b for b, each in zip(self._brakes, turnings)
+            ]
+        self._lengths = [length * each for each in self._brakes]
+        if group["settle"]:
+            self._lengths = [each * schedules.settling_factor(t) for each, t in zip(self._lengths, self._clocks)]
 
     # The pull
 
-    def _find_pull(self) -> None:
+    def _find_pulls(self) -> None:
         """lambda_k and u_0. As a multiple of eta_k, the pull is slowed by a scheduler as the step is."""
-        self._pull, self._anchors = 0.0, []
-        if "anchor" not in self._states[0]:
-            return
-        strain, distance = self._strain_and_distance()
-        stiffness = roles.stiffness(self._group, strain)
-        self._pull, self._anchors = min(0.5, stiffness * self._length), self._stored("anchor")
-        # Training cannot move the weights this far, so they were loaded or edited: reset the anchor.
-        if self._k == 1 or stiffness * distance > _LONGEST_PULL:
-            self._anchors = list(map(wide_copy, self._params))
-
-    def _strain_and_distance(self) -> tuple[float, float]:
-        """The distance is the root mean square of the matrices' moves, in units. Without matrices the strain is 1."""
-        strains, squares, entries = [], 0.0, 0
-        for index, distance in self._measured.distances_in(self.block.span).items():
-            param, state = self._space.params[index], self._space.states[index]
-            strains.append((distance / state["size"]) ** 2 / param.numel())
-            squares += (distance / self._units[index - self.block.span.start]) ** 2
-            entries += param.numel()
-        if not strains:
-            return 1.0, 0.0
-        return sum(strains) / len(strains), math.sqrt(squares / entries)
+        self._pulls, self._anchors, self._pulled = list[float](), list[Tensor](), list[int]()
+        for number, (index, param, state) in enumerate(zip(self.block.indices, self._params, self._states)):
+            if "anchor" not in state:
+                continue
+            distance = self._measured.distance(index)
+            moved = 0.0 if distance is None else distance / math.sqrt(param.numel())  # as a root mean square
+            strain = 1.0 if distance is None else (moved / state["size"]) ** 2
+            stiffness = roles.stiffness(self._group, strain)
+            # Training cannot move the weights this far, so they were loaded or edited: reset the anchor.
+            if self._k == 1 or stiffness * moved / self._units[number] > _LONGEST_PULL:
+                self._writes.append((state["anchor"], param))
+            elif pull := min(0.5, stiffness * self._lengths[number]):
+                self._pulls.append(pull)
+                self._anchors.append(state["anchor"])
+                self._pulled.append(number)
 
     # The move
 
     def _move(self, point: Vector) -> None:
         """u <- lambda_k u_0 + (1 - lambda_k) u - eta_k (s_k + optimism (s_k - s_{k-1})), with any weight decay."""
-        optimism, k, step = self._group["optimism"], self._k, sign(self._group) * self._length
-        forward = -step * (1 + optimism) * self._bias_correction(k)
-        back = step * optimism * self._bias_correction(k - 1) if k > 1 else 0.0
-        move_toward(point, self._anchors, self._pull)
-        if self.block.is_rotated:
-            self._decay(point)
-            if back and "direction" in self._states[0]:
-                torch._foreach_add_(point, self._stored("direction"), alpha=back)
-            torch._foreach_add_(point, self._directions, alpha=forward)
-        else:  # s is not formed: the estimate and the moment give it, and their old values give s_{k-1}
-            if back:
-                last = self._stored("estimate"), self._roots(self._stored("moment"), k - 1)
-                torch._foreach_addcdiv_(point, *last, [back * unit for unit in self._units])
-            self._decay(point)
-            torch._foreach_addcdiv_(
-                point, self._estimates, self._denominators, [forward * unit for unit in self._units]
-            )
+        optimism, k, decay = self._group["optimism"], self._k, self._group["weight_decay"]
+        if self._pulled:
+            torch._foreach_lerp_([point[number] for number in self._pulled], self._anchors, self._pulls)
+        if decay:
+            torch._foreach_mul_(point, [1 - length * decay for length in self._lengths])
+        forward = -sign(self._group) * (1 + optimism) * self._bias_correction(k)
+        back = sign(self._group) * optimism * self._bias_correction(k - 1) if k > 1 else 0.0
+        steps = [length * unit for length, unit in zip(self._lengths, self._units)]
+        if self._last and back:
+            self._add(point, self._last, [back * step for step in steps])
+        self._add(point, self._directions, [forward * step for step in steps])
 
-    def _decay(self, point: Vector) -> None:
-        if self._group["weight_decay"]:
-            torch._foreach_mul_(point, 1 - self._length * self._group["weight_decay"])
+    def _add(self, point: Vector, directions: Vector, factors: list[float]) -> None:
+        if self.block.is_rotated:  # whose directions are stored, and must stay as they are
+            for tensor, direction, factor in zip(point, directions, factors):
+                tensor.add_(direction, alpha=factor)
+        else:
+            torch._foreach_mul_(directions, factors)
+            torch._foreach_add_(point, directions)
 
-    def _resolve(self, sync: HostSync) -> None:
+    def _resolve(self, sync: HostSync, denominators: Vector) -> None:
         """Apply the group's resolvent to `point`, in the same metric."""
-        length = self._length * math.sqrt(1 - self._group["betas"][1] ** self._k)
-        for number, (param, point, denominator) in enumerate(zip(self._params, self.point, self._denominators)):
-            scale = denominator if is_separable(self._group["prox"]) else float(denominator.mean())
-            step = length * self._units[number] / scale
-            point.copy_(resolve(sync, self._group, self.block.span.start + number, point, step))
+        correction = math.sqrt(1 - self._group["betas"][1] ** self._k)
+        for number, (param, point, denominator) in enumerate(zip(self._params, self.point, denominators)):
+            length = self._lengths[number] * correction * self._units[number]
+            step = length / (denominator if is_separable(self._group["prox"]) else float(denominator.mean()))
+            point.copy_(resolve(sync, self._group, self.block.indices[number], point, step))
             self._mapping.append((param - point) / step if length else torch.zeros_like(point))
 
     def residual(self) -> float:
@@ -219,38 +248,39 @@ class Update:
     # The average, and what the next step needs
 
     def apply(self) -> None:
-        params, states = self._params, self._states
+        params, states, weight = self._params, self._states, self._momentum.weight
+        for name, vector in self._added:
+            for state, tensor in zip(states, vector):
+                state[name] = tensor
+        copy_into([stored for stored, _ in self._writes], [new for _, new in self._writes])
         if self.point:
             copy_into(params, self.point)
         else:
             self._move(params)
-        averages = self._stored("average")
-        move_toward(averages, in_dtypes_of(params, averages), schedules.trailing_rate(self._k))
+        move_toward(self._stored("average"), self._rounded, schedules.trailing_rate(self._k))
 
-        self._group["clock"] = self._clock
-        self._keep("anchor", self._anchors)
-        for index, length in self._measured.norms_in(self.block.span).items():
-            state = self._space.states[index]
-            state["size"] = sizes.grown(state, self._space.params[index], length)
-        for state in states:
-            state["step"] = self._k
-        self._keep("moment", self._moments)
-        if self._momentum.weight:
-            self._keep("estimate", self._estimates)
-        elif "estimate" in states[0]:
-            copy_into(self._stored("estimate"), self._gradients)  # which belong to the caller
-        if self.block.is_rotated:
-            if self._group["optimism"] or "direction" in states[0]:
-                self._keep("direction", self._directions)
-            with without_autocast(params[0].device):
-                self._rotated.update_bases(self._denominators, self._k)
-
-    def _keep(self, name: str, vector: Vector) -> None:
-        for state, tensor in zip(self._states, vector):
-            state[name] = tensor
+        if weight:
+            torch._foreach_lerp_(self._stored("estimate"), self._gradients, 1 - weight)
+        kept = [number for number, state in enumerate(states) if "estimate" in state] if not weight else []
+        copy_into([states[number]["estimate"] for number in kept], [self._gradients[number] for number in kept])
+        for number, (index, state) in enumerate(zip(self.block.indices, states)):
+            state["step"], state["clock"] = self._k, self._clocks[number]
+            if "brake" in state:
+                state["brake"] = self._brakes[number]
+            if "direction" in state:
+                state["direction"] = self._directions[number]
+            if (length := self._measured.norm(index)) is not None:
+                state["size"] = sizes.grown(state, params[number], length)
 
     def _stored(self, name: str) -> Vector:
         return [state[name] for state in self._states]
+
+    def _stored_or_zero(self, name: str) -> Vector:
+        if all(name in state for state in self._states):
+            return self._stored(name)
+        vector = [state[name] if name in state else torch.zeros_like(state["average"]) for state in self._states]
+        self._added.append((name, vector))
+        return vector
 
 
 def residual(updates: list[Update], gradient_norm: float) -> float:

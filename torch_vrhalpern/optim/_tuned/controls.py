@@ -10,6 +10,11 @@ _TARGET = 0.2  # of eta L
 _DECAY = 0.95  # of the running mean of L^2, in each step
 
 
+def pairs_in_a_run(batches: int) -> int:
+    """They cost 0.6 of a refresh. On large data they are fewer, since the estimate's error soon limits a run."""
+    return max(2, int(min(0.3 * batches, 5 * math.sqrt(batches)))) if batches else 0
+
+
 @dataclass
 class MeasuredStep:
     """eta follows the root mean square of the Lipschitz constants that the last moves met on their batches.

@@ -71,5 +71,5 @@ class Stalls:
             self.cause = "rounding"
         elif self.waited >= 30 and shows_non_monotone(self.least_cosine):
             self.cause = "not monotone"
-        elif self.waited >= max(60, self.refreshes / 2):
+        elif self.waited >= max(100, self.refreshes / 2):
             self.cause = "ill-conditioned"

@@ -82,6 +82,8 @@ class StepCurves:
             values[f"method/memory_{group.get('player', number)}"] = group["memory"]
         if ours is not None and getattr(ours, "restart", None):
             values["method/restarts"] = ours.restarts
+        if (brake := getattr(ours, "brake", None)) is not None:
+            values["method/brake"] = brake
         if ours is not None and ours._tunes_itself:
             values["method/step_size"] = getattr(ours, "step_size", math.nan)
         self._write(values, step)

@@ -8,7 +8,6 @@ from torch import Tensor
 from ...._runtime.norms import norms
 from ...._runtime.vectors import Group, Vector, copy_into, in_dtypes_of
 from ..._core.alternation import Turn
-from ..._core.blocks import Block
 from ..._core.step import Step
 
 FIRST_MEMORY = 0.5
@@ -64,11 +63,11 @@ class StreamingPage:
         for (group, _), products in zip(measured, riders):
             self._new_memories.append((group, _adapted_memory(group, _cosine(products))))
 
-    def memory(self, block: Block) -> float:
-        """The weight of the old estimate that `value` still lacks, for a block of the latest turn."""
-        if self._corrected or block.age == 0:
+    def memory(self, group: Group, age: int) -> float:
+        """The weight of the old estimate that `value` still lacks, for parameters of the latest turn."""
+        if self._corrected or age == 0:
             return 0.0
-        return self._beta(block.group)
+        return self._beta(group)
 
     def continue_from(self, point: Vector) -> None:
         """Evaluate the remaining turns at `point`, where the players before them have moved."""

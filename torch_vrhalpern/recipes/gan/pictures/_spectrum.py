@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ...._runtime.vectors import decomposed
+
 _FLOOR = 4e-3  # of the mean power. Weaker frequencies are mostly noise, and are not amplified further.
 _SPREAD = 0.5  # the root mean square of whitened images
 
@@ -43,7 +45,7 @@ class Spectrum(nn.Module):
         """Fit the map to these images. A power of 1 makes their spectrum flat, and 0 leaves it as it is."""
         self.mean.copy_(images.mean((0, 2, 3))[:, None, None])
         pixels = (images - self.mean).transpose(0, 1).flatten(1).double()
-        self.colours.copy_(torch.linalg.eigh(pixels @ pixels.T).eigenvectors.T)
+        self.colours.copy_(decomposed(torch.linalg.eigh, pixels @ pixels.T)[1].T)
         energy = self._waves(images - self.mean).square().mean(0)
         energy += _FLOOR * energy.mean().clamp(min=1e-4)
         gains = energy ** (-power / 2)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ...._runtime.vectors import decomposed
 from .._coding.variables import RANKS, Variable
 
 _RIDGE = 0.02  # the variance below which whitening stops stretching a direction
@@ -176,5 +177,5 @@ class CriticsView(_Layout):
 
     def whiten(self, codes: Tensor) -> None:
         shown = self._shown(*self.real(codes)).double()
-        variances, directions = torch.linalg.eigh(torch.atleast_2d(shown.T.cov()))
+        variances, directions = decomposed(torch.linalg.eigh, torch.atleast_2d(shown.T.cov()))
         self.whitening.copy_(directions * (variances + _RIDGE).rsqrt() @ directions.T)
