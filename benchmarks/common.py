@@ -19,6 +19,7 @@ TUNING_SEEDS, REPORTED_SEEDS = (100, 101), (0, 1, 2, 3, 4)
 def _work(job):
     function, settings = job
     torch.set_num_threads(1)
+    torch.accelerator.is_available = lambda: False  # the figures are those of one core, and the trainers would leave it
     return settings, function(**settings)
 
 

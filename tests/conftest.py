@@ -32,3 +32,4 @@ def _seeded_and_away_from_the_checkout(tmp_path, monkeypatch):
     np.random.seed(0)
     random.seed(0)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)  # only tests/device may leave the CPU

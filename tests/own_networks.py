@@ -1,6 +1,7 @@
 """Networks and a Dataset as users write them. The command line's tests name the functions here."""
 
 import random
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -63,3 +64,47 @@ def grey_gan():
 
 def grey_classifier():
     return classifier(outputs=10, channels=1)
+
+
+class Recurrent(nn.Module):
+    def __init__(self, kind=nn.LSTM):
+        super().__init__()
+        self.layers, self.head = kind(3, 8, 2, batch_first=True, dropout=0.5), nn.Linear(8, 2)
+
+    def forward(self, x):
+        return self.head(self.layers(x)[0][:, -1])
+
+
+class Then(nn.Module):
+    """A network, and then any function."""
+
+    def __init__(self, network, function):
+        super().__init__()
+        self.network, self.function = network, function
+
+    def forward(self, x):
+        return self.function(self.network(x))
+
+
+def by_nearest_centre(classes, side=8):
+    """Pictures in whole grey levels, six of each class, and a model that is right on all."""
+    centres, labels = torch.rand(classes, 1, side, side), torch.arange(6 * classes) % classes
+    layer = nn.Linear(side * side, classes)
+    layer.weight.data, layer.bias.data = centres.flatten(1), -centres.flatten(1).square().sum(1) / 2
+    pictures = (centres[labels] + 0.05 * torch.randn(len(labels), 1, side, side)).clamp(0, 1)
+    return nn.Sequential(nn.Flatten(), layer), (255 * pictures).round() / 255, labels
+
+
+def as_folder(folder, pictures, labels, names):
+    for number, (picture, label) in enumerate(zip(pictures, labels)):
+        Path(folder, names[label]).mkdir(parents=True, exist_ok=True)
+        transforms.ToPILImage()((255 * picture).round().byte()).save(Path(folder, names[label], f"{number:04}.png"))
+    return folder
+
+
+class Named(list):
+    """Pairs of a sample and its label, with the classes' names."""
+
+    def __init__(self, samples, labels, classes):
+        super().__init__(zip(samples, labels.tolist()))
+        self.classes = classes

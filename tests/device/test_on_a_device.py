@@ -7,10 +7,11 @@ import pytest
 import torch
 from game_helpers import Regression, Saddle, batches, least_squares, rows
 from helpers import Loop, assert_same, every_optimizer, flat, network, scoring_quickly
+from own_networks import Recurrent
 from torch import nn
 
 import torch_vrhalpern as vh
-from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_model, sample, train_gan, train_robust
+from torch_vrhalpern.recipes import GanConfig, RobustConfig, audit, load_model, sample, train_gan, train_robust
 
 
 def loop_on(device, name, *middle, **options):
@@ -110,3 +111,15 @@ def test_the_robust_trainer(device):
     with scoring_quickly():
         metrics = train_robust(RobustConfig(hidden=32, epochs=10, device=str(device)), "run", progress=False)
     assert metrics["clean_accuracy"] > 0.7 and next(load_model("run").parameters()).is_cpu
+
+
+def test_a_recurrent_network_trains_where_it_is_and_is_attacked_there(device):
+    model, x = Recurrent().to(device), torch.randn(200, 5, 3)
+    config = RobustConfig(epochs=2, test_attack_steps=2)
+    metrics = train_robust(config, "run", model=model, data=(x, (x[:, -1, 0] > 0).long()), progress=False)
+    assert next(model.parameters()).device == device and "no gradients" not in str(metrics["audit"]["warnings"])
+    assert audit("run", (x, torch.arange(200) % 2), network=Recurrent().to(device), steps=2).samples == 200
+
+
+def test_solve_takes_a_matrix_from_the_device(device):
+    assert vh.solve(vh.MatrixGame(torch.tensor([[3.0, 0], [0, 1]], device=device))).value == pytest.approx(0.75)

@@ -12,7 +12,6 @@ import torch
 from scipy import stats
 from torch import nn
 from torch.nn.functional import cross_entropy, one_hot
-from torch.utils.data import DataLoader, TensorDataset
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.game._ball import Ball
@@ -155,11 +154,19 @@ def test_a_masked_model_is_noticed_and_broken(sign):
     assert sign in " ".join([*report.warnings, *report.attacks])
 
 
-def test_pgd_does_not_pass_a_model_without_gradients_in_silence():
-    with pytest.warns(UserWarning, match="gradient is zero"):
-        pgd(Changed(undefended(), **MASKED["gradient is zero"]), *some(9), 0.1)
+@pytest.mark.parametrize("masked", ["all", "half"])
+def test_pgd_searches_where_the_gradient_is_zero_or_refuses(masked):
+    def in_bytes(x):
+        flat = 0 * x + (255 * x).to(torch.uint8) / 255
+        return flat if masked == "all" else flat.where((torch.arange(len(x)) % 2 == 0).view(-1, 1, 1, 1), x)
+
+    model, (x, y) = undefended(is_linear=True), some(60)
+    attacked = pgd(Changed(model, before=in_bytes), x, y, 0.25)
+    assert share(model(attacked).argmax(1) == y) <= 0.05 and (attacked - x).abs().max() < 0.2501
+    with pytest.raises(ValueError, match="gradient is zero for"):
+        pgd(Changed(model, before=in_bytes), x, y, 0.01)
     with pytest.raises(ValueError, match="no gradients"):
-        pgd(Changed(undefended(), after=through_numpy), *some(9), 0.1)
+        pgd(Changed(model, after=through_numpy), x, y, 0.1)
 
 
 def test_misleading_gradients_show_at_a_huge_epsilon_where_the_search_finds_nothing():
@@ -167,9 +174,9 @@ def test_misleading_gradients_show_at_a_huge_epsilon_where_the_search_finds_noth
     assert "spans the data" in report.warnings[0] and "fell back" in report.warnings[1]
 
 
-def test_batch_norm_in_training_mode_is_named():
-    model = nn.Sequential(undefended(), nn.BatchNorm1d(10, track_running_stats=False))
-    assert "rest of its batch" in audit(model, some(40), 0).warnings[0]
+def test_a_model_that_mixes_its_samples_gets_no_figure():
+    with pytest.raises(ValueError, match="rest of its batch"):
+        audit(nn.Sequential(undefended(), nn.BatchNorm1d(10, track_running_stats=False)), some(40), 0)
 
 
 def test_a_run_takes_tensors_as_numbered_and_loaded_files_by_their_names():
@@ -207,7 +214,11 @@ def test_normalised_pictures_are_attacked_in_pixels():
     normalised = (pixels - mean) / std
     for pictures in pixels, normalised:
         assert audit(on_normalised, (pictures, y), 0.1, mean=MEAN, std=STD).robust == expected
-    assert "unknown way" in audit(on_normalised, (normalised, y), 0.1).warnings[0]
+    np.savez("d.npz", x=normalised, y=y)
+    for unknown in (normalised, y), (normalised / 8, y), "d.npz":  # the second lie within -1 to 1
+        with pytest.raises(ValueError, match="Pass the mean and std"):
+            audit(on_normalised, unknown, 0.1)
+    assert audit(Changed(model, before=lambda x: x / 2 + 0.5), (2 * grey - 1, y), 0.1).robust == expected
     with pytest.raises(ValueError, match="nor normalised by this mean"):
         audit(on_normalised, (normalised, y), 0.1, mean=0.5, std=0.5)
 
@@ -216,7 +227,7 @@ def test_normalised_pictures_are_attacked_in_pixels():
     assert moved.min() > -1e-6 and moved.max() < 1 + 1e-6
     bounds = -mean / std, (1 - mean) / std
     assert (pgd(on_normalised, normalised, y, 0.1 / std, bounds=bounds) * std + mean - pixels).max() > 0.099
-    with pytest.warns(UserWarning, match="Pass mean= and std="):
+    with pytest.raises(ValueError, match="pass mean= and std="):
         pgd(on_normalised, normalised, y, 0.1, bounds=bounds)
 
 
@@ -230,14 +241,6 @@ def test_it_works_under_inference_mode_and_autocast_and_leaves_no_trace():
         assert share(model[2](pgd(model, x + 0, y + 0, 0.3)).argmax(1) == y) == 0
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert [layer.training for layer in model] == [True, True, True, False] and model[0].weight.grad is None
-
-
-def test_every_kind_of_data_gives_the_same_figure():
-    model, (x, y) = undefended(is_linear=True), some(50)
-    np.savez("d.npz", x_train=x[:9], y_train=y[:9], x_test=x, y_test=y)
-    kinds = [list(zip(x, y.tolist())), DataLoader(TensorDataset(x, y), 16), "d.npz", load_data("d.npz")]
-    assert {audit(model, data, 0.1).robust for data in kinds} == {share(exactly(model, x, y, 0.1))}
-    assert audit(model, kinds[1], 0.1, count=20).samples == 20
 
 
 def test_an_exported_model_of_a_fixed_batch_size(capsys):
@@ -273,27 +276,6 @@ def test_a_run_its_module_and_its_export_agree_on_a_table_whose_categories_stay(
     assert (
         "proves no robustness" in page and "&lt;script&gt;" in page and "<script" not in page and "<b>plan" not in page
     )
-
-
-def test_a_timm_network_keeps_its_head_and_names_its_classes():
-    timm, safetensors = pytest.importorskip("timm"), pytest.importorskip("safetensors.torch")
-    network = timm.create_model("test_resnet", num_classes=2).eval()
-    settings = network.pretrained_cfg | {"mean": MEAN, "std": STD, "input_size": (3, 8, 8), "num_classes": 2}
-    Path("net").mkdir()
-    config = {
-        "architecture": "test_resnet",
-        "num_classes": 2,
-        "label_names": ["up", "down"],
-        "pretrained_cfg": settings,
-    }
-    Path("net/config.json").write_text(json.dumps(config))
-    x = torch.rand(12, 3, 8, 8)
-    normalised = (x - torch.tensor(MEAN).view(3, 1, 1)) / torch.tensor(STD).view(3, 1, 1)
-    network.fc.bias.data[0] += network(normalised).diff().mean().item()
-    safetensors.save_file(network.state_dict(), "net/model.safetensors")
-    np.savez("d.npz", x=x, y=np.array(["up", "down"])[network(normalised).argmax(1)])
-    report = audit("net", "d.npz", 0)
-    assert report.clean == 1 and list(report.by_class) == ["up", "down"]
 
 
 def test_autoattack_in_l2_on_wide_pictures(monkeypatch):

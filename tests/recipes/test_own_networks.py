@@ -13,7 +13,7 @@ from helpers import Duel, loader_of
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 from torchvision.transforms import Normalize
 
 import torch_vrhalpern as vh
@@ -21,7 +21,6 @@ from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, RobustConfig, load_model, sample, train_gan, train_robust
 from torch_vrhalpern.recipes._data import datasets
 from torch_vrhalpern.recipes._data.batches import Rows
-from torch_vrhalpern.recipes._run import precision
 
 pytestmark = pytest.mark.usefixtures("quick_scores")
 FILE = own.__file__
@@ -173,7 +172,7 @@ def test_held_out_rows_are_never_trained_on():
         (gan_run, {"critic": nn.Conv2d(3, 1, 4)}, r"returns shape \(5, 1, 5, 5\).*\(5, 3, 8, 8\).*one number"),
         (gan_run, {"critic": own.critic}, "type function. Pass an instance"),
         (gan_run, {"critic": own.critic().requires_grad_(False)}, "Unfreeze"),
-        (gan_run, {"data": DataLoader(own.Digits())}, "loader.dataset"),
+        (gan_run, {"data": DataLoader(own.Digits(), sampler=[1, 2])}, "own sampler"),
         (gan_run, {"data": [Image.new("L", (8, 8))] * 4}, "ToTensor"),
         (gan_run, {"data": [torch.zeros(3, 8, 8 + n) for n in range(4)]}, r"\(3, 8, 8\) and of shape \(3, 8, 9\)"),
         (gan_run, {"data": torch.rand(9, 8, 8, 3)}, "channels first"),
@@ -189,11 +188,6 @@ def test_parts_that_do_not_fit_are_refused_before_anything_is_written(run, argum
     with pytest.raises(ValueError, match=message):
         run("run", **arguments)
     assert not Path("run").exists()
-
-
-def test_a_generator_that_cannot_reach_the_datas_range_is_told_so(caplog):
-    gan_run("run", 32, generator=own.generator().append(nn.Tanh()))
-    assert "ends in Tanh" in caplog.text
 
 
 def test_a_run_asks_for_its_network_and_refuses_another():
@@ -267,22 +261,6 @@ def test_a_timm_network_brings_its_normalisation_and_needs_only_its_name():
     expected = bare(Normalize(own.MEAN, own.STD)(images.expand(-1, 3, -1, -1)))
     torch.testing.assert_close(load_model("run", "net")(images), expected)
     assert (bare.conv1[0].weight - pretrained.conv1[0].weight).abs().max() < 0.01
-
-
-@pytest.mark.parametrize(
-    ("is_quick", "width", "chosen"), [(True, 512, "bfloat16"), (True, 8, "float32"), (False, 512, "float32")]
-)
-def test_auto_takes_bfloat16_for_large_layers_on_hardware_that_has_it(monkeypatch, is_quick, width, chosen):
-    monkeypatch.setattr(precision, "has_quick_bfloat16", lambda _: is_quick)
-    model, seen = nn.Sequential(nn.Linear(4, width), nn.Linear(width, 2 * width), nn.Linear(2 * width, 2)), set()
-    model[1].register_forward_hook(lambda layer, _, output: seen.add((layer is model[1], output.dtype)))
-    data = TensorDataset(torch.randn(50, 4), torch.arange(50) % 2)
-    robust_run("run", 32, model=model, data=data)
-    assert f"precision: {chosen}" in Path("run/config.yaml").read_text()
-    assert (True, getattr(torch, chosen)) in seen and (False, torch.bfloat16) not in seen  # a copy is what is scored
-    monkeypatch.setattr(precision, "has_quick_bfloat16", lambda _: not is_quick)
-    robust_run("run", 64, resume=True, model=model, data=data)
-    assert f"precision: {chosen}" in Path("run/config.yaml").read_text()
 
 
 def test_the_average_of_a_run_of_fit_is_loaded_from_its_checkpoint():

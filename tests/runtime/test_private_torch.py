@@ -97,3 +97,14 @@ def test_buffer_slots_are_a_modules_own_buffers_and_those_that_are_none():
     layer.register_buffer("later", None)
     assert private_torch.buffer_slots(layer) == dict(layer.named_buffers()) | {"later": None}
     assert private_torch.buffer_slots(nn.Sequential(layer)) == {}
+
+
+def test_a_graph_shows_where_it_clamps():
+    x = torch.ones(2, requires_grad=True)
+    outputs = x.clamp(0, 0.9), nn.Hardtanh(0, 1)(x), x.clamp(min=0), x.exp()
+    assert [private_torch.upper_limit(each.grad_fn) for each in outputs] == [0.9, 1, np.inf, np.inf]
+
+
+def test_compiling_adds_one_level_to_names():
+    compiled = nn.Sequential(torch.compile(nn.Linear(1, 1), backend="eager")).state_dict()
+    assert list(compiled) != list(map(private_torch.uncompiled_name, compiled)) == ["0.weight", "0.bias"]

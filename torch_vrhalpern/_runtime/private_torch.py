@@ -33,6 +33,17 @@ def sequence_number(node: Any) -> int:
     return node._sequence_nr()
 
 
+def upper_limit(node: Any) -> float:
+    """The number at which this node of autograd's graph clamps its values from above, or infinity."""
+    limit = getattr(node, "_saved_max", getattr(node, "_saved_max_val", None))
+    return limit if isinstance(limit, int | float) else float("inf")
+
+
+def uncompiled_name(name: str) -> str:
+    """A weight's or layer's name without the level that `torch.compile` adds to it."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")
+
+
 def is_flattened_by_fsdp(param: Tensor) -> bool:
     """Whether FullyShardedDataParallel owns it. Its flat parameters look like any others."""
     return getattr(param, "_is_flat_param", False) or getattr(param, "_fsdp_flattened", False)

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         features = Features(args.features, args.feature_size, device) if args.features else None
         if import_by_name.is_function(args.data or ""):
             data = evaluation.dataset_to_score(
-                saved, *_user_networks.training_and_test(args.data, saved.settings["seed"])
+                saved, *_user_networks.training_and_test(args.data, saved.settings["seed"]), args.count
             )
         else:
             data = evaluation.data_to_score(saved, args.data, settings, progress=True)

@@ -43,8 +43,6 @@ def _summary(config: Any, metrics: dict[str, Any]) -> str:
     if "groups" in metrics:
         lines.append(_scores.group_table(metrics))
     if "robust_accuracy" in metrics:
-        unit = "each input's standard deviation" if config.relative_epsilon else "the inputs (0 to 1 for pixels)"
-        lines.append(f"The attack had epsilon={config.epsilon:.4g} ({config.norm}), in units of {unit}.")
         if metrics["audit"]["samples"] < metrics["test_samples"]:
             lines.append(
                 f"The clean accuracy is of all {metrics['test_samples']:,} test samples, and the audit of fewer."
@@ -75,4 +73,4 @@ def run(args: argparse.Namespace) -> int:
                 closing_lines(folder),
                 sep="\n",
             )
-        return _scores.MISSED_TOLERANCE if metrics.get("converged") is False else 0
+        return _scores.MISSED_TOLERANCE if metrics.get("converged") is False else int("failed" in metrics)

@@ -8,6 +8,7 @@ from torch.utils.data import Dataset
 from ..recipes._data.data_settings import DATASET
 from ..recipes._run import config_file, import_by_name
 from ..recipes._run.config import SHARED_DEFAULTS, TrainingConfig
+from ..recipes._run.devices import default_device
 
 
 def typed_dataset(args: argparse.Namespace, kind: type) -> str | None:
@@ -42,6 +43,8 @@ def trainers_arguments(args: argparse.Namespace, config: TrainingConfig, dataset
         arguments = (
             import_by_name.gan_arguments(args.network, seed) if args.recipe == "gan" else {"model": args.network}
         )
+        if args.recipe == "gan" and config.device is None:  # a command's networks have no place of their own yet
+            config.device = default_device()
     if dataset is not None:
         arguments["data"], test = training_and_test(dataset, seed)
         arguments |= {"test_data": test} if args.recipe == "robust" else {}

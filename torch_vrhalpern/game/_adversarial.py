@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy
 
 from .._runtime import checks, ranks
 from .._runtime.modes import in_eval_mode
-from .._runtime.outputs import class_logits, last_activation
+from .._runtime.outputs import class_logits, ending_of, rows_in, tried
 from .._runtime.replay import seeded
 from ._attacks import ascend, class_numbers, gradient_at, log_odds, scale_free_log_odds
 from ._ball import Ball, Bounds, Fixed, PerChannel, Size, check_pixel_epsilon
@@ -105,7 +105,7 @@ class AdversarialGame(GameModule):
         self._loss, self._trades_weight, self._awp, self._shift, self._flip = loss, trades_weight, awp, shift, flip
         self._threat = norm, mean, std, bounds, fixed
         self._balls: dict[Any, Ball] = {}
-        self._ending: str | None = None
+        self._endings: dict[bool, str | None] = {}  # in training mode and out of it
         self._num_samples = num_samples or 0
         self.perturbations = Perturbations(num_samples) if num_samples and attack == "halpern" else None
         if ramp:
@@ -221,10 +221,11 @@ class AdversarialGame(GameModule):
         return lambda inputs: self._logits(network, inputs)
 
     def _logits(self, network: Network, inputs: Tensor) -> Tensor:
-        outputs = network(inputs)
-        if outputs.grad_fn is not None:
-            self._ending = last_activation(outputs)
-        return class_logits(outputs, self._ending)
+        model = network if isinstance(network, nn.Module) else self.model
+        if model.training not in self._endings:
+            outputs = tried(model, "model", [inputs], f"samples of shape {tuple(inputs.shape)}", "Make it fit those.")
+            self._endings[model.training] = ending_of(outputs, len(inputs))
+        return class_logits(rows_in(network(inputs), len(inputs)), self._endings[model.training])
 
     def _perturbed(self, losses: Tensor) -> Network:
         """The model with each weight matrix moved up the losses' gradient, by a share of its own norm."""

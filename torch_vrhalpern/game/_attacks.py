@@ -12,12 +12,12 @@ Objective = Callable[[Tensor], Tensor]
 
 
 def class_numbers(labels: Tensor, count: int) -> Tensor:
-    """Labels as integers of shape (N,). The floats of shape (N, 1) that a binary loss takes are accepted too."""
+    """Labels as integers of shape (N,). A binary loss's floats, also smoothed ones, go to the nearer class."""
     if labels.numel() != count:
         raise ValueError(
             f"The labels have shape {tuple(labels.shape)}. Give one class number for each of {count} samples."
         )
-    return labels.reshape(count).long()
+    return (labels.round() if labels.is_floating_point() else labels).reshape(count).long()
 
 
 def margins(logits: Tensor, labels: Tensor) -> Tensor:

@@ -22,11 +22,13 @@ class Perturbations(nn.Module):
     """Stores the perturbations of the first `capacity` samples seen, as bytes in host memory.
 
     The latest batch's wait in buffers, and are stored when the next is looked up. So an evaluation whose buffers are
-    put back, such as a pass that only measures the residual, leaves no trace here.
+    put back, such as a pass that only measures the residual, leaves no trace here. Samples of another size
+    replace all earlier ones.
     """
 
     latest_keys: Tensor
     latest_changes: Tensor
+    _rows: dict[int, int]
     _bytes: Tensor
     _scales: Tensor
 
@@ -41,7 +43,7 @@ class Perturbations(nn.Module):
         rows = torch.tensor([self._rows.get(key, -1) for key in keys.tolist()])
         shape = (-1, *[1] * (like.dim() - 1))
         changes = torch.zeros_like(like)
-        if self._rows:
+        if self._rows and self._bytes.shape[1] == like[0].numel():
             changes = self._bytes[rows].to(like).view(like.shape) * self._scales[rows].to(like).view(shape)
         return changes, (rows >= 0).to(like.device).view(shape)
 
@@ -50,6 +52,9 @@ class Perturbations(nn.Module):
 
     def _store_latest(self) -> None:
         places = {}
+        if len(self.latest_keys) and self.latest_changes.shape[1] != self._bytes.shape[1]:
+            self._rows.clear()
+            self._bytes = self._bytes[:0]
         for place, key in enumerate(self.latest_keys.tolist()):
             if key in self._rows or len(self._rows) < self._capacity:
                 places[self._rows.setdefault(key, len(self._rows))] = place
@@ -72,7 +77,7 @@ class Perturbations(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         state = _STATE.upgraded(state)
-        self._rows: dict[int, int] = {key: row for row, key in enumerate(state["keys"].tolist())}
+        self._rows = {key: row for row, key in enumerate(state["keys"].tolist())}
         self._capacity = max(self._capacity, len(self._rows))
         self._bytes, self._scales = torch.empty(0, 0, dtype=torch.int8), torch.empty(0)
         if self._rows:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.vectors import Prox
+from .._runtime.vectors import Prox, precise_dtype
 from ..prox import Simplex
 
 
@@ -21,7 +21,8 @@ def _as_tensor(name: str, value: Any, shape: tuple[int, ...] | None = None) -> T
         raise ValueError(f"{name} is not an array of numbers ({error}). Give rows of equal length.") from error
     if value.is_complex():
         raise ValueError(f"{name} is complex. Pass real numbers.")
-    tensor = value.detach().to_dense().to(torch.float64).contiguous()
+    device = value.device if precise_dtype(value.device) == torch.float64 else "cpu"
+    tensor = value.detach().to_dense().to(device).to(torch.float64).contiguous()
     if shape is None and (tensor.dim() != 2 or tensor.numel() == 0):
         raise ValueError(f"{name} has shape {tuple(tensor.shape)}. Pass a matrix with at least one row and column.")
     if shape is not None and tensor.shape != shape:

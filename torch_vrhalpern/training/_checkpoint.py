@@ -15,6 +15,7 @@ from torch import nn
 
 from .._runtime.formats import Format
 from .._runtime.plain import plain
+from .._runtime.private_torch import uncompiled_name
 from ._upgrades import checkpoint_to_2
 
 NAME, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
@@ -151,8 +152,15 @@ def check_model(module: nn.Module, saved: Mapping[str, Any], path: Path) -> None
         )
 
 
+def named_as_in(module: nn.Module, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The saved values under the module's own names, whichever parts of either were compiled."""
+    own = {uncompiled_name(name): name for name in module.state_dict()}
+    names = [own.get(uncompiled_name(name), name) for name in saved]
+    return saved if names == list(saved) else dict(zip(names, saved.values()))
+
+
 def difference(module: nn.Module, saved: Mapping[str, Any]) -> str | None:
-    own = module.state_dict()
+    own, saved = module.state_dict(), named_as_in(module, saved)
     for name in dict.fromkeys([*own, *saved]):
         here, there = (_describe(each[name]) if name in each else "absent" for each in (own, saved))
         if here != there:

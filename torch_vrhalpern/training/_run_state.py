@@ -175,7 +175,7 @@ class RunState:
                 optimizer.load_state_dict(state)
             except ValueError as error:
                 raise CheckpointError(f"{path} does not fit this optimizer. {error}") from error
-        stepper.game.load_state_dict(saved["game"])
+        stepper.game.load_state_dict(_checkpoint.named_as_in(stepper.game, saved["game"]))
         for scheduler, state in zip(self.schedulers, saved["schedulers"]):
             scheduler.load_state_dict(state)
         for optimizer, now, old in zip(stepper.optimizers, self._options, before):

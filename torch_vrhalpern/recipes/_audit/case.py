@@ -44,6 +44,10 @@ class Case:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
+    @property
+    def device(self) -> torch.device:
+        return next((each.device for each in self.model.parameters()), torch.device("cpu"))
+
     def name_of(self, number: int) -> str:
         return self.class_names[number] if 0 <= number < len(self.class_names) else str(number)
 
@@ -67,6 +71,11 @@ def audited(
         inputs, labels = case.inputs.clone(), case.labels.clone()  # which may have been made in inference mode
         ball = case.ball.copy_on(device)
         target = Target(model, inputs[:: math.ceil(len(inputs) / _PROBED)].to(device))
+        if target.mixes_samples:
+            raise ValueError(
+                "The model's answer for a sample depends on the rest of its batch, as under BatchNorm without running "
+                "statistics, so no figure holds for a single input. Give it running statistics."
+            )
         if labels.max() >= target.classes:
             raise ValueError(
                 f"The data has the label {int(labels.max())}, and the model knows {target.classes} classes. Number the "
@@ -78,6 +87,13 @@ def audited(
         if autoattack and case.epsilon:
             _add_autoattack(cascade)
         return _report(case, cascade, _curve(cascade, steps) if has_curve else [])
+
+
+def answers_to(case: Case, device: torch.device) -> tuple[Tensor, int]:
+    """The model's class for each clean sample, and its number of classes."""
+    with under_attack(case.model, device) as model, seeded(0, [torch.empty(0, device=device)]):
+        target = Target(model, case.inputs[:: math.ceil(len(case.inputs) / _PROBED)].to(device))
+        return Cascade(target, case.ball.copy_on(device), 0.0, case.inputs, case.labels).predictions, target.classes
 
 
 def _add_autoattack(cascade: Cascade) -> None:
@@ -143,11 +159,6 @@ def _doubts(cascade: Cascade, is_right: Tensor) -> list[str]:
     doubts, counts = [], cascade.labels.bincount()
     if failed := int((cascade.predictions < 0).sum()):
         doubts.append(f"The model returns NaN for {failed:,} clean samples, which count as errors.")
-    if cascade.target.mixes_samples:
-        doubts.append(
-            "The model's answer for a sample depends on the rest of its batch, as under BatchNorm in training mode, so "
-            "the figure holds for no single input. Give it running statistics, or export it in eval mode."
-        )
     majority = int(counts.max()) / int(counts.sum())
     if majority < 1 and len(is_right) >= 20 and _interval(is_right)[0] <= majority:
         doubts.append(

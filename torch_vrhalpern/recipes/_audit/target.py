@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..._runtime.modes import in_eval_mode
-from ..._runtime.outputs import class_logits
+from ..._runtime.outputs import class_logits, ending_of, output_for, rows_in
 from ..._runtime.replay import Buffers
 from ..._runtime.vectors import without_autocast
 from .._run.networks import copy_with
@@ -56,11 +56,16 @@ class Target:
         self._model = model
         self._dtype = next((each.dtype for each in model.parameters() if each.is_floating_point()), probe.dtype)
         self.is_differentiable = self._gives_gradients(probe)
-        with _Inspection() as inspection, torch.set_grad_enabled(self.is_differentiable):
+        with (
+            _Inspection() as inspection,
+            torch.set_grad_enabled(self.is_differentiable),
+            torch.compiler.set_stance("force_eager"),
+        ):
             outputs = self._outputs(probe.clone().requires_grad_(self.is_differentiable))
         self.rounds = inspection.has_rounded
         self._ends_in_softmax = inspection.logits_behind(outputs) is not None
-        self.gives_probabilities = self._ends_in_softmax or _are_probabilities(outputs.detach())
+        self._ending = ending_of(outputs, len(probe))
+        self.gives_probabilities = self._ends_in_softmax or self._ending is not None
         self.classes = max(2, outputs.shape[1])
         with torch.no_grad():
             first, second, few = self._outputs(probe), self._outputs(probe), self._outputs(probe[:2])
@@ -77,18 +82,9 @@ class Target:
         return True
 
     def _outputs(self, inputs: Tensor) -> Tensor:
-        try:
-            outputs = self._model(inputs.to(self._dtype, copy=True))  # which the model may write into
-        except Exception as error:  # the user's code may raise anything
-            raise ValueError(
-                f"The model does not run on samples of shape {tuple(inputs.shape)} ({type(error).__name__}: "
-                f"{' '.join(str(error).split())[:300]}). Give it data of the size that it was built for."
-            ) from error
-        outputs = getattr(outputs, "logits", outputs)  # as transformers' models return them
-        if not isinstance(outputs, Tensor) or not outputs.is_floating_point() or outputs.shape[:1] != inputs.shape[:1]:
-            got = f"{outputs.dtype} of shape {tuple(outputs.shape)}" if isinstance(outputs, Tensor) else type(outputs)
-            raise ValueError(f"The model returns {got}. Let it return logits or probabilities, a row for each sample.")
-        return outputs.reshape(len(inputs), -1)
+        own = inputs.to(self._dtype, copy=True)  # which the model may write into
+        what, remedy = f"samples of shape {tuple(inputs.shape)}", "Give it data of the size that it was built for."
+        return rows_in(output_for(self._model, "model", [own], what, remedy), len(inputs))
 
     @torch.no_grad()
     def predictions(self, inputs: Tensor) -> Tensor:
@@ -111,18 +107,8 @@ class Target:
         with inspection if self.rounds or self._ends_in_softmax else contextlib.nullcontext():
             outputs = self._outputs(inputs)
         if (logits := inspection.logits_behind(outputs)) is not None:  # which do not underflow as probabilities do
-            return class_logits(logits)
-        if self.gives_probabilities:
-            return class_logits(outputs.float(), "Sigmoid" if outputs.shape[1] == 1 else "Softmax")
-        return class_logits(outputs)
-
-
-def _are_probabilities(outputs: Tensor) -> bool:
-    if not ((outputs >= 0) & (outputs <= 1)).all():
-        return False
-    if outputs.shape[1] == 1:  # small logits may all lie there too, but hardly on both sides of a half
-        return bool(outputs.min() < 0.5 < outputs.max())
-    return bool((outputs.float().sum(1) - 1).abs().max() < 1e-2)
+            return class_logits(logits.reshape(outputs.shape))
+        return class_logits(outputs, self._ending)
 
 
 @contextlib.contextmanager

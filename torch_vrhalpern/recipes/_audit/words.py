@@ -5,6 +5,7 @@ from typing import Any
 from .._data.text.strings import printable
 
 PIXELS, OWN_UNITS, DEVIATIONS = "pixels from 0 to 1", "the inputs' own units", "each input's standard deviation"
+OWN_RANGE = "shares of the span from the data's darkest to its brightest value, which need not be pixels"
 NO_PROOF = (
     "An attack proves no robustness: a stronger one may break more samples, so the true figure can only be lower."
 )

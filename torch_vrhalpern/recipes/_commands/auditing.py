@@ -12,16 +12,16 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ..._runtime import checks
-from ..._runtime.replay import seeded
 from ...game._ball import Bounds, PerChannel, check_pixel_epsilon
 from .._audit import threat
 from .._audit.case import Case, audited
-from .._audit.external_case import AuditOptions, of_external
+from .._audit.external_case import AuditOptions, numbered, of_external
 from .._audit.external_model import ExternalModel, open_external
 from .._audit.report import AuditReport
 from .._data.data import Data
-from .._data.data_settings import DataSource
-from .._data.datasets import SURVEYED, read_given
+from .._data.data_settings import DataSource, is_like_a_folder
+from .._data.datasets import read_some
+from .._data.loaders import Gathered, is_plain
 from .._data.reading import Column
 from .._run.devices import usable_device
 from .._run.request import is_path
@@ -54,7 +54,7 @@ def audit(
 
     Args:
         model: a module that returns logits, one logit or probabilities; the folder of a run; a .pt2 file; a timm name;
-            or FILE.py:FUNCTION. torch may unpickle a .pt2 file, which can run code: open only those that you trust.
+            or FILE.py:FUNCTION.
         data: a path, what `load_data` returns, a pair of tensors, a Dataset or a DataLoader. Of files that have a test
             split, that is used. By default a run is audited on its own test split.
         epsilon: the attack's size, in pixels from 0 to 1, or else in the inputs' units. By default it is the run's, or
@@ -78,28 +78,26 @@ def audit(
     checks.one_of("norm", norm, (None, "linf", "l2"))
     if epsilon is not None:
         checks.non_negative("epsilon", epsilon)
-    if isinstance(data, DataLoader):
-        data = _gathered(data, count, seed)
-    options = AuditOptions(epsilon, norm, mean, std, bounds, fixed, count, seed, progress, settings)
+    if isinstance(data, DataLoader) and not is_plain(data):
+        data = Gathered(data, count, seed)
+    place = None if device is None else usable_device(str(device))
+    options = AuditOptions(epsilon, norm, mean, std, bounds, fixed, count, seed, progress, place, settings)
     with torch.inference_mode(False):
         if _is_a_run(model):
             case = _of_run(SavedRun(model), network, data, options)  # type: ignore[arg-type]
         elif network is not None:
             raise ValueError("network is for the folder of a run. Pass any other network as the model itself.")
         else:
-            external = open_external(model)
-            case = of_external(external, _read(external, data, options), options)
+            case = _of_another_model(open_external(model), data, options)
     if case.inputs.dim() == 4:
         check_pixel_epsilon(case.epsilon, case.ball.norm)
-    own_device = next((each.device for each in case.model.parameters()), torch.device("cpu"))
     with tqdm(disable=not progress, bar_format="{desc} [{elapsed}]", leave=False, file=sys.stderr) as bar:
 
         def show(name: str, robust: float) -> None:
             bar.set_description_str(f"{name}: {robust:.1%} are left", refresh=False)
             bar.update()
 
-        place = own_device if device is None else usable_device(str(device))
-        return audited(case, place, steps, seed=seed, autoattack=autoattack, on_attack=show)
+        return audited(case, place or case.device, steps, seed=seed, autoattack=autoattack, on_attack=show)
 
 
 def _is_a_run(model: Any) -> bool:
@@ -107,21 +105,6 @@ def _is_a_run(model: Any) -> bool:
         return False
     path = Path(model)
     return path.suffix == ".pt" or (path.is_dir() and not (path / "model.safetensors").exists())
-
-
-def _gathered(loader: DataLoader, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """A random subset of what a loader yields. It is iterated, so that its sampler and collate function apply."""
-    kept: list[Tensor] = []
-    with seeded(seed):
-        for batch in loader:
-            if not isinstance(batch, tuple | list) or len(batch) < 2:
-                raise ValueError("The DataLoader's batches are not pairs. Let it give (samples, labels).")
-            new = [batch[0].cpu(), torch.as_tensor(batch[1]).cpu(), torch.rand(len(batch[0]))]
-            kept = [torch.cat(pair) for pair in zip(kept, new)] if kept else new
-            kept = [column[kept[2].argsort()[:count]] for column in kept]
-    if not kept:
-        raise ValueError("The DataLoader is empty. Give it two or more samples.")
-    return kept[0], kept[1]
 
 
 def _of_run(saved: SavedRun, network: nn.Module | str | None, given: Any, options: AuditOptions) -> Case:
@@ -135,26 +118,46 @@ def _of_run(saved: SavedRun, network: nn.Module | str | None, given: Any, option
     elif isinstance(given, Data):
         data = evaluation.loaded_to_score(saved, given, given.fingerprint == saved.record["fingerprint"])
     else:
-        data = evaluation.dataset_to_score(saved, given, None)
+        data = evaluation.dataset_to_score(saved, given, None, options.count, options.seed)
     case = evaluation.case_of(saved, classifier, data, options.epsilon, options.norm, options.count, options.seed)
     if options.fixed is not None:
         case.ball.unit = case.ball.unit * ~threat.fixed_inputs(options.fixed, data.train.shape, data.columns)
     return case
 
 
-def _read(model: ExternalModel, given: Any, options: AuditOptions) -> Data:
+def _of_another_model(models: list[ExternalModel], given: Any, options: AuditOptions) -> Case:
+    """Where it is not known how the model takes these samples, the way on which it is most often right."""
     if given is None:
         raise ValueError("Only a run knows its own data. Pass labelled samples as data, or as --data.")
+    if not isinstance(given, Data) and not is_path(given):
+        if options.settings:
+            raise ValueError(f"{', '.join(options.settings)}: these are for files, and the data is none. Omit them.")
+        given = read_some(given, options.count, options.seed, needs=["label"])
+    is_open = is_path(given) and is_like_a_folder(os.fspath(given)) and options.settings.get("image_size") is None
+    ways = [
+        (model, keeps_size)
+        for model in models
+        for keeps_size in ([True, False] if is_open and not model.shape else [False])
+    ]
+    found, errors = [], []
+    for model, keeps_size in ways:
+        try:
+            data = _read(model, given, options, keeps_size)
+            found.append(numbered(of_external(model, data, options), model, data, options.device, len(ways) > 1))
+        except ValueError as error:
+            errors.append(error)
+    if not found:
+        raise errors[-1]
+    return max(found, key=lambda each: each[1])[0]
+
+
+def _read(model: ExternalModel, given: Any, options: AuditOptions, keeps_size: bool) -> Data:
     columns = [Column(**column) for column in model.metadata.get("columns") or ()]
     if isinstance(given, Data):
         evaluation.check_columns(given, columns)
         return given
-    if not is_path(given):
-        if options.settings:
-            raise ValueError(f"{', '.join(options.settings)}: these are for files, and the data is none. Omit them.")
-        return read_given(given, given if options.count > SURVEYED else None, needs=["label"])
     source = DataSource(data=os.fspath(given), **options.settings)
-    fitting = fitting_for(tuple(model.shape or ()), source)
+    fitting = fitting_for(tuple(model.shape or ()), source) | {"keeps_size": keeps_size, "framing": model.framing}
     if source.image_size is not None:
-        fitting.pop("frame", None)
-    return read(source, options.progress, columns, known_names=model.metadata.get("class_names") or (), **fitting)
+        fitting |= {"frame": None, "framing": None}
+    return read(source, options.progress, columns, known_names=model.class_names, **fitting)

@@ -59,6 +59,8 @@ def compare(
             )
             start = time.perf_counter()
             metrics = trainer(each, folder / name, overwrite=overwrite, **arguments)
+            if "failed" in metrics:
+                raise ValueError(f"The run in {folder / name} lacks scores to compare: {metrics['failed']}. Mend that.")
             columns[name] = _column(metrics) | {"seconds": round(time.perf_counter() - start, 1)}
         if is_gan:
             columns["real data"] = shown_scores(metrics, "floor")

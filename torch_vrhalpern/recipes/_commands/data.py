@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._data.assembly import assemble
+from .._data.classes import by_name
 from .._data.data import Data
 from .._data.data_settings import DATA_DIR, DATASET, DataSource, is_like_a_folder, is_table
 from .._data.datasets import read_given
@@ -85,11 +86,12 @@ def read_for_training(request: Request, data: Any, test_data: Any = None, **opti
     if source.image_size is not None:
         raise ValueError("image_size is for files, and a Dataset is used as it comes. Resize in its transforms.")
     check_applies("the data", DATASET, options_of(source))
-    given = read_given(data, test_data, **options)
+    given = read_given(data, test_data, workers=request["workers"], finds_all_classes=stored is None, **options)
     if stored is None:
         return given
     if not is_its_data(stored, source, given.fingerprint):
         raise data_changed(stored, source)
+    given = dataclasses.replace(given, class_names=stored.class_names, group_names=stored.record["group_names"])
     return given.with_units(stored.units)  # which random transforms may have shifted
 
 
@@ -134,7 +136,6 @@ def _has_classes_of(run: RunDescription, data: Data) -> bool:
 def _in_order_of_classes(run: RunDescription, data: Data) -> Data:
     """A run that kept no names has its classes in the order of text, where 10 comes before 2."""
     names = run.class_names or (sorted(data.class_names) if data.has_named_labels else data.class_names)
-    places = places_among(names, data.class_names)
     splits = data.labels, data.test_labels
-    labels, test_labels = (None if each is None else each.new_tensor(places)[each] for each in splits)
+    labels, test_labels = (None if each is None else by_name(each, data.class_names, names) for each in splits)
     return dataclasses.replace(data, labels=labels, test_labels=test_labels, class_names=names)

@@ -6,18 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._runtime import checks
 from .._audit.case import Case, audited
 from .._audit.threat import usual_epsilon
+from .._data.classes import by_name
 from .._data.data import Data
 from .._data.data_settings import DATASET, DataSource
-from .._data.datasets import read_given
+from .._data.datasets import read_given, read_some
 from .._data.reading import Column
 from .._data.samples import Samples, shuffled
-from .._data.text.strings import listed
 from .._data.units import PLAIN, from_units, in_units, in_words
 from .._run.resume import found_again, is_its_data
 from .._run.saved import SavedRun
@@ -64,17 +63,25 @@ def loaded_to_score(saved: SavedRun, data: Data, is_own: bool) -> Data:
         return data
     if is_own or data.labels is None or data.test_labels is not None:
         return with_test_split(data)
+    return _all_for_testing(data)
+
+
+def _all_for_testing(data: Data) -> Data:
     notes = [*data.notes, "There is no test split, so all samples are scored."]
     return dataclasses.replace(data, test=data.train, test_labels=data.labels, test_groups=data.groups, notes=notes)
 
 
-def dataset_to_score(saved: SavedRun, given: Any, given_test: Any) -> Data:
+def dataset_to_score(saved: SavedRun, given: Any, given_test: Any, count: int | None = None, seed: int = 0) -> Data:
     """Like `data_to_score`, for a Dataset or tensors. The run's own is split as it was; any other is all test data."""
     is_classifier = saved.recipe == "robust"
     needs = ["label", "group"][: is_classifier + bool(saved.record["group_names"])]
     data = read_given(given, given_test, needs=needs, holds_out=is_classifier)
     if is_classifier and given_test is None and data.fingerprint != saved.record["fingerprint"]:
-        data = read_given(given, given, needs=needs)
+        data = (
+            read_given(given, given, needs=needs)
+            if count is None
+            else _all_for_testing(read_some(given, count, seed, needs))
+        )
     elif data.fingerprint == saved.record["fingerprint"]:
         data = data.with_units(saved.units)
     data = _in_models_terms(data, saved)
@@ -134,12 +141,7 @@ def _models_labels(saved: SavedRun, data: Data, classes: int) -> Tensor:
         return data.test_labels
     if data._has_bare_labels and data.classes <= classes:
         return data.test_labels
-    if unknown := [name for name in data.class_names if name not in saved.class_names]:
-        raise ValueError(
-            f"The model does not know the classes {listed(unknown)}. It knows {listed(saved.class_names, 30)}. "
-            "Rename or remove the others."
-        )
-    return torch.tensor([saved.class_names.index(name) for name in data.class_names])[data.test_labels]
+    return by_name(data.test_labels, data.class_names, saved.class_names)
 
 
 def case_of(

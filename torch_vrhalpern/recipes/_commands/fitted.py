@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..._runtime.private_torch import uncompiled_name
 from ...training import CheckpointError, _checkpoint
 from .._run.networks import has_batch_norm
 
@@ -14,7 +15,7 @@ from .._run.networks import has_batch_norm
 def filled(network: nn.Module, content: Mapping[str, Any], path: Path) -> nn.Module:
     """`network` is the game, or the one part of it that has these names and shapes."""
     weights = _part_for(network, {**content["game"], **content["average"]}, path)
-    network.load_state_dict(weights)
+    network.load_state_dict(_checkpoint.named_as_in(network, weights))
     if content["average"] and has_batch_norm(network):
         logging.getLogger("torch_vrhalpern").warning(
             "BatchNorm's statistics are those of the last step. Renew them with torch.optim.swa_utils.update_bn."
@@ -23,6 +24,7 @@ def filled(network: nn.Module, content: Mapping[str, Any], path: Path) -> nn.Mod
 
 
 def _part_for(network: nn.Module, weights: Mapping[str, Tensor], path: Path) -> dict[str, Tensor]:
+    weights = {uncompiled_name(name): value for name, value in weights.items()}
     prefixes = {"": None} | {name[: end + 1]: None for name in weights for end, mark in enumerate(name) if mark == "."}
     parts = {
         prefix: {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}

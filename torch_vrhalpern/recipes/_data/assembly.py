@@ -16,6 +16,7 @@ from .reading import Options, Reading, Split, check_size, grey_range
 from .samples import Samples
 from .text.strings import in_natural_order, listed
 from .transparency import over, premultiplied, straight
+from .units import are_guessed
 
 _FAR = 10  # times, by which the splits' sizes of values may differ
 
@@ -47,6 +48,7 @@ def assemble(source: str, reading: Reading, options: Options) -> Data:
         groups=groups[0],
         group_names=group_names,
         units=units,
+        has_guessed_units=are_guessed(units, *units),
         columns=reading.columns,
         has_opacity=reading.has_opacity,
         has_named_labels=splits[0].labels is not None and splits[0].labels.dtype.kind in "OUS",

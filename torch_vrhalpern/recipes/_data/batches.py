@@ -1,6 +1,7 @@
 """Batches from a user's torch Dataset, which is read as it is needed and may be larger than memory."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -105,13 +106,17 @@ class _Collate:
     prepare: Callable[[Tensor], Tensor]
 
     def __call__(self, items: list[Any]) -> list[Tensor]:
-        batch = [self.prepare(from_units(stacked(items, self.shape).float() / self.white, self.units))]
-        for place, (kind, count) in enumerate(self.counts.items(), 1):
-            batch.append(whole_numbers([item[place] for item in items], kind))
-            if batch[-1].max() >= count:
-                names = "classes" if kind == "label" else "group_names"
-                raise ValueError(
-                    f"The Dataset has the {kind} {int(batch[-1].max())}, and the samples that were read first had only "
-                    f"0 to {count - 1}. Give the Dataset an attribute `{names}` that lists all names."
+        samples = self.prepare(from_units(stacked(items, self.shape).float() / self.white, self.units))
+        columns = [whole_numbers([item[place] for item in items], kind) for place, kind in enumerate(self.counts, 1)]
+        for place, (kind, count) in enumerate(self.counts.items()):
+            if (is_new := columns[place] >= count).any():
+                found = (
+                    f"The Dataset has the {kind} {int(columns[place].max())}, and the run knows only 0 to {count - 1}. "
+                    f"For a new run, list all names in its attribute `{'group_names' if place else 'classes'}`."
                 )
-        return batch
+                if is_new.all():
+                    raise ValueError(found)
+                warnings.warn(f"{found} This one leaves such samples out.", stacklevel=1)
+                rows = torch.arange(len(items)).masked_fill(is_new, int(is_new.byte().argmin()))
+                samples, columns = samples[rows], [column[rows] for column in columns]
+        return [samples, *columns]

@@ -34,6 +34,7 @@ class Data:
         class_names: one for each label.
         groups, test_groups, group_names: the same, from a table's group column.
         units: for images, the values of black and white.
+        has_guessed_units: whether those are only the darkest and brightest values.
         has_opacity: whether a fourth channel is that, and not a band of its own.
         columns: for a table, its columns in the order of the inputs.
         fingerprint: a hash of the content, which does not depend on where it lies.
@@ -51,6 +52,7 @@ class Data:
     units: Units = PLAIN
     columns: list[Column] | None = None
     is_ring: bool = False
+    has_guessed_units: bool = False
     has_opacity: bool = True
     has_named_labels: bool = False
     source: str = ""

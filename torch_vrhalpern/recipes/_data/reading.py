@@ -1,8 +1,8 @@
 """What every reader of data sets takes and returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ class Options(DataSettings):
 
     image_size: int | None = None
     frame: tuple[int, int] | None = None  # the height and width of a trained model's images
+    framing: Callable[[Any], Any] | None = None  # that model's own way of bringing a picture to its frame
+    keeps_size: bool = False  # if all pictures have the same
     progress: bool = False
     known_names: Sequence[str] = ()  # of a trained model's classes and groups, which need no protection
 

@@ -11,6 +11,11 @@ Units = tuple[Level, Level]
 PLAIN: Units = (0.0, 1.0)
 
 
+def are_guessed(units: Units, low: float, high: float) -> bool:
+    """Whether pictures with these extremes leave black and white in doubt, as they may have been normalised."""
+    return units not in (PLAIN, (0, 255)) and not (-1.1 <= low <= -0.9 and 0.9 <= high <= 1.1)
+
+
 def levels(units: Units) -> tuple[Tensor, Tensor]:
     """Black and white as tensors that broadcast over images."""
     black, white = (torch.tensor(level, dtype=torch.float32, device="cpu") for level in units)

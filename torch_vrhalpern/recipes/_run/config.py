@@ -72,11 +72,12 @@ class TrainingConfig(DataSettings):
         hidden: The width of an mlp. A cnn has a quarter as many channels in its narrowest layer, and a resnet half as
             many in its widest.
         checkpoint_every: The number of steps between checkpoints.
-        device: The torch device.
+        device: The torch device. By default it is that of your own networks, or else an accelerator if there is one.
         minutes: The run's duration, including its final scores. It replaces evaluations.
         fade: Decay the learning rate linearly over the second half of the budget. On by default if minutes is given.
         precision: One of float32, bfloat16 and auto (the default), which takes bfloat16 where the hardware and the
-            networks' sizes make it faster. Scores are always in float32.
+            networks' sizes make it faster, and outputs and gradients agree with float32's. Scores are always in
+            float32.
         workers: The number of DataLoader workers for a torch Dataset.
     """
 

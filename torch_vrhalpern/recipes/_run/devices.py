@@ -1,8 +1,10 @@
-"""The device that a run asks for."""
+"""The device on which a run trains."""
 
 import os
+from collections.abc import Iterable
 
 import torch
+from torch import nn
 
 
 def usable_device(name: str) -> torch.device:
@@ -14,3 +16,11 @@ def usable_device(name: str) -> torch.device:
         return torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"device {name!r} cannot be used ({error}). Try --device cpu.") from error
+
+
+def default_device(networks: Iterable[object] = ()) -> str:
+    """Where the user's modules are, or without any an accelerator if there is one."""
+    found = [each.device for network in networks if isinstance(network, nn.Module) for each in network.parameters()]
+    if found:
+        return str(next((device for device in found if device.type != "cpu"), "cpu"))
+    return str(torch.accelerator.current_accelerator()) if torch.accelerator.is_available() else "cpu"

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from ..._runtime import ranks
-from ...training import FitResult, _checkpoint, _folder
+from ...training import CheckpointError, FitResult, _checkpoint, _folder
 from ...training._run_state import on_first_rank
 from . import config_file, plots
 from .own_files import AUDIT, CONFIG, DATA, METRICS, REPORT, OwnFiles, listed_hashes
@@ -24,11 +26,13 @@ class RunFolder(contextlib.ExitStack):
     Attributes:
         run: its description, which each checkpoint keeps.
         writes: whether this process is the one that does.
+        failed: the error of each part of the scoring that had one.
     """
 
     def __init__(self, request: Request, run: RunDescription) -> None:
         super().__init__()
         self.path, self.writes, self._request, self.run = request.folder, ranks.rank() == 0, request, run
+        self.failed: dict[str, str] = {}
 
     def __enter__(self) -> "RunFolder":
         try:
@@ -59,11 +63,22 @@ class RunFolder(contextlib.ExitStack):
         if self.writes:
             self._files.write(name, content)
 
+    @contextlib.contextmanager
+    def scoring(self, part: str) -> Iterator[None]:
+        """An error in this part of the scoring costs the run nothing else."""
+        try:
+            yield
+        except (OSError, CheckpointError, Warning):
+            raise
+        except Exception as error:  # the user's network may raise anything
+            self.failed[part] = f"{type(error).__name__}: {error}"
+            warnings.warn(f"The run goes on without its {part}. {self.failed[part]}", RuntimeWarning, stacklevel=3)
+
     def finish(
         self, result: FitResult, scores: dict[str, Any], curve: plots.ScoreCurve | None = None
     ) -> dict[str, Any]:
         counts = {name: getattr(result, name) for name in ("epochs", "steps", "sample_evaluations", "residual")}
-        metrics = {"format": 1, **scores, **counts}
+        metrics = {"format": 1, **scores, **counts} | ({"failed": self.failed} if self.failed else {})
         if self.writes:
             self.write(METRICS, json.dumps(metrics, indent=2) + "\n")
             self.write("residual.png", plots.residual_plot(self.path, curve))

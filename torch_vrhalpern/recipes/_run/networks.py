@@ -1,16 +1,16 @@
 """What the trainers need to know about a network that the user has written."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from ..._runtime.private_torch import AnyBatchNorm
-from ..._runtime.replay import Replay, seeded
+from ..._runtime.private_torch import AnyBatchNorm, uncompiled_name
+from ..._runtime.replay import seeded
 from ..._runtime.vectors import copy_into
-from ...training import CheckpointError
+from ...training import CheckpointError, _checkpoint
 from .._data.text.strings import printable
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -25,19 +25,6 @@ def for_training(network: Any, name: str) -> nn.Module:
     if not any(param.requires_grad for param in network.parameters()):
         raise ValueError(f"The {name} has no parameter that requires a gradient. Unfreeze those that should learn.")
     return network if network.training else network.train()
-
-
-def tried(network: nn.Module, name: str, inputs: Sequence[Tensor], what: str, remedy: str) -> Tensor:
-    """The output for one small batch, with its graph. The network's buffers and the random numbers are left alone."""
-    try:
-        with Replay([network], inputs), torch.enable_grad():
-            output = network(*inputs)
-    except Exception as error:  # the user's code may raise anything
-        cause = " ".join(str(error).split())[:300]
-        raise ValueError(f"The {name} does not run on {what} ({type(error).__name__}: {cause}). {remedy}") from error
-    if not isinstance(output, Tensor):
-        raise ValueError(f"The {name} returns a {type(output).__name__}. Let its forward return one tensor.")
-    return output
 
 
 def has_batch_norm(network: nn.Module) -> bool:
@@ -89,16 +76,20 @@ def description_of(network: nn.Module, name: str | None = None) -> dict[str, Any
 
 def take_as_saved(network: nn.Module, role: str, saved: Mapping[str, Any], run: object) -> None:
     """Refuse another architecture, and give each layer the mode that it had in training."""
-    own = description_of(network)["layers"]
-    for path in dict.fromkeys([*saved["layers"], *own]):
-        there, here = saved["layers"].get(path, "absent"), own.get(path, "absent")
+    theirs, own = (
+        {uncompiled_name(path): kind for path, kind in each["layers"].items()}
+        for each in (saved, description_of(network))
+    )
+    for path in dict.fromkeys([*theirs, *own]):
+        there, here = theirs.get(path, "absent"), own.get(path, "absent")
         if here != there:
             raise CheckpointError(
                 printable(f"{run} is from another {role}: the layer {path!r} is {there} there and {here} here. ")
                 + "Build it as in that run."
             )
+    in_eval_mode = set(map(uncompiled_name, saved["in_eval_mode"]))
     for path, layer in network.named_modules():
-        layer.training = path not in saved["in_eval_mode"]
+        layer.training = uncompiled_name(path) not in in_eval_mode
 
 
 def not_kept(run: object, role: str, saved: Mapping[str, Any], argument: str) -> CheckpointError:
@@ -127,7 +118,7 @@ def check_resumable(given: Mapping[str, object], saved: Mapping[str, Any], run: 
 def load_strictly(network: nn.Module, weights: Mapping[str, Any], run: object) -> None:
     """Every weight must be there, and none left over: a layer must never stay as it was initialised."""
     try:
-        network.load_state_dict(weights)
+        network.load_state_dict(_checkpoint.named_as_in(network, weights))
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:300]
         raise CheckpointError(printable(f"The weights in {run} do not fit its networks. {cause}")) from error

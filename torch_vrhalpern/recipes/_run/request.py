@@ -5,6 +5,9 @@ import os
 import time
 from typing import Any, Generic, TypeVar
 
+from torch import nn
+from torch.utils.data import DataLoader
+
 from ..._runtime import ranks
 from ...training import CheckpointError, _checkpoint, _folder
 from ...training._run_state import on_first_rank
@@ -12,6 +15,7 @@ from .._data.data_settings import DATASET, DataSource
 from .._data.loading import hash_of, is_on_disk
 from . import config_file
 from .config import TrainingConfig
+from .devices import default_device
 from .networks import check_resumable
 from .own_files import CONFIG
 from .plan import Kind, Plan, part_of, resolved
@@ -49,6 +53,10 @@ class Request(Generic[Config]):
         self.stored: RunDescription | None = on_first_rank(self._read_description) if resume else None
         # The config file may be newer than the checkpoint: a timed run has chosen its length, or it was edited.
         in_folder, given = self._read_config() if resume else {}, config_file.given_in(config)
+        device = default_device(networks.values())
+        is_users = device != "cpu" and any(isinstance(network, nn.Module) for network in networks.values())
+        if is_users or (self.stored is None and "device" not in in_folder):
+            given.setdefault("device", device)
         if self.stored is None:
             self.config = config_file.unflatten(type(config), in_folder | given)
             self._settings = resolved(self.config, {})
@@ -100,6 +108,8 @@ def on_data(config: Config, data: Any) -> Config:
     """The config, naming the data that was passed beside it."""
     if data is None:
         return config
+    if isinstance(data, DataLoader) and config.workers is None:
+        config = dataclasses.replace(config, workers=data.num_workers)
     return dataclasses.replace(config, data=os.fspath(data) if is_path(data) else DATASET)
 
 

@@ -65,6 +65,11 @@ class RunDescription:
 
 def checkpoint_of(run: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     path = Path(run)
+    if path.suffix.lower() in (".pt2", ".onnx"):
+        raise CheckpointError(
+            f"{path} is an exported model, and this takes a run's folder or checkpoint.pt. Give that, or run the file "
+            "with torch.export.load or an ONNX runtime."
+        )
     found = (path, _checkpoint.read(path)) if path.is_file() else _checkpoint.latest(path)
     if found is None:
         raise CheckpointError(f"{path} holds no checkpoint. Give the folder of a `vrhalpern train` run.")

@@ -59,7 +59,13 @@ def fit_as_planned(
     if reports is not None and folder.writes:
         steps = min(plan.evaluations, most) / min(plan.batch_size, record["samples"])
         reporter = Reporter(reports, request.began, max(20, math.ceil(steps / REPORTS)), timing)
-        options |= {"on_report": reporter, "report_every": 1}
+
+        def report(state: FitResult) -> None:
+            if not folder.failed:
+                with folder.scoring("curves of scores"):
+                    reporter(state)
+
+        options |= {"on_report": report, "report_every": 1}
     if (plan.minutes is not None or plan.data == DATASET) and not is_solver:
         options["residual_every"] = 0  # a full pass may take as long as a tenth of the run, or on a Dataset far longer
     metadata = folder.run.as_metadata()

@@ -124,6 +124,8 @@ def _to_5(metadata: Stored) -> Stored:
         facts = _of_classifier(config, users)
     else:
         facts = _of_gan(config, users, metadata["data"], is_table="table" in metadata)
+    if "ending" in users:
+        users = {"model": users["model"], "endings": [users["ending"]] * 2}
     dropped = ("format", "optimizer.relative", "dense_layer", "attack_categories")
     record: Stored = {"source_hash": None} | {key: value for key, value in metadata["data"].items() if key != "format"}
     if any("lines that begin with '# '" in note for note in record.get("notes", ())):  # which may be rows

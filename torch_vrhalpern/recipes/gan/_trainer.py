@@ -56,11 +56,13 @@ def train_task(task: GanTask, request: Request) -> dict[str, Any]:
     options = {"on_step": functools.partial(task.after_step, game), **task.fit_options}
     with RunFolder(request, run) as folder:
         result = training.fit_as_planned(request, folder, game, optimizers, loader, reports, **options)
-        scores, curve = task.scores(game)
-        if folder.writes:
-            if run.handover:  # which now has the verdict on copying
-                _checkpoint.replace_metadata(folder.path, run.as_metadata())
-            for name, content in task.files(game, scores, folder.path).items():
+        scores, curve = dict[str, Any](), None
+        with folder.scoring("scores"):
+            scores, curve = task.scores(game)
+        if folder.writes and run.handover:  # which now has the verdict on copying
+            _checkpoint.replace_metadata(folder.path, run.as_metadata())
+        with folder.scoring("pictures"):
+            for name, content in task.files(game, scores, folder.path).items() if folder.writes else ():
                 folder.write(name, content)
         game.hand_over()
         return folder.finish(result, scores, curve)

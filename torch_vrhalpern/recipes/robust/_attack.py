@@ -1,15 +1,16 @@
 """The public PGD attack."""
 
-import warnings
-
 from torch import Tensor, nn
 
 from ..._runtime import checks
 from ...game._attacks import ascend, class_numbers, gradient_at, scale_free_log_odds
 from ...game._ball import Ball, Fixed, PerChannel, per_channel
+from .._audit.searches import Search
 from .._audit.target import Target, under_attack
 
 _PROBED = 8  # samples
+_QUERIES = 400  # of the random search that stands in where there is no gradient
+_MOST_UNATTACKED = 0.05  # of the samples
 
 
 def pgd(
@@ -50,10 +51,9 @@ def pgd(
             checks.non_negative("epsilon", epsilon)
             size = float(epsilon)
             if std is None and inputs.dim() == 4 and ((ball.low < 0) & ball.low.isfinite()).any():
-                warnings.warn(
-                    "These pictures seem to be normalised, and epsilon counts in their units, so the attack is smaller "
-                    "than epsilon in pixels. Pass mean= and std= in place of bounds=, or give epsilon as a tensor.",
-                    stacklevel=2,
+                raise ValueError(
+                    "These pictures seem to be normalised, so the units of epsilon are in doubt. For pixels, "
+                    "pass mean= and std= in place of bounds=. For the inputs' own units, add std=1."
                 )
         if not ball.holds(inputs, leeway=1e-5):
             raise ValueError(
@@ -65,7 +65,20 @@ def pgd(
         target = Target(model, inputs[:_PROBED])
         if not target.is_differentiable:
             raise ValueError("The model gives no gradients, and PGD needs them. Use audit, which can do without.")
-        first = gradient_at(lambda few: scale_free_log_odds(target.logits(few), labels[:_PROBED]), inputs[:_PROBED])
-        if not first.nan_to_num().any():
-            warnings.warn("The model's gradient is zero, so PGD cannot attack it. Use audit.", stacklevel=2)
-        return ascend(lambda each: scale_free_log_odds(target.logits(each), labels), inputs, ball, size, steps)
+
+        def objective(each: Tensor) -> Tensor:
+            return scale_free_log_odds(target.logits(each), labels)
+
+        attacked = ascend(objective, inputs, ball, size, steps)
+        is_flat = ~gradient_at(objective, attacked).nan_to_num().flatten(1).any(1)
+        if size and is_flat.any():  # where the result is mere noise
+            found = Search(target, ball, size).by_scores(
+                inputs[is_flat], labels[is_flat], 0 * inputs[is_flat], _QUERIES
+            )
+            attacked[is_flat] = ball.applied(inputs[is_flat], found.changes)
+            if (left := int((found.margins <= 0).sum())) > _MOST_UNATTACKED * len(inputs):
+                raise ValueError(
+                    f"The model's gradient is zero for {left} of the {len(inputs)} samples, so PGD cannot attack them. "
+                    "Attack it without the step that hides its gradients, or use audit."
+                )
+        return attacked

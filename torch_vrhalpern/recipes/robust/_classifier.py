@@ -48,12 +48,13 @@ def classifier_of(saved: SavedRun, given: nn.Module | str | None = None) -> Clas
     saved.check_given("model", given)
     with torch.random.fork_rng(devices=[]):
         network, classes = _recipes(saved, weights) if given is None else _users(saved, weights, given)
+    network.to(next(network.parameters()).device)
     networks.load_strictly(network, weights, saved.path)
     copy_into(list(network.parameters()), [value for name, value in state.items() if name.startswith("average.")])
-    for name, buffer in state.get("scored._extra_state", {}).items():
+    for name, buffer in _checkpoint.named_as_in(network, state.get("scored._extra_state", {})).items():
         network.get_buffer(name).copy_(buffer)
     if (kept := kept_weights(state)) is not None:
-        network.load_state_dict(kept)
+        networks.load_strictly(network, kept, saved.path)
     return Classifier(network.float(), saved.shape, classes, saved.units).eval()
 
 
@@ -69,7 +70,7 @@ def _recipes(saved: SavedRun, weights: dict[str, Tensor]) -> tuple[nn.Sequential
 
 def _users(saved: SavedRun, weights: dict[str, Tensor], given: Any) -> tuple[nn.Sequential, int]:
     classes, prefix = len(saved.class_names), "1.network."
-    own = UserNetwork(UserNetwork.of(given, classes, pretrained=False).network, ending=saved.user_networks["ending"])
+    own = UserNetwork(UserNetwork.of(given, classes, pretrained=False).network, endings=saved.user_networks["endings"])
     own_weights = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
     _checkpoint.check_model(own.network, own_weights, saved.path)
     networks.take_as_saved(own.network, "model", saved.user_networks["model"], saved.path)

@@ -11,6 +11,7 @@ from ...game import AdversarialGame
 from ...game._robustness import RobustnessCheck
 from ...optim import _schedules
 from ...prox import Simplex
+from ...training._checkpoint import named_as_in
 from .._audit import threat
 from .._data.data import Data
 from .._run.layers import Standardise
@@ -46,7 +47,7 @@ class AdversarialTraining(AdversarialGame):
             model = nn.Sequential(Standardise(mean.float(), deviation), layers)
         else:
             model = nn.Sequential(own.entry(data.units), Logits(own, deviation))
-        remembers = plan.epsilon and plan.attack_pull < 1 and not has_random_transforms(data)
+        remembers = plan.epsilon and plan.attack_pull < 1 and not has_random_transforms(data, plan.workers)
         super().__init__(
             model,
             plan.epsilon,
@@ -96,7 +97,7 @@ class AdversarialTraining(AdversarialGame):
 
     @torch.no_grad()
     def go_back_to(self, weights: Mapping[str, Tensor]) -> None:
-        self.model.load_state_dict(weights)
+        self.model.load_state_dict(named_as_in(self.model, weights))
         if len(self.average):
             copy_into(list(self.average), list(self.model.parameters()))
 
@@ -117,7 +118,7 @@ class AdversarialTraining(AdversarialGame):
         if kept is None:
             return self.averaged()
         model = copy_with(self.model)
-        model.load_state_dict(kept["weights"])
+        model.load_state_dict(named_as_in(model, kept["weights"]))
         return model.eval()
 
 

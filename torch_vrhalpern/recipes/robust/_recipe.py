@@ -59,7 +59,8 @@ def plan_for(config: RobustConfig, data: Data, has_users_network: bool = False) 
     networks = {} if has_users_network else {"model": _network(settings)}
     plan = part_of(settings | {"networks": networks}, RobustPlan)
     if is_linear:
-        return dataclasses.replace(plan, precision="float32")
+        device = "cpu" if plan.device.startswith("mps") else plan.device  # its solver needs float64
+        return dataclasses.replace(plan, precision="float32", device=device)
     _check(plan, data)
     return plan
 
@@ -99,21 +100,21 @@ def _are_photographs(data: Data) -> bool:
     return found < _SYMMETRIC * sum(float(each.var(0).sum()) for each in classes)
 
 
-def with_watched_slices(data: Data) -> tuple[Data, list[list[Tensor]]]:
+def with_watched_slices(data: Data, workers: int = 0) -> tuple[Data, list[list[Tensor]]]:
     """Set held-out samples aside. Returns the remaining data, a batch of it, and a batch of the held-out samples."""
     count = min(HELD_OUT, data.size // 10)
     if count < FEWEST_HELD_OUT:
         return dataclasses.replace(data, notes=[*data.notes, "There are too few samples to watch the run on some."]), []
     rows = random.Random(0).sample(range(data.size), count + OF_TRAINING)
     with seeded(0):
-        held_out, training = data.loader(1, batch_sampler=[rows[:count], rows[count:]])
+        held_out, training = data.loader(1, workers=min(1, workers), batch_sampler=[rows[:count], rows[count:]])
     rest = data.without(rows[:count])
     notes = [*data.notes, f"Set aside {count:,} training samples, on which the run is watched."]
     return dataclasses.replace(rest, notes=notes), [training, held_out]
 
 
-def has_random_transforms(data: Data) -> bool:
+def has_random_transforms(data: Data, workers: int) -> bool:
     """Whether samples differ each time they are read, which makes stored perturbations useless."""
     with seeded(0):
-        first, second = data.loader(0, batch_sampler=[range(min(8, data.size))] * 2)
+        first, second = data.loader(0, workers=min(1, workers), batch_sampler=[range(min(8, data.size))] * 2)
     return not torch.equal(first[0], second[0])

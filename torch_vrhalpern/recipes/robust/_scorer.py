@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from ..._runtime.modes import in_eval_mode
 from ...game._attacks import gradient_at
 from ...training import FitResult
 from .._audit.case import Case, audited
@@ -60,7 +61,8 @@ class Scorer:
         """The time of one sample's gradient."""
         case = self._case(self._game.averaged(), _TIMED)
         inputs = case.inputs.to(next(case.model.parameters()).device)
-        times = [seconds_for(lambda: gradient_at(case.model, inputs).cpu()) for _ in range(3)]
+        with in_eval_mode(case.model):
+            times = [seconds_for(lambda: gradient_at(case.model, inputs).cpu()) for _ in range(3)]
         return max(min(times), 1e-9) / len(inputs)
 
     def _seconds_to_audit(self, count: int) -> float:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from ..._runtime.modes import in_eval_mode
 from ..._runtime.replay import seeded
 from ...game._attacks import ascend, scale_free_log_odds
 from ...game._ball import Ball
 from .._audit import threat
 from .._audit.case import Case
-from .._audit.words import DEVIATIONS, OWN_UNITS, PIXELS
+from .._audit.words import DEVIATIONS, OWN_RANGE, OWN_UNITS, PIXELS
 from .._data.data import Data
 from .._data.pieces import piece_size
 from .._data.samples import Samples, shuffled
@@ -33,7 +34,7 @@ def accuracy_under_pgd(case: Case, steps: int) -> dict[str, float]:
             is_right = model(inputs).argmax(1) == labels
             return torch.stack([is_right.sum(), (is_right & (model(attacked).argmax(1) == labels)).sum()]).cpu()
 
-    with seeded(0, model.parameters()):
+    with seeded(0, model.parameters()), in_eval_mode(model):
         for inputs, labels in zip(case.inputs.split(size), case.labels.split(size)):
             counts += right_and_robust(inputs.to(device), labels.to(device))
     clean, robust = (count / len(case.labels) for count in counts.tolist())
@@ -56,6 +57,7 @@ def case_on_test_split(
     fixed = threat.fixed_in(plan.fixed, shape, data.columns)
     ball = Ball.of(shape, plan.norm, std=1 / deviation if plan.relative_epsilon else None, fixed=fixed)
     units = PIXELS if data.is_images else DEVIATIONS if plan.relative_epsilon else OWN_UNITS
+    units = OWN_RANGE if data.has_guessed_units else units
     names = data.class_names, threat.input_names(data.columns)
     notes = threat.notes_on(fixed, data.columns)
     return Case(model, data.test[rows], data.test_labels[rows], ball, plan.epsilon, units, *names, notes)

@@ -82,8 +82,8 @@ def set_up(
     game = (GroupTraining if by_group else AdversarialTraining)(plan, data, own).to(device)
     game.precision = plan.precision
     if plan.precision == "auto":  # probabilities would be rounded to 1
-        is_free = own is None or own.ending is None
-        game.precision = quicker_precision(game, data.some(plan.batch_size, columns=1)) if is_free else "float32"
+        is_free, samples = own is None or not any(own.endings), data.some(2 * plan.batch_size, columns=1)
+        game.precision = quicker_precision(game, samples, plan.batch_size) if is_free else "float32"
     # BatchNorm cannot take a last batch of one sample.
     order: dict[str, Any] = {
         "batch_size": plan.batch_size,
@@ -123,7 +123,7 @@ def _train_network(
     assert test is not None and labels is not None
     slices: list[list[Tensor]] = []
     if plan.watch and plan.epsilon and not by_group:
-        data, slices = with_watched_slices(data)
+        data, slices = with_watched_slices(data, plan.workers)
     untrained = dataclasses.replace(own, network=copy_with(own.network)) if own is not None and by_group else None
     game, optimizers, loader = set_up(plan, data, own, by_group)
     pull = starting_pull(data.size) if own is None and plan.model == "resnet" else 1.0
@@ -149,14 +149,16 @@ def _train_network(
         options: dict[str, Any] = {"on_step": after_step, "at_half_time": game.end_ramp}
         result = training.fit_as_planned(request, folder, game, optimizers, loader, reports, **options)
         model = game.trained()
-        guessed, scores = predictions(model, test), dict[str, Any]()
+        scores: dict[str, Any] = {}
         if plan.epsilon or not by_group:
-            scores["clean_accuracy"] = float((guessed == labels).double().mean())
-            scores |= scorer.audit(model, folder)
+            with folder.scoring("audit"):
+                scores["clean_accuracy"] = float((predictions(model, test) == labels).double().mean())
+                scores |= scorer.audit(model, folder)
         if isinstance(game, GroupTraining):
             console.say(request, "Training the same network plainly, for comparison.")
-            plain = _plainly_trained(plan, data, untrained, result, request.shows_progress)
-            scores |= group_scores(data, guessed, predictions(plain, test))
+            with folder.scoring("groups' scores"):
+                plain = _plainly_trained(plan, data, untrained, result, request.shows_progress)
+                scores |= group_scores(data, predictions(model, test), predictions(plain, test))
             scores["mixture"] = game.mixture.tolist()
         if own is not None:
             game.model.load_state_dict(model.state_dict())

@@ -17,7 +17,7 @@ from ...training import CheckpointError, _checkpoint, _folder
 from .._data.data_settings import FRAME, DataSource
 from .._data.loading import options_of
 from .._run import plots
-from .._run.devices import usable_device
+from .._run.devices import default_device, usable_device
 from .._run.folder import OWN_FILES
 from .._run.own_files import METRICS, REPORT, OwnFiles
 from .._run.plan import config_that_repeats
@@ -92,7 +92,7 @@ class TableGAN:
         """Train, and return this object. With `out`, the run is kept in that folder as it goes, and can be resumed."""
         if out is None and (resume or ranks.world_size() > 1):
             raise ValueError("A run that resumes, or has several processes, needs its folder. Pass out.")
-        own_numbers = Replay([], [torch.empty(0, device=usable_device(self._config.device or "cpu"))])
+        own_numbers = Replay([], [torch.empty(0, device=usable_device(self._config.device or default_device()))])
         with tempfile.TemporaryDirectory() as scratch, own_numbers, torch.enable_grad():
             folder = Path(scratch if out is None else out)
             request = Request("gan", self._config, folder, resume, overwrite, self._progress)
@@ -124,7 +124,7 @@ class TableGAN:
             training: the rows that `fit` got. A loaded model has not kept them, and needs them to check for copying.
         """
         schema = self._model.schema
-        if held_out is None and METRICS not in self._files:
+        if held_out is None and "averaged" not in json.loads(self._files.get(METRICS, "{}")):
             raise ValueError("This run has not finished, so it has no scores. Pass held_out.")
         if held_out is None:
             scores = json.loads(self._files[METRICS])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..reading import Options
 
 DEFAULT_SIZE = 32
-_LONGEST_BY_DEFAULT = 128
+_LONGEST_BY_DEFAULT, _LONGEST_KEPT = 128, 512
 _ALIKE = 1.1  # shapes are, if their ratios of width to height differ by less than this factor
 _MOST = 0.9  # of the pictures
 
@@ -16,6 +16,10 @@ def frame_for(shapes: Sequence[tuple[int, int]], options: Options) -> tuple[int,
     """The shape to which images of these heights and widths are resized."""
     if options.frame is not None:
         return options.frame
+    if options.keeps_size:
+        if len(set(shapes)) != 1 or max(shapes[0]) > _LONGEST_KEPT or min(shapes[0]) == DEFAULT_SIZE:
+            raise ValueError("The pictures have no other size of their own. Pass image_size.")
+        return shapes[0]
     size = options.image_size or DEFAULT_SIZE
     if not shapes or not may_keep_shape(options):
         return size, size

@@ -93,6 +93,8 @@ class _Stack:
         check_size(f"{self._source.path} at this image_size", entries, "Lower it, or use fewer pictures.")
 
     def _fitted(self, image: Image.Image) -> np.ndarray:
+        if self._options.framing is not None and image.mode == "RGB":
+            return np.asarray(self._options.framing(image))
         return np.asarray(ImageOps.fit(image, self._frame[::-1]))
 
     def read(self, file: str) -> np.ndarray:
@@ -102,7 +104,8 @@ class _Stack:
             has_band = has_fourth_band(opened) and self._options.transparency != "white"
             is_animated, own_side = getattr(opened, "is_animated", False), min(opened.size)
             is_cut = opened.mode in ("RGB", "RGBA") and ";16" in str(getattr(opened, "tile", ""))
-            opened.draft(None, (4 * max(self._frame),) * 2)  # a large JPEG is decoded far faster at a smaller size
+            if self._options.framing is None:  # a large JPEG is decoded far faster at a smaller size
+                opened.draft(None, (4 * max(self._frame),) * 2)
             image = upright(opened)
             if is_cut and 0 < np.asarray(image)[..., :3].max() < 16:
                 raise ValueError("only the top 8 of its 16 bits of colour can be read, and they are nearly black")

@@ -76,7 +76,7 @@ class PictureGan(Gan):
             self.offset.copy_(vectors.mean(0))
             self.spread.copy_(spread.where(spread > 0, 1e-6 if self._own is None else 1.0))
         if self._own is not None:
-            self._adapt(self._own)
+            self._adapt(self._own, samples)
         standardised = functools.partial(_standardised, self.offset.cpu(), self.spread.cpu(), self.plan.has_opacity)
         if self.spectrum is not None:
             rows = shuffled(len(samples))[: max(8, _MEASURED_ENTRIES // math.prod(samples.shape))]
@@ -85,15 +85,19 @@ class PictureGan(Gan):
             self._has_flat_ground = has_flat_background(images)
         return standardised
 
-    def _adapt(self, own: UserNetworks) -> None:
-        if len(self.sample_shape) != 3 and own.generator is not None and own.critic is not None:
+    def _adapt(self, own: UserNetworks, samples: Samples) -> None:
+        if len(self.sample_shape) != 3 and own.generator is not None and own.critic is not None and own.reach is None:
             self.offset.zero_()  # no network of the recipe's needs other units
             self.spread.fill_(1)
         black, white = levels(own.units)
+        offset, spread = in_units(self.offset, own.units), self.spread * (white - black)
+        if own.reach is not None:  # in whole deviations, since the extremes themselves may be a person's values
+            deviations = ((samples[:] - self.offset) / self.spread).abs().amax(0).floor() + 1
+            offset, spread = torch.tensor(sum(own.reach) / 2), (own.reach[1] - own.reach[0]) / 2 / deviations
         for network in self.generator, self.critic:
             if isinstance(network, UserGenerator | UserCritic):
-                network.offset.copy_(in_units(self.offset, own.units))
-                network.spread.copy_(self.spread * (white - black))
+                network.offset.copy_(offset)
+                network.spread.copy_(spread)
 
     def _parts(self, batch: Any) -> tuple[Tensor, Tensor | None]:
         real = flipped(batch[0]) if self.plan.flip else batch[0]

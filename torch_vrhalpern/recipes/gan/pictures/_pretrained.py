@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torchvision.transforms.functional import rgb_to_grayscale
 
 from ...._runtime import checks
 from ...._runtime.extras import install_command
 from ..._data.data import Data
 from ..._data.samples import Samples, shuffled
 from ..._data.transparency import over
-from ..._run.import_by_name import timm_network
+from ..._run import timm_networks
 
 DEFAULT_COUNT = 10_000
 _FEWEST = 4  # real images
@@ -42,9 +43,9 @@ class Features:
             checks.count("feature_size", size)
             checks.at_most("feature_size", size, 1024)
         self._network, self._device = _load(name).eval().to(device, memory_format=torch.channels_last), device
-        settings = self._network.pretrained_cfg
+        settings = timm_networks.inputs_of(self._network)
         self._size = size or settings["input_size"][-1]
-        self._mean, self._spread = (torch.tensor(settings[key]).view(3, 1, 1) for key in ("mean", "std"))
+        self._mean, self._spread = (torch.tensor(settings[key]).view(-1, 1, 1) for key in ("mean", "std"))
         self.name = f"{name} at {self._size} x {self._size}"
         try:
             self([torch.zeros(1, 3, 8, 8)])
@@ -57,6 +58,7 @@ class Features:
         rows = []
         for images in (some for piece in pieces for some in piece.split(max(1, _PIXELS // self._size**2))):
             images = over(images.clamp(0, 1), 0.5).mul(255).round().div(255).expand(-1, 3, -1, -1)
+            images = rgb_to_grayscale(images) if len(self._mean) == 1 else images
             images = nn.functional.interpolate(images, (self._size, self._size), mode="bilinear", antialias=True)
             images = ((images - self._mean) / self._spread).to(self._device, memory_format=torch.channels_last)
             rows.append(self._network(images).cpu())
@@ -66,7 +68,7 @@ class Features:
 def _load(name: str) -> Any:
     if not all(map(importlib.util.find_spec, ("timm", "torchmetrics"))):
         raise ValueError(f"FID and KID need timm and torchmetrics. Run {install_command('fid')}.")
-    return timm_network(name, classes=0)
+    return timm_networks.load(name, classes=0)
 
 
 def fid_and_kid(real: Tensor, other: Tensor) -> dict[str, float]:

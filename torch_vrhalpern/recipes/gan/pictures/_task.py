@@ -44,6 +44,11 @@ class Pictures:
         notes = list(data.notes)
         if self._own is not None and self._own.units != data.units:
             notes.append(f"Your networks get the pictures with {in_words(self._own.units)}.")
+        if self._own is not None and self._own.reach is not None:
+            notes.append(
+                "Your networks get the data scaled into the generator's range, {:g} to {:g}. `sample` and `export` "
+                "give it in its own units.".format(*self._own.reach)
+            )
         if data.size > len(data.train):
             notes.append(_NOT_SEARCHED)
         self.record = data.record() | {"notes": notes}
@@ -73,8 +78,8 @@ class Pictures:
     def quicker_precision(self, game: PictureGan) -> str:
         if self._own is not None and self._own.gives_probabilities:  # which bfloat16 would round to 1
             return "float32"
-        real, *labels = self._data.some(self.plan.batch_size, int(self.plan.conditional))
-        return quicker_precision(game, [self._prepare(real), *labels])
+        real, *labels = self._data.some(2 * self.plan.batch_size, int(self.plan.conditional))
+        return quicker_precision(game, [self._prepare(real), *labels], self.plan.batch_size)
 
     def _picture(self, game: PictureGan) -> Tensor:
         if self._data.is_images:

@@ -2,15 +2,14 @@
 
 import dataclasses
 import inspect
-import logging
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ...._runtime import checks, ranks
-from ...._runtime.outputs import last_activation, logits_of
+from ...._runtime import checks
+from ...._runtime.outputs import ending_of, logits_of, range_of, tensor_in, tried
 from ..._data.data import Data
 from ..._data.data_settings import DATASET
 from ..._data.units import PLAIN, Units, in_units
@@ -18,7 +17,6 @@ from ..._run import networks
 from .._config import GanConfig
 
 _TRIED = 5  # samples; a number that is unlikely to be mistaken for channels
-_RANGES = {"Tanh": (-1.0, 1.0), "Sigmoid": (0.0, 1.0)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +27,8 @@ class UserNetworks:
         generator, critic: None where the recipe's serves.
         noise: the shape of one sample's.
         units: black and white as these networks take them.
-        gives_probabilities: whether the critic ends in a sigmoid.
+        gives_probabilities: whether the critic does.
+        reach: the generator's range, if vectors or signals lie beyond it and are scaled into it.
     """
 
     generator: nn.Module | None
@@ -37,6 +36,7 @@ class UserNetworks:
     noise: tuple[int, ...] | None
     units: Units = PLAIN
     gives_probabilities: bool = False
+    reach: tuple[float, float] | None = None
 
     def description(self) -> dict[str, Any]:
         """What the checkpoint keeps about these networks."""
@@ -75,26 +75,30 @@ def fitted_to(
     """Try the networks on one small batch, and add what that shows."""
     real, *labels = (each.to(device) for each in data.some(_TRIED, columns=int(conditional)))
     with_labels = f" and labels of shape {tuple(labels[0].shape)}" if labels else ""
-    noise, ending = own.noise, None
+    noise, reach = own.noise, None
     if own.generator is not None:
-        noise, ending = _try_generator(own.generator.to(device), _noises(own, latent), real, labels, with_labels)
+        noise, reach = _try_generator(own.generator.to(device), _noises(own, latent), real, labels, with_labels)
     units = data.units
-    if data.is_images and units == PLAIN and data.source != DATASET and ending != "Sigmoid":
-        units = (-1.0, 1.0)  # picture files have no range of their own, and most GANs expect this one
+    if data.is_images and units == PLAIN and data.source != DATASET:
+        units = reach or (-1.0, 1.0)  # picture files have no range of their own, and most GANs expect this one
+    if isinstance(metadata := getattr(own.generator, "metadata", None), dict) and metadata.get("units"):
+        units = tuple(metadata["units"])  # of a generator from `load_model`
+    if reach is not None and not _is_beyond(reach, in_units(data.some(500, columns=0)[0], units)):
+        reach = None
+    elif reach is not None and data.is_images:
+        units, reach = reach, None
     real = in_units(real, units)
-    if ending in _RANGES:
-        _warn_if_beyond(ending, in_units(data.some(500, columns=0)[0], units))
     gives_probabilities = False
     if own.critic is not None:
         what = f"samples of shape {tuple(real.shape)}{with_labels}"
-        scores = networks.tried(own.critic.to(device), "critic", [real, *labels], what, "Make it fit that shape.")
+        scores = tried(own.critic.to(device), "critic", [real, *labels], what, "Make it fit that shape.")
         if scores.numel() != len(real):
             raise ValueError(
                 f"The critic returns shape {tuple(scores.shape)} for {what}. Return one number for each sample; a "
                 "patch critic can take the mean of its outputs."
             )
-        gives_probabilities = last_activation(scores) == "Sigmoid"
-    return UserNetworks(own.generator, own.critic, noise, units, gives_probabilities)
+        gives_probabilities = ending_of(scores.flatten(), len(real)) is not None
+    return UserNetworks(own.generator, own.critic, noise, units, gives_probabilities, reach)
 
 
 def _noises(own: UserNetworks, latent: int | None) -> list[tuple[int, ...]]:
@@ -110,15 +114,15 @@ def _noises(own: UserNetworks, latent: int | None) -> list[tuple[int, ...]]:
 
 def _try_generator(
     generator: nn.Module, shapes: list[tuple[int, ...]], real: Tensor, labels: list[Tensor], with_labels: str
-) -> tuple[tuple[int, ...], str | None]:
-    """The first shape of noise on which it runs, and its last activation."""
+) -> tuple[tuple[int, ...], tuple[float, float] | None]:
+    """The first shape of noise on which it runs, and the range of its samples."""
     errors = []
     for shape in shapes:
         noise = torch.randn(len(real), *shape, generator=torch.Generator().manual_seed(0)).to(real.device)
         what = f"noise of shape {tuple(noise.shape)}{with_labels}"
         remedy = "Pass the shape of one sample's noise, such as noise=(100, 1, 1)."
         try:
-            made = networks.tried(generator, "generator", [noise, *labels], what, remedy)
+            made = tried(generator, "generator", [noise, *labels], what, remedy)
         except ValueError as error:
             errors.append(error)
             continue
@@ -127,17 +131,12 @@ def _try_generator(
                 f"The generator makes samples of shape {tuple(made.shape[1:])}, and the data has samples of shape "
                 f"{tuple(real.shape[1:])}. Change the generator, or resize the data (for files, with --image_size)."
             )
-        return shape, last_activation(made)
+        return shape, range_of(made)
     raise errors[0]
 
 
-def _warn_if_beyond(ending: str, real: Tensor) -> None:
-    low, high = _RANGES[ending]
-    if ((real < low - 0.05) | (real > high + 0.05)).float().mean() > 0.01 and ranks.rank() == 0:
-        logging.getLogger("torch_vrhalpern").warning(
-            f"Warning: the generator ends in {ending}, which gives values from {low:g} to {high:g}, and the data has "
-            f"them from {real.min():.3g} to {real.max():.3g}. It cannot match that: rescale the data, or drop {ending}."
-        )
+def _is_beyond(reach: tuple[float, float], real: Tensor) -> bool:
+    return bool(((real < reach[0] - 0.05) | (real > reach[1] + 0.05)).float().mean() > 0.01)
 
 
 class _Adapter(nn.Module):
@@ -166,5 +165,5 @@ class UserCritic(_Adapter):
         self._gives_probabilities = gives_probabilities
 
     def forward(self, samples: Tensor, *labels: Tensor) -> Tensor:
-        scores = self.network(torch.addcmul(self.offset, samples, self.spread), *labels).reshape(-1)
+        scores = tensor_in(self.network(torch.addcmul(self.offset, samples, self.spread), *labels)).reshape(-1)
         return logits_of(scores) if self._gives_probabilities else scores
