@@ -55,10 +55,10 @@ def divided(matrix, size, left, right):
     )
 
 
-def braked(brake, k, g, last, s):
+def braked(brake, k, least, g, last, s):
     """The brake of step k + 1."""
     turning = np.clip(np.sum(g * last) / np.sum(g * s), -1, 1)
-    return np.clip(brake * np.exp(0.15 * (turning + 0.1)), 0.1, 1) if k >= 30 and k % 3 == 0 else brake
+    return np.clip(brake * np.exp(0.15 * (turning + 0.1)), least, 1) if k >= 30 and k % 3 == 0 else brake
 
 
 def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, delay, whitened=False):
@@ -86,7 +86,7 @@ def transcript(u, gradient_at, steps, lr, ranks, role, beta1, pairs, delay, whit
             raw = [
                 each * (1 - (0 if pairs else beta1) ** j) / np.sqrt(1 - beta2**j) for each, j in ((last, k - 1), (s, k))
             ]
-            brake = braked(brake, k, g, *raw)
+            brake = braked(brake, k, 0.1 if role == "critic" else 0.5, g, *raw)
         last = s
         average = average + 21 / (k + 20) * (u - average)
         if k < 20 or (k - delay) % 4 == 0:
@@ -192,10 +192,11 @@ def test_the_state_is_at_most_six_copies_for_any_shape(role):
 
 
 @pytest.mark.parametrize("shape", [(12, 9), (7,)])
-def test_the_brake_acts_on_an_oscillation_and_never_lengthens_a_step(shape):
+@pytest.mark.parametrize(("role", "least"), [("generator", 0.5), ("critic", 0.1)])
+def test_the_brake_acts_on_an_oscillation_and_never_lengthens_a_step(shape, role, least):
     def brakes(gradient_at):
         param, seen = torch.randn(shape, requires_grad=True), []
-        optimizer = vh.VRHalpernSOAP([param], role="generator")
+        optimizer = vh.VRHalpernSOAP([param], role=role)
         for step in range(150):
             param.grad = gradient_at(step)
             optimizer.step()
@@ -205,7 +206,7 @@ def test_the_brake_acts_on_an_oscillation_and_never_lengthens_a_step(shape):
     pattern = torch.randn(shape)
     assert set(brakes(lambda _: pattern)) == {1.0}
     turning_then_steady = brakes(lambda step: pattern * (-1) ** min(step, 90))
-    assert turning_then_steady[90] == pytest.approx(0.1) and max(turning_then_steady) == turning_then_steady[-1] == 1
+    assert turning_then_steady[90] == pytest.approx(least) and max(turning_then_steady) == turning_then_steady[-1] == 1
 
 
 def test_the_transcript_for_a_critics_vector():

@@ -15,7 +15,8 @@ from ..._runtime.vectors import Vector, wide_dtype
 _FROM, _EVERY = 30, 3  # steps
 _AIM = -0.1  # the turning below which the brake tightens, and above which it lets go
 _GAIN = 0.05  # for each step
-_LEAST = 0.1
+# A reconstruction loss makes a generator's gradients turn even where long steps pay, so its brake stops sooner.
+_LEAST = {"generator": 0.5, "critic": 0.1}
 
 
 def new_state(param: Tensor) -> dict[str, Any]:
@@ -37,9 +38,9 @@ def products(gradients: Vector, before: Vector, now: Vector) -> Vector:
     return [torch.stack(pair) for pair in zip(sums[::2], sums[1::2])]
 
 
-def adjusted(brake: float, numerator: float, denominator: float) -> float:
+def adjusted(brake: float, numerator: float, denominator: float, role: str) -> float:
     """The factor on the step, which never exceeds 1."""
     if not (denominator > 0 and math.isfinite(numerator + denominator)):
         return brake
     turning = max(-1.0, min(1.0, numerator / denominator))
-    return max(_LEAST, min(1.0, brake * math.exp(_GAIN * _EVERY * (turning - _AIM))))
+    return max(_LEAST[role], min(1.0, brake * math.exp(_GAIN * _EVERY * (turning - _AIM))))

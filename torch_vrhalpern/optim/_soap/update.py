@@ -182,7 +182,8 @@ class Update:
         if has_brake and brake.is_due(k - 1):
             turnings = map(self._measured.turning, self.block.indices)
             self._brakes = [
-                brake.adjusted(b, each[0], each[1]) if each else b for b, each in zip(self._brakes, turnings)
+                brake.adjusted(b, each[0], each[1], group["role"]) if each else b
+                for b, each in zip(self._brakes, turnings)
             ]
         self._lengths = [length * each for each in self._brakes]
         if group["settle"]:

@@ -1,5 +1,6 @@
 """A GAN as a game, whatever its data."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -144,9 +145,13 @@ class Gan(GameModule):
 
     # The result
 
+    @functools.cached_property
+    def _averages_and_weights(self) -> tuple[list[Tensor], list[Tensor]]:
+        return list(self.average), list(self.generator.parameters())
+
     @torch.no_grad()
     def update_average(self, step: int) -> None:
-        move_toward(list(self.average), list(self.generator.parameters()), _schedules.trailing_rate(step))
+        move_toward(*self._averages_and_weights, _schedules.trailing_rate(step))
 
     def hand_over(self) -> None:
         """At the end, leave the weights that were scored in a generator of the user's."""
