@@ -8,6 +8,7 @@ import torch
 
 # The tensors here are tiny, and the tests run in parallel.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)
 
 
@@ -32,4 +33,5 @@ def _seeded_and_away_from_the_checkout(tmp_path, monkeypatch):
     np.random.seed(0)
     random.seed(0)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_vrhalpern.recipes.gan.pictures._pretrained.DEFAULT", "none")  # which is a download
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)  # only tests/device may leave the CPU

@@ -51,7 +51,7 @@ def test_copies_are_nearer_to_the_training_set_than_new_data_is():
     nearness = Nearness(Data(Samples(digits[::2])))
     copies, new = nearness.scores(digits[:400:2] + 0.01), nearness.scores(digits[1::2])
     assert copies["samples"] == pytest.approx(0.01, rel=1e-3) and new["samples"] == pytest.approx(new["real"], rel=0.1)
-    assert nearness.nearest(digits[10:20:2])[1].tolist() == [5, 6, 7, 8, 9]
+    assert nearness.nearest(digits[10:20:2])[1][:, 0].tolist() == [5, 6, 7, 8, 9]
 
 
 @pytest.mark.parametrize(("shape", "weight"), [((1, 8, 8), 0.5), ((1, 56, 56), 2.0), ((3, 28, 56), 1.0)])

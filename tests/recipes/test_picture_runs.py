@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
-import timm
 import torch
-from picture_helpers import game_for, task_for
+from picture_helpers import game_for, task_for, tiny_network
 from PIL import Image
-from safetensors.torch import save_file
 
 from torch_vrhalpern import cli
 from torch_vrhalpern.recipes import GanConfig, load_data, load_model, sample, train_gan
@@ -123,19 +121,6 @@ def test_compare_gives_adam_its_own_penalty_and_the_same_networks():
     assert cli.main(["compare", "gan", "--data", "d.npy", "--hidden", "4", "--evaluations", "16", "--out", "c"]) == 0
     ours, adam = (load(GanConfig, [Path("c", name, "config.yaml")]) for name in ("ours", "adam"))
     assert (ours.model, ours.r1_r2, adam.model, adam.r1_r2) == ("dcgan", 0.05, "dcgan", 0.8)
-
-
-def tiny_network(folder="network"):
-    """In the hub's layout, with random weights."""
-    network = timm.create_model("test_resnet").eval()
-    Path(folder).mkdir()
-    for layer in network.modules():
-        if isinstance(layer, torch.nn.Conv2d):
-            layer.weight.data *= 2  # or its features would be too faint to measure
-    save_file(network.state_dict(), f"{folder}/model.safetensors")
-    settings = {"architecture": "test_resnet", "num_classes": 1000, "pretrained_cfg": network.pretrained_cfg}
-    Path(folder, "config.json").write_text(json.dumps(settings))
-    return network
 
 
 def test_features_are_the_networks_own():

@@ -49,7 +49,9 @@ def run(args: argparse.Namespace) -> int:
             data = evaluation.data_to_score(saved, args.data, settings, progress=True)
         print(data, file=account, flush=True)
         if is_gan:
-            scores = evaluation.score_generator(model.to(device), data, features, args.count)
+            scores = evaluation.score_generator(
+                model.to(device), data, features, args.count, saved.settings["features"]
+            )
         else:
             scores = evaluation.score_classifier(saved, model.to(device), data, *attack, args.count)
     text = _scores.gan_table(scores) if "averaged" in scores else _accuracies(scores)

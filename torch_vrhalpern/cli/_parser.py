@@ -21,7 +21,7 @@ def _add_network(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 
 def _add_protect(parser: argparse.ArgumentParser) -> None:
-    about = "With false, also take a run on a table that copies people, or was never protected."
+    about = "With false, also take a model that copies its data, or a table's that was never protected."
     parser.add_argument("--protect", choices=("true", "false"), default="true", type=str.lower, help=about)
 
 
@@ -100,9 +100,9 @@ def _sample(commands: Any) -> None:
         "--out",
         type=Path,
         default=DEFAULT_SAMPLES,
-        help="Write one picture (.png), an array (.npy), or a table (.csv, and for a GAN on a table also .tsv, "
-        ".parquet or .xlsx). A name without an ending is a folder, which gets a file for each image. The default is "
-        "samples.png, or for a table samples.csv.",
+        help="Write one picture (.png), an animation (.gif), an array (.npy), or a table (.csv, and for a GAN on a "
+        "table also .tsv, .parquet or .xlsx). A name without an ending is a folder, which gets a file for each "
+        "image. The default is samples.png, or for a table samples.csv.",
     )
     _add_network(parser, "again")
     add("--count", type=int, default=100, help="The number of samples. The default is 100.")
@@ -110,7 +110,11 @@ def _sample(commands: Any) -> None:
     add("--where", action="append", metavar="COLUMN=VALUE", help="Draw only such rows of a table. It may be repeated.")
     add("--seed", type=int, default=0, help="The seed for the noise. The default is 0.")
     _add_protect(parser)
-    add("--last", action="store_true", help="Use the last weights, and not their average.")
+    add("--truncation", type=float, default=1.0, help="Multiply the noise by this, for more typical samples.")
+    add("--interpolate", action="store_true", help="Draw the frames of a smooth walk, by default as samples.gif.")
+    weights = parser.add_mutually_exclusive_group().add_argument
+    weights("--averaged", action="store_const", const=True, help="Use the average of the weights, better or not.")
+    weights("--last", action="store_const", const=False, dest="averaged", help="Use the last weights, better or not.")
     add("--overwrite", action="store_true", help="Replace files that exist.")
 
 
@@ -128,7 +132,7 @@ def _evaluate(commands: Any) -> None:
     add(
         "run",
         type=Path,
-        help=f"{_RUN} A .pt2 file is audited; torch may unpickle it, so it must be one that you trust.",
+        help=f"{_RUN} A .pt2 file is audited.",
     )
     _add_network(parser, "again")
     add("--data", help="Score on this data, and not on the run's own. FILE.py:FUNCTION may return a Dataset.")
@@ -148,8 +152,8 @@ def _audit(commands: Any) -> None:
     add = parser.add_argument
     add(
         "model",
-        help="A run's folder, a .pt2 file, a timm name, or FILE.py:FUNCTION that returns a module. torch may "
-        "unpickle a .pt2 file, which can run code: open only those that you trust.",
+        help="A run's folder, a .pt2 file, a timm name, or FILE.py:FUNCTION that returns a module. A .pt2 file is "
+        "a program: open only those that you trust.",
     )
     _add_network(parser, "again")
     add("--data", help="Attack this data's test split, or all of it. FILE.py:FUNCTION may return a Dataset.")

@@ -11,7 +11,7 @@ _NEITHER = {
     "nearest_training_sample": "far below real data means copying",
     **dict.fromkeys(("detector", "membership"), "0.5 is best"),
     **dict.fromkeys(
-        ("nearness", "exact_copies", "near_copies", "identifying_copies"), "far above real data means copying"
+        ("copies", "nearness", "exact_copies", "near_copies", "identifying_copies"), "far above real data means copying"
     ),
     "sample_evaluations": "",
 }
@@ -53,11 +53,13 @@ def group_table(metrics: Mapping[str, Any]) -> str:
 def gan_table(scores: Mapping[str, Any]) -> str:
     from ..recipes.gan._task import shown_scores  # which `solve` has no need to load
 
-    parts = {"averaged weights": "averaged", "last weights": "last", "real data": "floor"}
+    parts = {"averaged weights": "averaged", "last weights": "last", "earlier weights": "earlier", "real data": "floor"}
     columns = {title: shown_scores(scores, part) for title, part in parts.items() if part in scores}
     if "classes" in scores:
         columns["real data"]["classes_covered"] = scores["classes"]
     predicted = f"\nUtility is in predicting {scores['predicted_column']!r}." if "utility" in scores["averaged"] else ""
     features = [f"\nThe features of {names}: {which}." for names, which in scores.get("features", {}).items()]
     privacy = f"\n{printable(scores['privacy']['verdict'])}" if "privacy" in scores else ""
+    if scores.get("kept") not in (None, "averaged"):
+        privacy += f"\n`sample` and `export` give the {scores['kept']} weights, of step {scores['kept_step']:,}."
     return table(columns) + predicted + "".join(features) + privacy

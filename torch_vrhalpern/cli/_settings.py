@@ -18,7 +18,7 @@ _DEFAULTS = {"gan": SHARED_DEFAULTS | gan.DEFAULTS, "robust": SHARED_DEFAULTS | 
 _FOR_ANY_DATA = "settings for any data"
 _KINDS_OF_DATA = {
     "settings for pictures": "image_size layout subset keep_shape transparency augment flip whiten "
-    "batch_norm shift activation",
+    "batch_norm backbone warm_steps start_from features shift activation",
     "settings for tables, which need the `tables` extra": "ignore missing header sheet encoding decimal dates person "
     "protect unprotected kinds rules no_rules holdout fixed relative_epsilon",
     "settings for a torch Dataset": "workers",

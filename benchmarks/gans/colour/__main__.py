@@ -1,134 +1,103 @@
-"""Colour photographs in five minutes on one core: the trainer, the trainer under Adam, and a lean DCGAN under Adam.
+"""Photographs on one core: the projected model beside the dcgan and under Adam, and the score beside the pictures.
 
-PICTURES=folder python -m benchmarks.gans.colour [defaults] [five-minutes] [others] [sizes]
-
-The folder holds cifar10.zip, flowers.zip and the folder emoji.
+PICTURES=folder python -m benchmarks.gans.colour [models] [longer] [ranks] [few] [adam]
 """
 
-import statistics
 import sys
 
 import numpy as np
 import torch
 
-from benchmarks.common import (
-    CACHE,
-    IMAGES,
-    REPORTED_SEEDS,
-    Trials,
-    halved_and_doubled,
-    publish,
-    spread,
-    table,
-)
-from benchmarks.gans.colour.trial import data_of, trial
+from benchmarks.common import CACHE, IMAGES, Trials, halved_and_doubled, publish, side_by_side, table
+from benchmarks.gans.colour.trial import trial
 from torch_vrhalpern.recipes._run import plots
 
-SETS = {"cifar10.zip": "CIFAR-10", "flowers.zip": "Flowers"}
-SEEDS = REPORTED_SEEDS[:3]
-OURS = {"recipe": "trainer", "method": "soap"}
-SHORT = {"data": "flowers.zip", "minutes": 2}
-RATES = dict.fromkeys(("lr", "share"), halved_and_doubled)
-# Where each search starts, and how it moves.
-ADAMS = {
-    "The lean DCGAN": ({"recipe": "lean", "method": "adam", "lr": 2e-3, "share": 1.0}, RATES),
-    "The trainer": (
-        {"recipe": "trainer", "method": "adam", "lr": 1e-3, "share": 1.0, "r1_r2": 0.2},
-        RATES | {"r1_r2": lambda weight: [weight / 4, weight * 4]},
-    ),
+CATS = {"data": "cats.zip"}
+SETS = {
+    "Cat faces": CATS,
+    "Oxford flowers (held out)": {"data": "oxford-flowers.zip"},
+    "Kaggle's flowers (held out)": {"data": "flowers.zip"},
+    "CIFAR-10 (held out)": {"data": "cifar10.zip"},
 }
+COLUMNS = ["Distance", "Precision, recall", "Steps", "Seconds"]
 
 
-def tuned(trials, name):
-    start, moves = ADAMS[name]
-    best = trials.search(start | SHORT, moves, lambda result: result["fid"], finalists=1)
-    return {key: best[key] for key in start}
+def with_dcgan(settings):
+    return settings | {"model": "dcgan", "image_size": 32 if "cifar" in settings["data"] else 64}
 
 
-def label_of(name, settings):
-    penalty = f", `r1_r2` {settings['r1_r2']:g}" if "r1_r2" in settings else ""
-    return f"{name} under Adam (lr {settings['lr']:g}, critic's share {settings['share']:g}{penalty})"
+def cells(result):
+    spent = [f"{result[key]:,.0f}" if key in result else "" for key in ("steps", "seconds")]
+    return [f"{result['distance']:,.0f}", f"{result['precision']:.2f}, {result['recall']:.2f}", *spent]
 
 
-def median(results, key):
-    return statistics.median(result[key] for result in results)
+def draw(name, results, rows=1, columns=14):
+    """Each result's first samples."""
+    firsts = (torch.from_numpy(np.load(CACHE / f"{each['name']}.npy")[: rows * columns]) / 255 for each in results)
+    pictures = torch.cat([torch.nn.functional.interpolate(each, 64).expand(-1, 3, -1, -1) for each in firsts])
+    (IMAGES / f"{name}.png").write_bytes(plots.png(plots.grid(pictures, columns)))
 
 
-def kept(result):
-    return torch.from_numpy(np.load(CACHE / f"{result['kept']}.npy")) / 255
-
-
-def five_minutes(trials):
-    adams = {name: tuned(trials, name) for name in ADAMS}
-    methods = {"The trainer": OURS} | {label_of(name, settings): settings for name, settings in adams.items()}
-    trials.prepare([settings | {"data": data} for data in SETS for settings in methods.values()], SEEDS)
-    rows, shown = [], []
-    for data, title in SETS.items():
-        found = {label: trials.over(settings | {"data": data}, SEEDS) for label, settings in methods.items()}
-        for label, results in found.items():
-            ratio = median(found["The trainer"], "fid") / median(results, "fid")
-            fids, kids = (spread(result[key] for result in results) for key in ("fid", "kid"))
-            steps, seconds = (f"{median(results, key):,.0f}" for key in ("steps", "seconds"))
-            rows.append([title, label, fids, f"**{ratio:.2f}**", kids, steps, seconds])
-        real = data_of(data, 32).inputs
-        shown += [real[:: len(real) // 16][:16], *(kept(results[0])[:16] for results in found.values())]
-    publish("colour", table(["Data", "Method", "FID", "Ours over it", "KID", "Steps", "Seconds"], rows))
-    (IMAGES / "colour.png").write_bytes(plots.png(plots.grid(torch.cat(shown), columns=16)))
-
-
-def _at_defaults(trials, name, sets, minutes):
-    """`sets` maps a title to its settings."""
-    common = OURS | {"seed": REPORTED_SEEDS[0], "minutes": minutes, "model": "dcgan"}
-    results = trials.run([common | settings for settings in sets.values()])
+def models(trials):
+    results = trials.run([*SETS.values(), *map(with_dcgan, SETS.values())])
+    pairs = list(zip(results[: len(SETS)], results[len(SETS) :]))
     rows = [
-        [title, f"{each['fid']:.1f}", f"{each['distance']:.3g}", f"{each['steps']:,}", f"{each['seconds']:.0f}"]
-        for title, each in zip(sets, results)
+        [title, *cells(ours), f"{dcgan['distance']:,.0f}", f"**{ours['distance'] / dcgan['distance']:.2f}**"]
+        for title, (ours, dcgan) in zip(SETS, pairs)
     ]
-    publish(name, table(["Data", "FID", "The trainer's distance", "Steps", "Seconds"], rows))
-    shown = [plots.grid(kept(result)[:16], columns=16) for result in results]
-    width = max(row.shape[2] for row in shown)
-    padded = [torch.nn.functional.pad(row, (0, width - row.shape[2]), value=0.35) for row in shown]
-    (IMAGES / f"{name}.png").write_bytes(plots.png(torch.cat(padded, 1)))
+    publish("colour", table(["Data", *COLUMNS, "The dcgan's distance", "Over that"], rows))
+    draw("colour", [each for pair in pairs for each in pair])
+    draw("photographs", results[:2], rows=2, columns=12)
 
 
-def defaults(trials):
-    _at_defaults(trials, "colour-defaults", {title: {"data": data} for data, title in SETS.items()}, minutes=5)
+def longer(trials):
+    long, short = trials.run([CATS | {"minutes": 20}, CATS])
+    row = ["20 minutes", *cells(long), f"**{long['distance'] / short['distance']:.2f}**"]
+    publish("colour-longer", table(["Cat faces", *COLUMNS, "Over that of 5"], [row]))
+    draw("colour-longer", [long], rows=3)
 
 
-def others(trials):
-    sets = {
-        "5,000 of Fashion-MNIST, `hidden` 64": {"data": "fashion-mnist", "side": 28, "first": 5000, "hidden": 64},
-        "Emoji, on white": {"data": "emoji"},
-    }
-    _at_defaults(trials, "colour-others", sets, minutes=1.5)
-
-
-def few_and_large(trials):
-    runs = {
-        "500 flowers, 32x32, 5 minutes": {"first": 500},
-        "All flowers, 64x64, 20 minutes": {"side": 64, "minutes": 20},
-    }
-    results = trials.run([OURS | {"data": "flowers.zip", "seed": 0} | settings for settings in runs.values()])
+def ranks(trials):
+    kinds = {"Other real pictures": CATS | {"blur": 0}, "The projected model": CATS, "The dcgan": with_dcgan(CATS)}
+    kinds |= {f"Real pictures, blurred over {blur} pixels": CATS | {"blur": blur} for blur in (2, 4)}
+    results = dict(sorted(zip(kinds, trials.run(list(kinds.values()))), key=lambda each: each[1]["distance"]))
     rows = [
-        [
-            label,
-            f"{result['fid']:.0f}",
-            f"{result['nearness']:.2f}",
-            f"{result['steps']:,}",
-            f"{result['seconds']:,.0f}",
-        ]
-        for label, result in zip(runs, results)
+        [title, *cells(each)[:2], f"{each['own']:,.0f}" if "own" in each else ""] for title, each in results.items()
     ]
-    publish("colour-sizes", table(["", "FID", "Nearness", "Steps", "Seconds"], rows))
-    (IMAGES / "flowers-nearest.png").write_bytes((CACHE / f"{results[0]['kept']}.png").read_bytes())
-    (IMAGES / "flowers.png").write_bytes(plots.png(plots.grid(kept(results[1])[:60], columns=12)))
+    publish("colour-ranks", table(["Cat faces", *COLUMNS[:2], "The run's own score"], rows))
+    draw("colour-ranks", results.values())
+
+
+def few(trials):
+    (earlier,) = trials.run([{"data": "flowers.zip"}])
+    shared = {"data": "oxford-flowers.zip", "first": 150, "minutes": 2}
+    runs = {"From the start": shared, "`--from` the run on Kaggle's flowers": shared | {"start_from": earlier["name"]}}
+    results = trials.run(list(runs.values()))
+    rows = [
+        [title, *cells(each), "{samples:.1%}, {allowed:.1%}".format(**each["copies"]), f"{each['kept_step']:,}"]
+        for title, each in zip(runs, results)
+    ]
+    publish("colour-few", table(["150 Oxford flowers", *COLUMNS, "Copies at the end, and allowed", "Kept step"], rows))
+    draw("colour-few", results)
+    (IMAGES / "colour-nearest.png").write_bytes((CACHE / results[1]["name"] / "nearest.png").read_bytes())
+
+
+def adam(trials):
+    short = CATS | {"minutes": None, "evaluations": 10_000, "fade": True, "warm_steps": 200, "score": False}
+    start, moves = {"adam_lr": 3e-3, "critic_lr_ratio": 1 / 32}, ("adam_lr", "critic_lr_ratio")
+    best = trials.search(
+        short | start, dict.fromkeys(moves, halved_and_doubled), lambda each: each["distance"], finalists=1
+    )
+    tuned = {key: best[key] for key in start}
+    runs = {"Ours": CATS, "Adam (lr {adam_lr:g}, critic's share {critic_lr_ratio:.2g})".format(**tuned): CATS | tuned}
+    rows = [[title, *cells(each)] for title, each in zip(runs, trials.run(list(runs.values())))]
+    publish("colour-adam", table(["Cat faces", *COLUMNS], rows))
 
 
 def main(names=()):
-    parts = {"five-minutes": five_minutes, "defaults": defaults, "others": others, "sizes": few_and_large}
     trials = Trials("colour", trial)
-    for name in names or parts:
-        parts[name](trials)
+    parts = [part for part in (longer, models, ranks, few, adam) if part.__name__ in names or not names]
+    side_by_side(lambda part: part(trials), parts)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class PictureDistance:
         self._real = self._features(self.pictures)
 
     def _features(self, images):
-        return torch.cat([self._network((piece + 1) / 2)[0] for piece in images.split(500)])
+        return torch.cat([self._network((piece + 1) / 2) for piece in images.split(500)])
 
     def __call__(self, images):
         return frechet_distance(self._real, self._features(images))

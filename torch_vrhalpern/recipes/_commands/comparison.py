@@ -80,6 +80,8 @@ def _with_adam(
     ours, record = saved.plan(GanPlan), saved.record
     if "generator" in own:  # as in the zoo
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
+    elif ours.model == "projected":
+        tuned_lr, critics_share, beta1 = 3e-3, 1 / 32, 0.0
     elif ours.is_whitened or "critic" in own:
         tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
         if config.r1_r2 is None:  # Adam has no anchor to hold its critic back

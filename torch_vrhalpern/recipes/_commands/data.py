@@ -71,15 +71,17 @@ def read_for(run: RunDescription, source: DataSource, progress: bool) -> Data:
     return read(source, progress, run.columns, known_names=names, **fitting_for(run.shape, source))
 
 
-def read_for_training(request: Request, data: Any, test_data: Any = None, **options: Any) -> Data:
-    """`options` are those of `read_given`, for data that is given in Python."""
+def read_for_training(
+    request: Request, data: Any, test_data: Any = None, fitting: dict[str, Any] | None = None, **options: Any
+) -> Data:
+    """`fitting` is for a new run's files, as in `read`. `options` are those of `read_given`, for data in Python."""
     source, stored = request.source, request.stored
     if data is None or is_path(data):
         request.require_no_dataset()
         if test_data is not None:
             raise ValueError("test_data goes with a Dataset or tensors as data. Files bring their own test split.")
         return (
-            read(source, request.shows_progress)
+            read(source, request.shows_progress, **fitting or {})
             if stored is None
             else read_again(stored, source, request.shows_progress)
         )
@@ -105,11 +107,16 @@ def read_again(run: RunDescription, source: DataSource, progress: bool) -> Data:
         raise data_changed(run, source, f"the classes are not {listed(run.class_names)}")
     if not is_its_data(run, source, data.fingerprint):
         raise data_changed(run, source)
-    if len(run.shape) == 3 and data.train.shape == (1, *run.shape[1:]) != run.shape:
-        channels = run.shape[0]
-        test = data.test and data.test.with_channels(channels)
-        data = dataclasses.replace(data, train=data.train.with_channels(channels), test=test)
+    data = in_colour_of(run, data)
     return _in_order_of_classes(run, data) if _has_classes_of(run, data) else data
+
+
+def in_colour_of(run: RunDescription, data: Data) -> Data:
+    """Grey pictures, with as many channels as the run's."""
+    if len(run.shape) != 3 or data.batches is not None or data.train.shape != (1, *run.shape[1:]):
+        return data
+    test = data.test and data.test.with_channels(run.shape[0])
+    return dataclasses.replace(data, train=data.train.with_channels(run.shape[0]), test=test)
 
 
 def _readings(run: RunDescription, source: DataSource, progress: bool) -> Iterator[Data]:

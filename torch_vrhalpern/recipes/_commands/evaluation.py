@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._runtime import checks
@@ -20,9 +21,9 @@ from .._data.samples import Samples, shuffled
 from .._data.units import PLAIN, from_units, in_units, in_words
 from .._run.resume import found_again, is_its_data
 from .._run.saved import SavedRun
-from ..gan.pictures._copying import nearness_of
+from ..gan.pictures._copying import Nearness
 from ..gan.pictures._generator import Generator
-from ..gan.pictures._pretrained import Features, PretrainedScorer
+from ..gan.pictures._pretrained import Features, PretrainedScorer, features_for
 from ..gan.pictures._scores import Scorer
 from ..robust._classifier import Classifier
 from ..robust._config import RobustPlan
@@ -115,14 +116,20 @@ def _in_models_terms(data: Data, saved: SavedRun) -> Data:
     return dataclasses.replace(data, train=converted(data.train), test=test, units=saved.units, notes=notes)
 
 
-def score_generator(generator: Generator, data: Data, features: Features | None, count: int | None) -> dict[str, Any]:
-    """The generator gives images from 0 to 1. `count` is for the pretrained `features`."""
+def score_generator(
+    generator: Generator, data: Data, features: Features | None, count: int | None, runs_features: str | None = None
+) -> dict[str, Any]:
+    """The generator gives images from 0 to 1. `count` is for FID's `features`; the other scores are in the run's."""
     known = None if features is None else PretrainedScorer(data, features, count)
-    score = Scorer(data)
+    score, nearness = (
+        Scorer(data, pretrained=features_for(runs_features, data, generator.offset.device, [])),
+        Nearness(data),
+    )
+    nearest = nearness.scores(torch.cat(list(generator.pieces(generator.inputs(nearness.count, seed=0)))))
     scores: dict[str, Any] = {
         "averaged": score(generator.pieces(generator.inputs(score.count, seed=0))),
         "floor": score.floor(),
-        **nearness_of(generator, data),
+        "nearest_training_sample": nearest,
         "features": score.features(),
     }
     if known is not None:

@@ -1,6 +1,5 @@
 """`train_gan` and `train_robust`: reading the data, and choosing the trainer for it."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,7 @@ from torch import nn
 from .._data.data_settings import is_table
 from .._run import console
 from .._run.request import Request, on_data
-from ..gan._config import GanConfig, GanPlan
+from ..gan._config import GanConfig
 from ..gan.pictures._user_networks import user_networks
 from ..robust._config import RobustConfig, is_by_group, names_groups
 from .data import read_for_training
@@ -36,7 +35,7 @@ def train_gan(
 
     Args:
         generator: from noise, and in a conditional GAN class numbers, to samples. It is trained in place, and ends
-            with the averaged weights that were scored.
+            with the weights that the run hands over, usually their average.
         critic: from samples, and in a conditional GAN class numbers, to one logit or probability for each.
         noise: the shape of one sample's noise, such as (100, 1, 1). By default the generator's first layer tells.
         data: a path, a tuple of tensors, or a torch Dataset of tensors or of pairs with a label. A Dataset is used as
@@ -53,19 +52,14 @@ def train_gan(
 
         return train_task(Tables.of(request, lambda: sheet_for(source)), request)
 
-    from ..gan.pictures._recipe import plan_for
-    from ..gan.pictures._task import Pictures
+    from .pictures import task_for
 
     if is_table(source.data):
         console.say(
             request,
             "These networks learn plain vectors and are not tested for copying, so sampling needs --protect false.",
         )
-    samples = read_for_training(request, data, needs=["label"] if request["conditional"] else [])
-    if users is not None and stored is not None and users.noise is None:
-        users = dataclasses.replace(users, noise=stored.user_networks["noise"])
-    plan = request.resumed_plan(GanPlan) or plan_for(request.config, samples, users)
-    return train_task(Pictures(plan, samples, users), request)
+    return train_task(task_for(request, data, users), request)
 
 
 def train_robust(

@@ -18,6 +18,7 @@ class Options(DataSettings):
     image_size: int | None = None
     frame: tuple[int, int] | None = None  # the height and width of a trained model's images
     framing: Callable[[Any], Any] | None = None  # that model's own way of bringing a picture to its frame
+    usual_size: int | None = None  # the shorter side without an image_size, unless the pictures are smaller
     keeps_size: bool = False  # if all pictures have the same
     progress: bool = False
     known_names: Sequence[str] = ()  # of a trained model's classes and groups, which need no protection

@@ -13,11 +13,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import EngFormatter
+from PIL.Image import Resampling
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
 from ...training._picture import to_picture
 from .._data.transparency import over
+
+_MARGIN = 120  # pixels, for a name
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:
@@ -28,6 +31,18 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     zoom = math.ceil(48 / max(images.shape[2:]))
     large = _on_checks(images.clamp(0, 1)).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
     return make_grid(large, columns or math.ceil(math.sqrt(len(images))), padding=3, pad_value=0.35)
+
+
+def named_rows(images: Tensor, names: Mapping[int, str]) -> Tensor:
+    """Tile images in one row for each class, with its name beside it."""
+    tiles = grid(images, len(images) // len(names))
+    height, width = tiles.shape[1:]
+    figure = Figure(figsize=((width + _MARGIN) / 100, height / 100), dpi=100)
+    figure.figimage(tiles.permute(1, 2, 0).numpy(), _MARGIN, 0, origin="upper")
+    for row, (number, name) in enumerate(names.items()):
+        place = (_MARGIN - 6) / (width + _MARGIN), 1 - (row + 0.5) / len(names)
+        figure.text(*place, drawable(name, f"class {number}"), ha="right", va="center", fontsize=9)
+    return as_tensor(figure)
 
 
 def as_colours(images: Tensor) -> Tensor:
@@ -47,6 +62,15 @@ def png(image: Tensor | Figure) -> bytes:
         image.savefig(file, format="png")
     else:
         to_picture(image).save(file, "PNG")
+    return file.getvalue()
+
+
+def gif(images: Tensor) -> bytes:
+    """The images as the frames of a loop, enlarged to be seen."""
+    zoom = math.ceil(192 / max(images.shape[2:]))
+    frames = [to_picture(image) for image in _on_checks(as_colours(images).clamp(0, 1))]
+    first, *rest = (frame.resize((zoom * frame.width, zoom * frame.height), Resampling.BICUBIC) for frame in frames)
+    first.save(file := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=60, loop=0)
     return file.getvalue()
 
 

@@ -14,8 +14,8 @@ from .saved import RunDescription
 from .upgrades import UNKNOWN_HASH
 
 _BUDGET = {"evaluations", "epochs", "minutes", "fade", "tol"}
-_SCORING = {"test_attack_steps", "audit_samples"}
-_MACHINE = {"checkpoint_every", "device", "workers"}
+_SCORING = {"test_attack_steps", "audit_samples", "score"}
+_MACHINE = {"checkpoint_every", "device", "workers", "backbone"}  # the last is judged by its weights
 _FILES = {
     "data",
     "data_dir",

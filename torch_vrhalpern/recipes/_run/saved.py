@@ -25,7 +25,9 @@ class RunDescription:
         user_networks: the descriptions of the networks that are the user's, by role, and what is known of them.
         table: the coding of a table that a GAN learns column by column.
         handover: for such a GAN, whether it "leaks" (None until it is tested), the averaged weights of some "earlier"
-            steps, and the "kept_step" among those if the last model copies.
+            steps, and the "kept_step" among those if the last model copies. Another GAN has "leaks" too, the "weights"
+            that it hands over, which those are ("kept": averaged, last or earlier) and their "kept_step", and which of
+            the first two have "passed". Its runs from before 0.5 have none of this.
     """
 
     recipe: str
@@ -108,10 +110,31 @@ class SavedRun(RunDescription):
         if role not in self.user_networks and network is not None:
             raise CheckpointError(f"{self.path} has the recipe's own {role}, and needs no network. Leave it out.")
 
-    def check_may_leave(self, protect: bool, last: bool = False) -> None:
-        """Refuse to hand over a model of a table, or its samples, unless that is shown to be safe or not asked for."""
-        if not protect or not (self.is_table or self.columns):
+    def check_may_leave(self, protect: bool, averaged: bool | None = None) -> None:
+        """Refuse to hand over a model or its samples, unless that is shown to be safe or not asked for.
+
+        `averaged` asks for the average or for the last weights, in place of those that the run has kept.
+        """
+        if protect and (self.is_table or self.columns):
+            self._check_table(last=averaged is False)
+        elif protect and len(self.shape) == 3 and self.handover:
+            self._check_pictures(None if averaged is None else "averaged" if averaged else "last")
+
+    def _check_pictures(self, which: str | None) -> None:
+        if self.handover["leaks"] is None:
+            reason = "it has not been tested yet. Finish the run with --resume"
+        elif self.handover["leaks"]:
+            reason = "none of its generators passed the test. Train on more pictures"
+        elif which is not None and which not in self.handover["passed"]:
+            reason = f"its {which} weights have not passed the test. Take those that the run has kept"
+        else:
             return
+        raise NotSafe(
+            f"The model in {self.path} may give copies of its training pictures, as {reason}, or accept that with "
+            "--protect false (in Python, protect=False)."
+        )
+
+    def _check_table(self, last: bool) -> None:
         if self.settings["protect"] is False:
             reason = "its table was never protected. Train again"
         elif self.recipe == "robust":

@@ -1,41 +1,55 @@
 """timm's networks, and the inputs and classes that timm says they have."""
 
-import os
+import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
 from PIL.Image import Image
 
-from ..._runtime.extras import install_command
+_FILES = ["config.json", "model.safetensors"]
 
 
-def load(name: str, classes: int | None, seed: int = 0, pretrained: bool = True) -> Any:
-    """A timm network with a new head, with none for 0 classes, or with its own for None.
+def load(name: str, classes: int | None, seed: int = 0, pretrained: bool = True, like: str = "", **options: Any) -> Any:
+    """A timm network with a new head, with none for 0 classes, or with its own for None. Only safetensors are loaded.
 
-    Only safetensors are loaded.
+    A file of weights alone has the architecture that its name spells, or else that of the network it is `like`.
     """
+    import timm
+
     try:
-        import timm
-        from huggingface_hub import snapshot_download
-    except ImportError:
-        raise ValueError(f"{name} needs timm. Run {install_command('timm')}.") from None
-    files = ["config.json", "model.safetensors"]
-    try:
-        source = name.removeprefix("timm/")
-        if pretrained or os.path.isdir(name) or not timm.is_model(source):
-            folder = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=files)
-            if not all(os.path.isfile(os.path.join(folder, file)) for file in files):
-                raise ValueError(f"it needs {' and '.join(files)}")
-            source = f"local-dir:{folder}"
+        source, path = name.removeprefix("timm/"), Path(name).expanduser()
+        if path.name == _FILES[1] and path.with_name(_FILES[0]).is_file():
+            source = f"local-dir:{path.parent}"
+        elif path.suffix == ".safetensors" and path.is_file():
+            source = path.stem if timm.is_model(path.stem) else like.removeprefix("timm/")
+            options["pretrained_cfg_overlay"] = {"file": str(path)}
+        elif pretrained or path.is_dir() or not timm.is_model(source):
+            source = f"local-dir:{_folder_of(name)}"
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            return timm.create_model(source, pretrained=pretrained, num_classes=classes)
+            return timm.create_model(source, pretrained=pretrained, num_classes=classes, **options)
     except Exception as error:  # the hub's client, timm and safetensors each have errors of their own
         raise ValueError(
             f"The network {name!r} cannot be loaded ({' '.join(str(error).split())[:200]}). Give one of timm's on the "
             "Hugging Face Hub, such as timm/resnet18.a1_in1k, or a folder with its files."
         ) from error
+
+
+def _folder_of(name: str) -> Path:
+    """The hub is asked only for what its cache lacks."""
+    from huggingface_hub import snapshot_download, try_to_load_from_cache
+
+    if not (folder := Path(name).expanduser()).is_dir():
+        cached = [try_to_load_from_cache(name, file) for file in _FILES]
+        if all(isinstance(each, str) for each in cached):
+            return Path(str(cached[0])).parent
+        logging.getLogger("torch_vrhalpern").warning("Downloading %s from the Hugging Face Hub, into its cache.", name)
+        folder = Path(snapshot_download(name, allow_patterns=_FILES))
+    if not all((folder / file).is_file() for file in _FILES):
+        raise ValueError(f"it needs {' and '.join(_FILES)}")
+    return folder
 
 
 def inputs_of(network: Any) -> dict[str, Any]:

@@ -154,7 +154,9 @@ _OPEN = _none_for(
 
 
 def _of_gan(config: Stored, users: Stored, record: Stored, is_table: bool) -> Stored:
-    config = _none_for("kinds rules no_rules holdout whiten batch_norm") | config
+    config = (
+        _none_for("kinds rules no_rules holdout whiten batch_norm backbone warm_steps start_from features") | config
+    )
     shape, hidden, is_soap = record["shape"], config["hidden"], config["optimizer.name"] == "vrhalpern-soap"
     name = "table" if is_table else "dcgan-batch-norm" if config["batch_norm"] else config["model"]
     latent = config["latent"] or (32 if is_table else min(64 if name == "dcgan" else 32, math.prod(shape)))
@@ -174,6 +176,7 @@ def _of_gan(config: Stored, users: Stored, record: Stored, is_table: bool) -> St
         "augment": (0.3 if record["samples"] < 1000 else 0.0) if config["augment"] is None else config["augment"],
         "optimizer.lr": config["optimizer.lr"] or (3e-3 if is_soap else 2e-3),
         "critic_lr_ratio": config["critic_lr_ratio"] or (None if is_soap else ratio),
+        "score": True,
         "is_whitened": is_whitened,
         "penalised_batches": 1 / 16 if is_whitened else 1.0,
         "has_opacity": len(shape) == 3 and shape[0] == 4 and not users and config["data"] != "a Dataset",

@@ -1,5 +1,6 @@
 """The settings of the GAN trainer, and the plan that is made of them."""
 
+import os
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,7 +8,7 @@ from ..._runtime import checks
 from .._run.config import TrainingConfig
 from .._run.plan import Plan
 
-DEFAULTS = {"spectral_norm": False, "gradient_penalty": 10.0, "conditional": False, "flip": False}
+DEFAULTS = {"spectral_norm": False, "gradient_penalty": 10.0, "conditional": False, "flip": False, "score": True}
 
 
 @dataclass(kw_only=True)
@@ -15,15 +16,26 @@ class GanConfig(TrainingConfig):
     """Train a GAN.
 
     Args:
-        evaluations: The training budget, in gradient evaluations of single samples. The default is 2e5 for a dcgan, 4e5
-            for other networks, and for a table 60 for each row or person, from 2e4 to 1.2e6.
-        batch_size: The batch size, over all processes together. The default is 32 for a dcgan, 256 for a table, and
-            otherwise 64.
-        hidden: The width of an mlp, or the channels of a dcgan's widest layer.
-        model: The architecture, mlp or dcgan. The default is dcgan for images of 16 x 16 or more.
+        evaluations: The training budget, in gradient evaluations of single samples. The default is 1e5 for the
+            projected model (8e5 on an accelerator), 2e5 for a dcgan, 4e5 for other networks, and for a table 60 for
+            each row or person, from 2e4 to 1.2e6.
+        batch_size: The batch size, over all processes together. The default is 16 for the projected model on a CPU,
+            32 for a dcgan, 256 for a table, and otherwise 64.
+        hidden: The width of an mlp, or the channels of another generator's widest layer. The default is 128, and for
+            the projected model 160 to 384, by the budget.
+        model: The architecture, mlp, dcgan or projected. The default is projected for 100 or more colour photographs
+            of 32 to 128 pixels a side, unless a setting of the dcgan is given, and dcgan for other images from 16 x 16.
+        backbone: The projected model's frozen network, as a timm name, a folder with its files, or a .safetensors file.
+            The default, timm/resnet18.a1_in1k, is downloaded once.
+        warm_steps: The steps in which the projected model first learns to redraw pictures from their codes, beside the
+            budget. By default they take about a tenth of the run.
+        start_from: Start from the networks of this run on pictures, to fine-tune them. Also --from.
+        features: The timm network in whose features pictures are scored, or none for a small one that is trained on the
+            spot. The default for photographs is DINOv2, which is downloaded once.
+        score: Score the samples. With false a resume is quick, and only tests for copying.
         loss: One of non-saturating (the default), relativistic, hinge and wgan-gp.
         latent: The size of the generator's noise. The default is 32, or 64 for a dcgan without batch_norm, and at most
-            the size of a sample.
+            the size of a sample. The projected model has 64, or 96 from 2,000 pictures.
         spectral_norm: Apply spectral normalisation to the critic's layers.
         gradient_penalty: The weight of the gradient penalty in wgan-gp.
         critic_lr_ratio: The critic's learning rate divided by the generator's. The default is 0.4 for vrhalpern-soap.
@@ -50,7 +62,7 @@ class GanConfig(TrainingConfig):
             10,000 rows and at most a fifth, and none for a table of under 200 rows.
     """
 
-    model: Literal["mlp", "dcgan"] | None = None
+    model: Literal["mlp", "dcgan", "projected"] | None = None
     loss: Literal["non-saturating", "relativistic", "hinge", "wgan-gp"] | None = None
     latent: int | None = None
     spectral_norm: bool | None = None
@@ -66,12 +78,19 @@ class GanConfig(TrainingConfig):
     flip: bool | None = None
     whiten: float | None = None
     batch_norm: bool | None = None
+    backbone: str | None = None
+    warm_steps: int | None = None
+    start_from: str | None = None
+    features: str | None = None
+    score: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("model", self.model, (None, "mlp", "dcgan"))
+        checks.one_of("model", self.model, (None, "mlp", "dcgan", "projected"))
         checks.one_of("loss", self.loss, (None, "non-saturating", "relativistic", "hinge", "wgan-gp"))
         self._check(checks.count, "latent")
+        self._check(checks.count, "warm_steps", least=0)
+        self.start_from = self.start_from and os.fspath(self.start_from)
         checks.at_most("latent", self.latent or 0, 100_000)
         self._check(checks.non_negative, "gradient_penalty", "r1_r2")
         self._check(checks.fraction, "augment", "whiten", one=True)
@@ -106,6 +125,11 @@ class GanPlan(Plan):
     flip: bool
     whiten: float | None
     batch_norm: bool | None
+    backbone: str | None
+    warm_steps: int | None
+    start_from: str | None
+    features: str | None
+    score: bool
     penalised_batches: float
     is_whitened: bool
     has_opacity: bool

@@ -153,9 +153,6 @@ class Gan(GameModule):
     def update_average(self, step: int) -> None:
         move_toward(*self._averages_and_weights, _schedules.trailing_rate(step))
 
-    def hand_over(self) -> None:
-        """At the end, leave the weights that were scored in a generator of the user's."""
-
 
 def check_labels(is_conditional: bool, labels: Tensor | None) -> None:
     """Check the labels that are given to a trained generator."""

@@ -27,9 +27,8 @@ def shown_scores(metrics: Mapping[str, Any], part: str) -> dict[str, float]:
     if "column_error" in metrics["averaged"]:
         return {name: metrics[part][name] for name in TABLE_SCORES if name in metrics[part]}
     nearest = {"averaged": "samples", "floor": "real"}.get(part)
-    if nearest is None or "nearest_training_sample" not in metrics:
-        return dict(metrics[part])
-    return metrics[part] | {"nearest_training_sample": metrics["nearest_training_sample"][nearest]}
+    shared = [name for name in ("nearest_training_sample", "copies") if name in metrics and nearest is not None]
+    return metrics[part] | {name: metrics[name][nearest] for name in shared}
 
 
 class GanTask(Protocol):
@@ -51,6 +50,9 @@ class GanTask(Protocol):
     def build(self) -> tuple[Any, DataLoader]:
         """The game, from the plan's seed, and its batches."""
 
+    def prepare(self, game: Any) -> None:
+        """What comes before the first step, once the game has its device and its precision."""
+
     def after_step(self, game: Any, step: int) -> None:
         """Update the generator's average."""
 
@@ -62,8 +64,11 @@ class GanTask(Protocol):
     def closing_seconds(self, game: Any) -> float:
         """About how long `scores` and `files` will take."""
 
-    def scores(self, game: Any) -> tuple[dict[str, Any], ScoreCurve]:
+    def scores(self, game: Any) -> tuple[dict[str, Any], ScoreCurve | None]:
         """The final scores, and which of them to plot."""
 
     def files(self, game: Any, scores: dict[str, Any], folder: Path) -> dict[str, bytes]:
         """What to leave in the run's folder, by name."""
+
+    def hand_over(self, game: Any) -> None:
+        """At the end, leave the weights that are kept in a generator of the user's."""

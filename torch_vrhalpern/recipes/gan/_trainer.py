@@ -22,6 +22,7 @@ def set_up(task: GanTask) -> tuple[Any, list[Optimizer], DataLoader]:
     plan, (game, loader) = task.plan, task.build()
     game.to(usable_device(plan.device))
     game.precision = task.quicker_precision(game) if plan.precision == "auto" else plan.precision
+    task.prepare(game)
     lr, ratio = plan.optimizer.lr, plan.critic_lr_ratio
     if plan.optimizer.name == "vrhalpern-soap":
         groups = game.param_groups(generator={"lr": lr}, critic={"lr": lr, "lr_share": ratio})
@@ -64,5 +65,5 @@ def train_task(task: GanTask, request: Request) -> dict[str, Any]:
         with folder.scoring("pictures"):
             for name, content in task.files(game, scores, folder.path).items() if folder.writes else ():
                 folder.write(name, content)
-        game.hand_over()
+        task.hand_over(game)
         return folder.finish(result, scores, curve)

@@ -60,10 +60,15 @@ def sheet_for(source: DataSource) -> Sheet:
 
 def new_table(config: GanConfig, sheet: Sheet) -> tuple[GanPlan, Table]:
     """The plan of a new run, and its table."""
-    if config.model == "dcgan" or config.augment or config.image_size or config.flip or config.whiten:
+    for_images = ("augment", "flip", "whiten", "image_size", "backbone", "warm_steps", "start_from", "features")
+    if given := [name for name in for_images if getattr(config, name)] + ["model"] * (
+        config.model not in (None, "mlp")
+    ):
         sheet.problems.append(
-            "--model dcgan, --augment, --flip, --whiten and --image_size are for images. Leave them out."
+            f"These settings are for images: {', '.join(f'--{name}' for name in given)}. Leave them out."
         )
+    if config.score is False:
+        sheet.problems.append("A table's scores hold its test for copying. Leave --score out.")
     settings = resolved(config, PLAIN_DEFAULTS | {"batch_size": 256, "r1_r2": 0.2, "latent": 32, "protect": True})
     plan = plan_with_rates(settings | {"networks": networks_named("table", settings)}, critic_lr_ratio=0.8)
     table = prepare(sheet, plan, options_of(plan))
@@ -103,6 +108,12 @@ class Tables:
         game, codes = RowGan(plan, schema), Samples(schema.encode(self.table.learned))
         game.view.whiten(codes[:: 1 + len(codes) // 20_000])
         return game, codes.loader(batch_size=min(plan.batch_size, len(codes)), shuffle=True, drop_last=True)
+
+    def prepare(self, game: RowGan) -> None:
+        pass
+
+    def hand_over(self, game: RowGan) -> None:
+        pass
 
     def after_step(self, game: RowGan, step: int) -> None:
         game.update_average(step)

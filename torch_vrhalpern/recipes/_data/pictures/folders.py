@@ -1,5 +1,6 @@
 """Finding the data in a folder or a zip archive: IDX files, or else pictures."""
 
+import contextlib
 from collections import Counter
 from pathlib import Path
 
@@ -36,6 +37,14 @@ def read_folder(path: Path, options: Options) -> Reading:
         reading.notes.append(f"Skipped {others.total():,} other files: {kinds}.")
     reading.notes += [f"Skipped {len(names):,} {kind}: {listed(names, 3)}." for kind, names in source.skipped.items()]
     return reading
+
+
+def glance_at(path: Path, options: Options, count: int) -> np.ndarray:
+    """The pixels of about `count` of the pictures, or of none if they cannot be read. Reading all will say why."""
+    with contextlib.suppress(ValueError), Folder(path) if path.is_dir() else Archive(path) as source:
+        if pictures := list(filter(is_picture, source.files)):
+            return read_pictures(source, pictures[:: max(1, len(pictures) // count)], options)[0]
+    return np.empty((0, 1, 1, 1))
 
 
 def _from_pictures(source: Source, pictures: list[str], labels: Labels | None, options: Options) -> Reading:

@@ -20,7 +20,9 @@ def frame_for(shapes: Sequence[tuple[int, int]], options: Options) -> tuple[int,
         if len(set(shapes)) != 1 or max(shapes[0]) > _LONGEST_KEPT or min(shapes[0]) == DEFAULT_SIZE:
             raise ValueError("The pictures have no other size of their own. Pass image_size.")
         return shapes[0]
-    size = options.image_size or DEFAULT_SIZE
+    size = options.image_size or options.usual_size or DEFAULT_SIZE
+    if options.image_size is None and shapes:
+        size = max(DEFAULT_SIZE, min(size, statistics.median_low(map(min, shapes))))
     if not shapes or not may_keep_shape(options):
         return size, size
     ratios = [width / height for height, width in shapes]

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import shutil
 import sys
+import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -19,6 +21,8 @@ from .viewing import deep_values, has_fourth_band, mend_planes, orientation_of, 
 
 _BAR_FROM = 1000  # pictures
 _SURVEYED = 1000  # pictures, whose headers decide the shape
+_MOST_IN_MEMORY, _MOST_ON_DISK = 2**29, 2**35  # bytes of pixels
+_LARGE = 256**2  # pixels in a picture, beyond which the limit is that of any data
 _MOST_DAMAGED = 0.25  # of the pictures
 _FAULTS = (*UNREADABLE, ValueError, SyntaxError, Image.DecompressionBombError)
 
@@ -79,8 +83,7 @@ class _Stack:
 
     def __init__(self, source: Source, count: int, frame: tuple[int, int], options: Options) -> None:
         self._source, self._frame, self._options = source, frame, options
-        self._check_size(count)
-        self._pixels: np.ndarray = np.zeros((count, 1, *frame), np.uint8)
+        self._pixels = self._allocated(count, 1, np.dtype(np.uint8))
         self._see_through: dict[int, np.ndarray] = {}  # by number; `_pixels` has these on white
         self.fourth_bands: dict[int, np.ndarray] = {}  # by number
         self._count = 0
@@ -88,9 +91,20 @@ class _Stack:
         self._low, self._high, self._is_whole = math.inf, -math.inf, True
         self._seen: Counter[str] = Counter()
 
-    def _check_size(self, planes: int) -> None:
-        entries = planes * math.prod(self._frame)
-        check_size(f"{self._source.path} at this image_size", entries, "Lower it, or use fewer pictures.")
+    def _allocated(self, count: int, channels: int, dtype: np.dtype) -> np.ndarray:
+        """Zeros, which beyond a cap are in a temporary file."""
+        shape = count, channels, *self._frame
+        if math.prod(self._frame) > _LARGE:
+            check_size(f"{self._source.path} at this image_size", math.prod(shape), "Lower it, or use fewer pictures.")
+        if (size := math.prod(shape) * dtype.itemsize) <= _MOST_IN_MEMORY:
+            return np.zeros(shape, dtype)
+        if size > (limit := min(_MOST_ON_DISK, shutil.disk_usage(tempfile.gettempdir()).free)):
+            raise ValueError(
+                f"{self._source.path} at this image_size would hold {size:,} bytes, over the limit of {limit:,} in "
+                f"{tempfile.gettempdir()}. Lower it, or use fewer pictures."
+            )
+        with tempfile.TemporaryFile() as file:
+            return np.asarray(np.memmap(file, dtype, mode="w+", shape=shape))
 
     def _fitted(self, image: Image.Image) -> np.ndarray:
         if self._options.framing is not None and image.mode == "RGB":
@@ -149,12 +163,16 @@ class _Stack:
     def append(self, picture: np.ndarray) -> None:
         number, self._count = self._count, self._count + 1
         if picture.ndim == 2:
-            self._pixels, self._is_deep[number] = self._pixels.astype(np.float32, copy=False), True
-            self._pixels[number] = picture
+            if self._pixels.dtype == np.uint8:
+                shallow, self._pixels = (
+                    self._pixels,
+                    self._allocated(len(self._pixels), self._pixels.shape[1], np.dtype(np.float32)),
+                )
+                self._pixels[:number] = shallow[:number]
+            self._pixels[number], self._is_deep[number] = picture, True
             return
         if self._pixels.shape[1] == 1 and not (picture == picture[..., :1]).all():
-            self._check_size(3 * len(self._pixels))
-            grey, self._pixels = self._pixels, np.zeros((len(self._pixels), 3, *self._frame), self._pixels.dtype)
+            grey, self._pixels = self._pixels, self._allocated(len(self._pixels), 3, self._pixels.dtype)
             self._pixels[:number] = grey[:number]
         self._pixels[number] = picture.transpose(2, 0, 1)[: self._pixels.shape[1]]
 
@@ -184,10 +202,9 @@ class _Stack:
         return pixels, notes
 
     def _with_alpha(self, pixels: np.ndarray) -> np.ndarray:
-        self._check_size(4 * len(pixels))
         opaque = 255 if pixels.dtype == np.uint8 else 1
-        result = np.full((len(pixels), 4, *self._frame), opaque, pixels.dtype)
-        result[:, :3] = pixels
+        result = self._allocated(len(pixels), 4, pixels.dtype)
+        result[:, :3], result[:, 3] = pixels, opaque
         for number, picture in self._see_through.items():
             visible = picture * (picture[..., 3:] > 0)  # programs store arbitrary colours in transparent pixels
             result[number] = visible.transpose(2, 0, 1) * (opaque / 255)

@@ -20,7 +20,7 @@ class _Null(str):
 
 
 NULL = _Null("null")
-ALIASES = {"optimizer": "optimizer.name"}
+ALIASES = {"optimizer": "optimizer.name", "from": "start_from"}
 
 
 def _settings(node: yaml.Node, prefix: str = "") -> Iterator[tuple[str, str, int]]:

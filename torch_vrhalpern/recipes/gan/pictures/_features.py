@@ -81,7 +81,9 @@ class FeatureNetwork:
             optimizer.step()
 
     @torch.no_grad()
-    def __call__(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """The hidden features of each sample, and its probability of each class."""
-        features = self._network[:-1](self._prepared(samples))
-        return features, self._network[-1](features).softmax(1)
+    def __call__(self, samples: Tensor) -> Tensor:
+        return self._network[:-1](self._prepared(samples))
+
+    @torch.no_grad()
+    def probabilities(self, features: Tensor) -> Tensor:
+        return self._network[-1](features).softmax(1)

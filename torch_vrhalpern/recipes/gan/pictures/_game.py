@@ -42,6 +42,7 @@ class PictureGan(Gan):
 
     offset: Tensor
     spread: Tensor
+    renewing = 2048  # samples, from which BatchNorm's statistics are taken for other weights than the last
 
     def __init__(
         self,
@@ -52,7 +53,7 @@ class PictureGan(Gan):
         own: UserNetworks | None = None,
     ) -> None:
         counts = list(class_counts) if plan.conditional else []
-        generator, critic = _networks(plan, shape, len(counts), own)
+        generator, critic = self._networks(plan, shape, len(counts), own)
         super().__init__(plan, generator, critic)
         self._own = own
         self.has_separate_batches = has_batch_norm(critic)
@@ -67,6 +68,21 @@ class PictureGan(Gan):
         size = () if len(shape) == 3 else tuple(shape)
         self.register_buffer("offset", torch.full(size, 0.5))
         self.register_buffer("spread", torch.full(size, 0.5))
+
+    def _networks(
+        self, plan: GanPlan, shape: Sequence[int], classes: int, own: UserNetworks | None
+    ) -> tuple[nn.Module, nn.Module]:
+        like = torch.empty((shape[0], 1, 1) if len(shape) == 3 else tuple(shape))
+        generator: nn.Module
+        if own is not None and own.generator is not None:
+            generator = UserGenerator(own.generator, like)
+        else:
+            generator = _models.generator(plan.networks["generator"], shape, classes)
+            if plan.networks["generator"]["name"] == "dcgan" and not plan.is_whitened:
+                generator.append(nn.Tanh())
+        if own is not None and own.critic is not None:
+            return generator, UserCritic(own.critic, like, own.gives_probabilities)
+        return generator, _models.critic(plan.networks["critic"], shape, classes)
 
     def standardiser(self, samples: Samples) -> Callable[[Tensor], Tensor]:
         """Images go to [-1, 1], and other samples to mean 0 and variance 1. It remembers that, and any spectrum."""
@@ -122,25 +138,29 @@ class PictureGan(Gan):
             return run_in(self.precision, self.critic, samples, *([] if labels is None else [labels]))
         return super()._score(samples, labels)
 
-    def trained(self, weights: Sequence[Tensor] | None = None, units: Units = PLAIN) -> Generator:
+    def _whole(self, generator: nn.Module) -> nn.Module:
+        """All from standard normal noise to standardised samples."""
+        if self.spectrum is None:
+            return generator
+        return nn.Sequential(generator, copy.deepcopy(self.spectrum), nn.Hardtanh())
+
+    def trained(
+        self, weights: Sequence[Tensor] | None = None, units: Units = PLAIN, roughly: bool = False
+    ) -> Generator:
         """A copy of the generator in eval mode, with its own weights or others. Images come out between the `units`."""
-        network = copy_with(self.generator, weights)
-        if self.spectrum is not None:
-            network = nn.Sequential(network, copy.deepcopy(self.spectrum), nn.Hardtanh())
+        network = self._whole(copy_with(self.generator, weights))
         black, white = (level.to(self.offset.device) for level in levels(units))
         scale = in_units(self.offset, units), self.spread * (white - black)
         shares = self.offset.new_tensor(self._class_counts)
         shapes = self.noise_shape, self.sample_shape
         result = Generator(network, *shapes, *scale, shares, self._columns, self.plan.has_opacity)
         if next(self.generator.buffers(), None) is not None:  # which were gathered at other weights than averaged ones
-            size = 256 if math.prod(self.sample_shape) < 2**14 else 16
-            pieces = zip(*(each.split(size) for each in result.inputs(8 * 256, seed=0)))
+            size = 256 if math.prod(self.sample_shape) < 2**13 else 16
+            pieces = zip(
+                *(each.split(size) for each in result.inputs(max(64, size) if roughly else self.renewing, seed=0))
+            )
             renew_statistics(network, lambda: [len(result(*piece)) for piece in pieces])
         return result.eval()
-
-    def hand_over(self) -> None:
-        if isinstance(self.generator, UserGenerator):
-            self.generator.load_state_dict(self.trained(list(self.average)).network.state_dict())
 
     def sample(self, count: int, seed: int = 0, weights: Sequence[Tensor] | None = None) -> Tensor:
         """Images from 0 to 1 or vectors in their units, on the CPU."""
@@ -154,19 +174,3 @@ class PictureGan(Gan):
 
 def _standardised(offset: Tensor, spread: Tensor, has_opacity: bool, batch: Tensor) -> Tensor:
     return ((premultiplied(batch) if has_opacity else batch) - offset).div_(spread)
-
-
-def _networks(
-    plan: GanPlan, shape: Sequence[int], classes: int, own: UserNetworks | None
-) -> tuple[nn.Module, nn.Module]:
-    like = torch.empty((shape[0], 1, 1) if len(shape) == 3 else tuple(shape))
-    generator: nn.Module
-    if own is not None and own.generator is not None:
-        generator = UserGenerator(own.generator, like)
-    else:
-        generator = _models.generator(plan.networks["generator"], shape, classes)
-        if plan.networks["generator"]["name"] == "dcgan" and not plan.is_whitened:
-            generator.append(nn.Tanh())
-    if own is not None and own.critic is not None:
-        return generator, UserCritic(own.critic, like, own.gives_probabilities)
-    return generator, _models.critic(plan.networks["critic"], shape, classes)

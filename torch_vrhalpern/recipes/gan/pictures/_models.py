@@ -4,21 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from torch import Tensor, nn
+from torch import nn
 
-from ..._run.layers import ChannelsLast, convolutional, count_halvings, mlp, need_images, with_spectral_norm
+from ..._run.layers import ChannelsLast, Crop, convolutional, count_halvings, mlp, need_images, with_spectral_norm
 from ..._run.plan import Network
 
 _NARROWEST = 16  # channels; on a CPU, fewer take nearly as long
-
-
-class _Crop(nn.Module):
-    def __init__(self, height: int, width: int) -> None:
-        super().__init__()
-        self.height, self.width = height, width
-
-    def forward(self, images: Tensor) -> Tensor:
-        return images[..., : self.height, : self.width]
 
 
 def _dcgan_widths(shape: Sequence[int], hidden: int) -> list[int]:
@@ -36,7 +27,7 @@ def _dcgan_generator(shape: Sequence[int], latent: int, hidden: int, dense_layer
     layers = [*mlp(latent, *[2 * hidden] * dense_layer, math.prod(start)), nn.Unflatten(1, start), ChannelsLast()]
     for wide, narrow in pairwise([*widths, shape[0]]):
         layers += [nn.LeakyReLU(0.2), nn.ConvTranspose2d(wide, narrow, 4, 2, 1)]
-    return nn.Sequential(*layers, _Crop(*shape[1:]))
+    return nn.Sequential(*layers, Crop(*shape[1:]))
 
 
 def _dcgan_critic(shape: Sequence[int], outputs: int, hidden: int, dense_layer: bool) -> nn.Sequential:
@@ -72,7 +63,7 @@ def _batch_norm_generator(shape: Sequence[int], latent: int, hidden: int, dense_
             nn.ReLU(),
             nn.ConvTranspose2d(wide, narrow or shape[0], 4, 2, 1, bias=not narrow),
         ]
-    return nn.Sequential(*layers, _Crop(*shape[1:]), nn.Tanh())
+    return nn.Sequential(*layers, Crop(*shape[1:]), nn.Tanh())
 
 
 def _strided_critic(shape: Sequence[int], outputs: int, hidden: int, dense_layer: bool) -> nn.Sequential:

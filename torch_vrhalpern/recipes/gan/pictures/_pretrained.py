@@ -1,9 +1,9 @@
-"""FID and KID in the features of a pretrained network, which no training here ever sees."""
+"""The features of a pretrained network, and FID and KID in them."""
 
 import importlib.util
+import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,9 @@ from ..._data.data import Data
 from ..._data.samples import Samples, shuffled
 from ..._data.transparency import over
 from ..._run import timm_networks
+from ..._run.precision import has_quick_bfloat16
 
+DEFAULT = "timm/vit_small_patch14_dinov2.lvd142m"  # which was trained without labels, and on no task of ours
 DEFAULT_COUNT = 10_000
 _FEWEST = 4  # real images
 _PIXELS = 2**18  # that the network takes at a time
@@ -38,13 +40,19 @@ class Features:
         size: the side to which images are resized. By default it is the one at which the network was trained.
     """
 
-    def __init__(self, name: str, size: int | None = None, device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, name: str, size: int | None = None, device: torch.device | str = "cpu", precision: str = "float32"
+    ) -> None:
         if size is not None:
             checks.count("feature_size", size)
             checks.at_most("feature_size", size, 1024)
-        self._network, self._device = _load(name).eval().to(device, memory_format=torch.channels_last), device
+        self._network, self._device = timm_networks.load(name, classes=0).eval(), device
         settings = timm_networks.inputs_of(self._network)
         self._size = size or settings["input_size"][-1]
+        if hasattr(self._network, "set_input_size"):  # a transformer's positions
+            self._network.set_input_size((self._size, self._size))
+        self._dtype = getattr(torch, precision)
+        self._network.to(device, self._dtype, memory_format=torch.channels_last)
         self._mean, self._spread = (torch.tensor(settings[key]).view(-1, 1, 1) for key in ("mean", "std"))
         self.name = f"{name} at {self._size} x {self._size}"
         try:
@@ -60,15 +68,25 @@ class Features:
             images = over(images.clamp(0, 1), 0.5).mul(255).round().div(255).expand(-1, 3, -1, -1)
             images = rgb_to_grayscale(images) if len(self._mean) == 1 else images
             images = nn.functional.interpolate(images, (self._size, self._size), mode="bilinear", antialias=True)
-            images = ((images - self._mean) / self._spread).to(self._device, memory_format=torch.channels_last)
-            rows.append(self._network(images).cpu())
+            images = ((images - self._mean) / self._spread).to(
+                self._device, self._dtype, memory_format=torch.channels_last
+            )
+            rows.append(self._network(images).float().cpu())
         return torch.cat(rows)
 
 
-def _load(name: str) -> Any:
-    if not all(map(importlib.util.find_spec, ("timm", "torchmetrics"))):
-        raise ValueError(f"FID and KID need timm and torchmetrics. Run {install_command('fid')}.")
-    return timm_networks.load(name, classes=0)
+def features_for(name: str | None, data: Data, device: torch.device, notes: list[str]) -> Features | None:
+    """The network in which a run is scored. A run that cannot get the default one goes on, with the small network."""
+    if name in (None, "none"):
+        return None
+    size = 14 * min(9, max(5, math.ceil(min(data.train.shape[1:]) / 14)))  # whole patches, from 70 to 126 pixels
+    try:
+        return Features(str(name), size, device, "bfloat16" if has_quick_bfloat16(device) else "float32")
+    except ValueError:
+        if name != DEFAULT:
+            raise
+        notes.append(f"{name} cannot be had, so the scores come from a small network, which flatters photographs.")
+        return None
 
 
 def fid_and_kid(real: Tensor, other: Tensor) -> dict[str, float]:
@@ -96,6 +114,8 @@ class PretrainedScorer:
     """
 
     def __init__(self, data: Data, features: Features, count: int | None = None) -> None:
+        if not importlib.util.find_spec("torchmetrics"):
+            raise ValueError(f"FID and KID need torchmetrics. Run {install_command('fid')}.")
         if not data.is_images or len(data.train) < _FEWEST:
             raise ValueError(
                 f"FID and KID need {_FEWEST} or more images, and {data.source} has not. Leave out --features."

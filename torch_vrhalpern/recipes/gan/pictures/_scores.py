@@ -1,8 +1,10 @@
 """How close generated samples are to the data."""
 
+import functools
 import math
 import statistics
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +14,12 @@ from ..._data.samples import Samples, shuffled
 from ..._data.transparency import premultiplied
 from ._distances import frechet_distance, share_near, sliced_distance
 from ._features import FeatureNetwork
+from ._pretrained import Features
 
 SAMPLES = 10_000
 _MOST_ENTRIES, _FEWEST_SAMPLES = 2**27, 500  # so that large images are scored in minutes
 _ENTRIES_A_MINUTE, _FULL_NETWORK_FROM = 2**21, 10  # the second is in minutes
+FEWEST_IN_PRETRAINED, _MOST_IN_PRETRAINED, _PRETRAINED_A_MINUTE = 250, 1000, 50  # samples, which cost far more there
 _REFERENCE = 20_000  # real samples that the others are compared with
 _NEIGHBOURHOOD = 2000  # samples on each side of precision and recall
 _DIRECTIONS = 128
@@ -53,17 +57,22 @@ class Scorer:
         knows_classes: whether the scores include how many classes are covered.
     """
 
-    def __init__(self, data: Data, minutes: float = math.inf) -> None:
-        """The scores of a run of few `minutes` get a bounded share of them."""
+    def __init__(self, data: Data, minutes: float = math.inf, pretrained: Features | None = None) -> None:
+        """The scores of a run of few `minutes` get a bounded share of them.
+
+        Without a `pretrained` network, it trains a small one.
+        """
         self._data = data
         entries = min(_MOST_ENTRIES, minutes * _ENTRIES_A_MINUTE)
         self.count = max(_FEWEST_SAMPLES, min(SAMPLES, int(entries // math.prod(data.train.shape))))
+        if pretrained is not None:
+            self.count = round(max(FEWEST_IN_PRETRAINED, min(_MOST_IN_PRETRAINED, minutes * _PRETRAINED_A_MINUTE)))
         has_test_split = data.test is not None and len(data.test) > 1
         self._test = data.test if has_test_split else None
         self.knows_classes = data.classes > 1 and not data.is_ring
-        self._network = (
-            FeatureNetwork(data, min(1, minutes / _FULL_NETWORK_FROM)) if data.is_images or self.knows_classes else None
-        )
+        self._network: Features | FeatureNetwork | None = pretrained
+        if pretrained is None and (data.is_images or self.knows_classes):
+            self._network = FeatureNetwork(data, min(1, minutes / _FULL_NETWORK_FROM))
         directions = torch.randn(_DIRECTIONS, math.prod(data.train.shape), generator=torch.Generator().manual_seed(0))
         self._directions = nn.functional.normalize(directions)
         self._reference = self._describe(_random_pieces(data.train, 2 * self.count))
@@ -76,7 +85,7 @@ class Scorer:
         samples = self._describe(pieces)
         scores = self._compare(self._reference, samples)
         if self.knows_classes:
-            scores |= self._class_scores(samples["probabilities"])
+            scores |= self._class_scores(self._classifier(samples["features"]))
         return scores
 
     def features(self) -> dict[str, str]:
@@ -106,7 +115,9 @@ class Scorer:
         for piece in map(premultiplied, pieces):
             part = {"projections": piece.flatten(1) @ self._directions.T}
             if self._network is not None:
-                part["features"], part["probabilities"] = self._network(piece)
+                part["features"] = (
+                    self._network([piece]) if isinstance(self._network, Features) else self._network(piece)
+                )
             if self._data.is_ring:
                 part["points"] = piece
             for name, rows in part.items():
@@ -139,6 +150,25 @@ class Scorer:
         if "frechet_distance" in scores:
             scores["frechet_distance"] *= ratio
         return scores
+
+    @functools.cached_property
+    def _classifier(self) -> Callable[[Tensor], Tensor]:
+        """From features to each class's probability. Pretrained ones get a linear probe."""
+        if isinstance(self._network, FeatureNetwork):
+            return self._network.probabilities
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+        assert self._data.labels is not None
+        features = self._reference["features"]
+        labels = self._data.labels[shuffled(len(self._data.train))[: len(features)]]
+        if not 1 < len(known := labels.unique()) < len(labels):
+            return lambda each: each.new_zeros(len(each), self._data.classes)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of a class with one sample
+            probe = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.5).fit(features.numpy(), labels.numpy())
+        return lambda each: each.new_zeros(len(each), self._data.classes).index_copy(
+            1, known, torch.from_numpy(probe.predict_proba(each.numpy())).float()
+        )
 
     def _class_scores(self, probabilities: Tensor) -> dict[str, float]:
         """A class is covered if confident samples of it make up a quarter of its share of the data."""

@@ -1,0 +1,1 @@
+"""A GAN for photographs, whose critic reads the features of a frozen pretrained network."""
