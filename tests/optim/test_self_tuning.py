@@ -188,3 +188,24 @@ def test_any_lr_makes_it_algorithm_1():
         vh.VRHalpern(game.param_groups(), restart="adaptive")
     with pytest.raises(ValueError, match="was built with lr or lipschitz"):
         Loop("VRHalpern-tuned").optimizer.load_state_dict(Loop("VRHalpern").optimizer.state_dict())
+
+
+def test_a_flat_direction_is_found_although_some_mixtures_lie_uphill():
+    """The features' condition number is over 1e4. Forgetting the points at each such mixture stalls near 1e-5."""
+
+    class Logistic(vh.GameModule):
+        def __init__(self):
+            super().__init__()
+            self.model = torch.nn.Linear(50, 1).double()
+
+        def players(self):
+            return {"model": self.model}
+
+        def losses(self, batch):
+            return {"model": torch.nn.functional.softplus(-batch[1] * self.model(batch[0])[:, 0])}
+
+    torch.manual_seed(4)
+    mixing = torch.randn(50, 50).double() / 7
+    x = torch.randn(30_000, 50).double() @ mixing
+    loader, game = DataLoader(TensorDataset(x, (x.sum(1) + torch.randn(len(x))).sign()), 256, shuffle=True), Logistic()
+    assert vh.fit(game, vh.VRHalpern(game.param_groups()), loader, tol=1e-6, passes=450, progress=False).converged

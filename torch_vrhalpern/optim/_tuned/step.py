@@ -165,8 +165,7 @@ class TunedStep:
         point = self._resolved(points.mixed(weights), gradient)
         # Every solution of a monotone game has <F(u), u* - u> <= 0. Where the players circle that is near 0, and noisy.
         if not controls.circling and self._product(list(torch._foreach_sub(point, now.point)), now.mapping) > 0:
-            controls.points = 0
-            return None
+            return None  # but the points stay: a flat direction shows only in many of them
         return point, gradient
 
     def _go_back(self) -> Commit:
