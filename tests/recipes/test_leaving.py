@@ -147,7 +147,7 @@ def test_samples_of_a_table_have_its_columns_and_stay_text(runs):
 
 def test_samples_as_separate_pictures(runs, capsys):
     assert main("sample", runs / "dcgan", "--count", 3, "--class", "b", "--out", "pictures") == 0
-    pixels = np.stack([Image.open(path) for path in sorted(Path("pictures").glob("*-class-1.png"))])
+    pixels = np.stack([Image.open(path) for path in sorted(Path("pictures").glob("*-b.png"))])
     np.testing.assert_allclose(100 + 160 * (pixels / 255), sample(runs / "dcgan", 3, label="b")[:, 0], atol=0.5)
     for run, flags, message in [
         ("dcgan", ["--class", "b", "--out", "pictures"], "--overwrite"),

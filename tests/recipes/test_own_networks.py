@@ -156,7 +156,7 @@ def test_a_longer_dataset_is_read_no_more(monkeypatch):
         gan_run(f"gan {name}", 64, data=data)
         robust_run(f"robust {name}", 64, data=data)
     assert short.reads == long.reads < 1000
-    assert "nearest_training_sample" not in written("gan long") and written("gan long", "data.json")["samples"] == 10**5
+    assert written("gan long")["copies"]["samples"] == 0 and written("gan long", "data.json")["samples"] == 10**5
 
 
 def test_held_out_rows_are_never_trained_on():

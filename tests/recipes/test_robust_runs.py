@@ -94,6 +94,14 @@ def test_the_watched_samples_are_not_trained_on():
     assert distances[0].max() < 0.01 < distances[1].min() and rest.size + len(held_out[1]) == data.size
 
 
+@pytest.mark.parametrize(("count", "decay"), [(499, 2), (500, 0)])
+def test_pictures_too_few_for_validation_get_weight_decay(count, decay):
+    np.savez("d.npz", x=np.random.rand(count, 16, 16), y=np.arange(count) % 2)
+    data = load_data("d.npz")
+    assert bool(with_watched_slices(data)[1]) != bool(decay)
+    assert set_up(plan_for(RobustConfig(hidden=8), data), data)[1][0].param_groups[0]["weight_decay"] == decay
+
+
 def test_a_weak_attack_is_strengthened_and_the_model_goes_back(checks):
     checks += [HEALTHY]
     run("early", 10)

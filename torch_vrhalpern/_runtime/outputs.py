@@ -15,6 +15,10 @@ _SQUASHING = ("Sigmoid", "Hardsigmoid", "Softmax", "Exp")
 _UNBOUNDED = ("Addmm", "Mm", "Bmm", "Mv", "Addmv", "Linear", "Convolution", "NativeBatchNorm", "CudnnBatchNorm")
 
 
+class DoesNotRun(ValueError):
+    pass
+
+
 def tensor_in(output: Any, role: str = "model") -> Tensor:
     output = getattr(output, "logits", output)  # as transformers' models return them
     if not isinstance(output, Tensor):
@@ -38,7 +42,7 @@ def output_for(network: nn.Module, role: str, inputs: Sequence[Tensor], what: st
         output = network(*inputs)
     except Exception as error:  # the user's code may raise anything
         cause = " ".join(str(error).split())[:300]
-        raise ValueError(f"The {role} does not run on {what} ({type(error).__name__}: {cause}). {remedy}") from error
+        raise DoesNotRun(f"The {role} does not run on {what} ({type(error).__name__}: {cause}). {remedy}") from error
     return tensor_in(output, role)
 
 

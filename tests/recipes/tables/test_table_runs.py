@@ -239,7 +239,7 @@ def test_an_attack_on_a_table_follows_each_columns_scale(capsys):
         command = ["train", "robust", "--data", "t.csv", "--label", "kind", "--hidden", 8, "--evaluations", 8000]
         assert main(*command, *flags, "--out", "run", "--overwrite") == 0
         said = capsys.readouterr().out
-        assert "epsilon=0.1" in said and ("standard deviation" in said) == (not flags)
+        assert "epsilon 0.1" in said and ("standard deviation" in said) == (not flags)
         accuracies.append(json.loads(Path("run/metrics.json").read_text())["robust_accuracy"])
     assert accuracies[0] > 0.95 and accuracies[1] < 0.7
     data = load_data("t.csv", label="kind")

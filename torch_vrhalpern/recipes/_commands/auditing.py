@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ..._runtime import checks
+from ..._runtime.outputs import DoesNotRun
 from ...game._ball import Bounds, PerChannel, check_pixel_epsilon
 from .._audit import threat
 from .._audit.case import Case, audited
@@ -22,6 +23,7 @@ from .._data.data import Data
 from .._data.data_settings import DataSource, is_like_a_folder
 from .._data.datasets import read_some
 from .._data.loaders import Gathered, is_plain
+from .._data.pictures.framing import NoOwnSize
 from .._data.reading import Column
 from .._run.devices import usable_device
 from .._run.request import is_path
@@ -60,8 +62,9 @@ def audit(
         epsilon: the attack's size, in pixels from 0 to 1, or else in the inputs' units. By default it is the run's, or
             the usual one for such pictures.
         norm: "linf", the default, or "l2".
-        mean, std: the normalisation that the model expects, for all channels or for each. Pictures may come with it or
+        mean: of the normalisation that the model expects, for all channels or for each. Pictures may come with it or
             without. Other tensors must have it already. `epsilon` and `bounds` hold before it.
+        std: the standard deviation of that normalisation.
         bounds: the lowest and highest valid input, for data other than pictures.
         fixed: the numbers or names of columns that cannot change, or a boolean tensor in the shape of one sample. The
             categories of a table that is read from a file never change.
@@ -147,7 +150,7 @@ def _of_another_model(models: list[ExternalModel], given: Any, options: AuditOpt
         except ValueError as error:
             errors.append(error)
     if not found:
-        raise errors[-1]
+        raise next((each for each in errors if not isinstance(each, DoesNotRun | NoOwnSize)), errors[-1])
     return max(found, key=lambda each: each[1])[0]
 
 

@@ -81,7 +81,7 @@ def _with_adam(
     if "generator" in own:  # as in the zoo
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
     elif ours.model == "projected":
-        tuned_lr, critics_share, beta1 = 3e-3, 1 / 32, 0.0
+        tuned_lr, critics_share, beta1 = 1.5e-3, 1 / 32, 0.0
     elif ours.is_whitened or "critic" in own:
         tuned_lr, critics_share, beta1 = 2e-3, 1.0, 0.0
         if config.r1_r2 is None:  # Adam has no anchor to hold its critic back
@@ -92,8 +92,12 @@ def _with_adam(
         tuned_lr, critics_share, beta1 = 1e-3, 1.0, 0.5
     elif ours.model == "dcgan":
         tuned_lr, critics_share, beta1 = 4e-3, 0.5, 0.0
+    elif record["samples"] < 5000:
+        tuned_lr, critics_share, beta1 = 4e-3, 1.0, 0.0
+        if config.r1_r2 is None:
+            config = dataclasses.replace(config, r1_r2=0.125)
     else:
-        tuned_lr, critics_share, beta1 = 2e-3, 0.5 if record["samples"] < 5000 else 2.0, 0.0
+        tuned_lr, critics_share, beta1 = 2e-3, 2.0, 0.0
     optimizer = OptimizerConfig("alternating-adam", lr or tuned_lr, beta1)
     return dataclasses.replace(config, optimizer=optimizer, critic_lr_ratio=config.critic_lr_ratio or critics_share)
 

@@ -56,7 +56,7 @@ def _new_task(request: Request[GanConfig], given: Any, users: UserNetworks | Non
         plan = plan_for(config, data, users)
         return Pictures(plan if start is None else _fine_tuning.with_networks_of(start, plan), data, users, start=start)
     plan, backbone = projected.plan_for(config, data)
-    console.say(request, "Preparing the projected model, which takes about a sixth of the run (--model).")
+    console.say(request, "Preparing the projected model, which takes about a tenth of the run (--model).")
     return Projected(plan if start is None else _fine_tuning.with_networks_of(start, plan), data, backbone, start=start)
 
 

@@ -36,7 +36,8 @@ class OptimizerConfig:
         beta1: The momentum. The default is 0 for GANs and 0.9 for classifiers; vrhalpern-adam adapts it.
         variance_reduction: Let vrhalpern-adam correct its gradient estimate with an occasional second evaluation.
         anchor: Pull the weights toward the anchor, in vrhalpern-soap and vrhalpern-adam.
-        weight_decay: Decoupled weight decay, which makes adam AdamW. For sgd it is torch's own.
+        weight_decay: Decoupled weight decay, which makes adam AdamW. For sgd it is torch's own. The default is 0, but 2
+            for the robust resnet under vrhalpern-soap on fewer than 500 pictures.
     """
 
     name: OptimizerName | None = None
@@ -65,7 +66,7 @@ class TrainingConfig(DataSettings):
             line, FILE.py:FUNCTION may return a torch Dataset.
         data_dir: The folder for downloads.
         image_size: Crop images to a square, and resize them to this side. By default a folder's pictures get a shorter
-            side of 32, and other images keep their size.
+            side of 32, or up to 64 for the projected GAN, and other images keep their size.
         evaluations: The training budget, in gradient evaluations of single samples.
         epochs: Stop after this many passes over the data, unless the budget ends first.
         batch_size: The batch size, over all processes together. The worst-group model chooses its own.

@@ -28,7 +28,7 @@ class GanConfig(TrainingConfig):
         backbone: The projected model's frozen network, as a timm name, a folder with its files, or a .safetensors file.
             The default, timm/resnet18.a1_in1k, is downloaded once.
         warm_steps: The steps in which the projected model first learns to redraw pictures from their codes, beside the
-            budget. By default they take about a tenth of the run.
+            budget. By default there is one for each 200 evaluations, and at most 800.
         start_from: Start from the networks of this run on pictures, to fine-tune them. Also --from.
         features: The timm network in whose features pictures are scored, or none for a small one that is trained on the
             spot. The default for photographs is DINOv2, which is downloaded once.

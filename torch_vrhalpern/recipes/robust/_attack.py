@@ -37,7 +37,8 @@ def pgd(
         norm: "linf" or "l2".
         steps: each of length 2.5 epsilon / steps.
         bounds: the range of valid inputs, before that normalisation. Tensors broadcast.
-        mean, std: by which the inputs have been normalised: one number, or one for each channel.
+        mean: by which the inputs have been normalised: one number, or one for each channel.
+        std: the standard deviation of that normalisation.
         fixed: the numbers of columns that cannot change, or a boolean tensor in the shape of one sample.
     """
     checks.count("steps", steps)

@@ -23,6 +23,7 @@ _SURVEYED = 1000  # samples
 # an attacker who takes several steps and whose stored perturbations meet the same pixels each time.
 _USUAL_UP_TO = 0.1
 _PRIOR = 10.0  # the default ridge, times the numbers of samples and inputs; scikit-learn's C is 1 over that
+_DECAY_ON_FEW = 2.0  # pictures, too few for the validation that would otherwise set it
 _SYMMETRIC = 3.0  # times what chance gives
 
 
@@ -40,10 +41,13 @@ def plan_for(config: RobustConfig, data: Data, has_users_network: bool = False) 
     is_strong = is_large and norm == "linf" and epsilon > _USUAL_UP_TO
     model = config.model or ("resnet" if is_large else "mlp")
     attack = config.attack or ("halpern" if config.attack_steps is None and config.loss != "trades" else "pgd")
+    is_few = model == "resnet" and not has_users_network and data.size < 10 * FEWEST_HELD_OUT
+    is_ours = config.optimizer.name in (None, "vrhalpern-soap")
     defaults = {
         "model": model,
         "evaluations": 10**8 if is_linear else 200_000,
         "optimizer.lr": 0.05 if config.optimizer.name == "sgd" else 3e-3,
+        "optimizer.weight_decay": _DECAY_ON_FEW if is_few and is_ours and epsilon else 0.0,
         "epsilon": epsilon,
         "relative_epsilon": bool(data.columns) and config.epsilon is None,
         "attack": attack,
@@ -104,12 +108,12 @@ def with_watched_slices(data: Data, workers: int = 0) -> tuple[Data, list[list[T
     """Set held-out samples aside. Returns the remaining data, a batch of it, and a batch of the held-out samples."""
     count = min(HELD_OUT, data.size // 10)
     if count < FEWEST_HELD_OUT:
-        return dataclasses.replace(data, notes=[*data.notes, "There are too few samples to watch the run on some."]), []
+        return dataclasses.replace(data, notes=[*data.notes, "There are too few samples to validate on."]), []
     rows = random.Random(0).sample(range(data.size), count + OF_TRAINING)
     with seeded(0):
         held_out, training = data.loader(1, workers=min(1, workers), batch_sampler=[rows[:count], rows[count:]])
     rest = data.without(rows[:count])
-    notes = [*data.notes, f"Set aside {count:,} training samples, on which the run is watched."]
+    notes = [*data.notes, f"Held out {count:,} training samples for validation."]
     return dataclasses.replace(rest, notes=notes), [training, held_out]
 
 

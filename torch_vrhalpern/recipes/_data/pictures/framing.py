@@ -12,13 +12,17 @@ _ALIKE = 1.1  # shapes are, if their ratios of width to height differ by less th
 _MOST = 0.9  # of the pictures
 
 
+class NoOwnSize(ValueError):
+    """The pictures have no one size of their own, other than the default."""
+
+
 def frame_for(shapes: Sequence[tuple[int, int]], options: Options) -> tuple[int, int]:
     """The shape to which images of these heights and widths are resized."""
     if options.frame is not None:
         return options.frame
     if options.keeps_size:
         if len(set(shapes)) != 1 or max(shapes[0]) > _LONGEST_KEPT or min(shapes[0]) == DEFAULT_SIZE:
-            raise ValueError("The pictures have no other size of their own. Pass image_size.")
+            raise NoOwnSize
         return shapes[0]
     size = options.image_size or options.usual_size or DEFAULT_SIZE
     if options.image_size is None and shapes:

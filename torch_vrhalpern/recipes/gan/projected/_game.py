@@ -59,8 +59,9 @@ class ProjectedGan(PictureGan):
         return nn.Sequential(copy.deepcopy(self.prior), generator)
 
     def param_groups(self, **options: Any) -> list[dict[str, Any]]:
-        if self.plan.optimizer.name == "vrhalpern-soap" and self.plan.start_from is None:
-            options["generator"] = options.get("generator", {}) | {"pretrained": False}  # despite the warm start
+        """After the warm start, and also from another run, both players still need the large early steps."""
+        if self.plan.optimizer.name == "vrhalpern-soap":
+            options |= {role: options.get(role, {}) | {"pretrained": False} for role in ("generator", "critic")}
         return super().param_groups(**options)
 
     def maps_of(self, pictures: Tensor) -> list[Tensor]:

@@ -62,7 +62,7 @@ def plan_for(config: GanConfig, data: Data) -> tuple[GanPlan, Backbone]:
         "batch_size": 16 if is_on_cpu else 64,
         "hidden": 384 if budget > 8 * _EVALUATIONS else 256 if budget > 1.5 * _EVALUATIONS or not is_on_cpu else 160,
         "latent": _FREE + (64 if data.size >= _LONG_CODE_FROM else 32),
-        "warm_steps": 0 if config.start_from else min(2000, round(budget / 120)),
+        "warm_steps": 0 if config.start_from else min(800, round(budget / 200)),
     }
     plan = _recipe.plan_for(config, data, own_defaults=defaults)
     assert plan.backbone is not None and plan.latent is not None
