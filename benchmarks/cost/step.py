@@ -178,6 +178,7 @@ def many():
             for param in params:
                 param.grad = torch.randn_like(param)
             optimizer = kind([{"params": [param]} for param in params] if grouped else params, **options)
+            gc.freeze()  # or a collection of torch's own objects may fall into the one first step
             first, *later = (timed(optimizer.step) for _ in range(8))
             seconds.append((first, statistics.median(later)))
         return [f"{ours / adams:.1f}" for adams, ours in zip(*seconds)]

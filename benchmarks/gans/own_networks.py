@@ -46,8 +46,9 @@ def through_the_trainer(name, seed):
             config, out, generator=zoo.generator, critic=zoo.critic, noise=zoo.latent, data=pictures(), progress=False
         )
         distance = picture_distance(sample(out, SCORED, network=zoo.generator))
-    # Means of ten steps, as for the loop. The median leaves out those with a report or with the loop's turn.
-    ours = statistics.median((later - earlier) / 10 for earlier, later in zip(marks[::10], marks[10::10]))
+    # Means of ten steps, as for the loop. Those with the loop's turn, a report or a test for copies are left out.
+    means = [(later - earlier) / 10 for earlier, later in zip(marks[::10], marks[10::10])]
+    ours = statistics.median(mean for mean in means if mean < 1.5 * min(means))
     return {"distance": distance, "time": ours / statistics.median(theirs)}
 
 

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import torch
 
-from benchmarks.common import CACHE, IMAGES, Trials, halved_and_doubled, publish, side_by_side, table
+from benchmarks.common import CACHE, IMAGES, Trials, halved_and_doubled, publish, table
 from benchmarks.gans.colour.trial import trial
 from torch_vrhalpern.recipes._run import plots
 
@@ -39,15 +39,14 @@ def draw(name, results, rows=1, columns=14):
 
 
 def models(trials):
-    results = trials.run([*SETS.values(), *map(with_dcgan, SETS.values())])
-    pairs = list(zip(results[: len(SETS)], results[len(SETS) :]))
+    pairs = [trials.run([each, with_dcgan(each)]) for each in SETS.values()]
     rows = [
-        [title, *cells(ours), f"{dcgan['distance']:,.0f}", f"**{ours['distance'] / dcgan['distance']:.2f}**"]
+        [title, *cells(ours), *cells(dcgan)[::2], f"**{ours['distance'] / dcgan['distance']:.2f}**"]
         for title, (ours, dcgan) in zip(SETS, pairs)
     ]
-    publish("colour", table(["Data", *COLUMNS, "The dcgan's distance", "Over that"], rows))
+    publish("colour", table(["Data", *COLUMNS, "The dcgan's distance", "Its steps", "Ratio"], rows))
     draw("colour", [each for pair in pairs for each in pair])
-    draw("photographs", results[:2], rows=2, columns=12)
+    draw("photographs", [ours for ours, _ in pairs[:2]], rows=2, columns=12)
 
 
 def longer(trials):
@@ -69,9 +68,11 @@ def ranks(trials):
 
 
 def few(trials):
-    (earlier,) = trials.run([{"data": "flowers.zip"}])
     shared = {"data": "oxford-flowers.zip", "first": 150, "minutes": 2}
-    runs = {"From the start": shared, "`--from` the run on Kaggle's flowers": shared | {"start_from": earlier["name"]}}
+    sources = {"cat faces": CATS, "Kaggle's flowers": {"data": "flowers.zip"}}
+    runs = {"From the start": shared}
+    for title, earlier in zip(sources, trials.run(list(sources.values()))):
+        runs[f"`--from` the run on {title}"] = shared | {"start_from": earlier["name"]}
     results = trials.run(list(runs.values()))
     rows = [
         [title, *cells(each), "{samples:.1%}, {allowed:.1%}".format(**each["copies"]), f"{each['kept_step']:,}"]
@@ -89,15 +90,18 @@ def adam(trials):
         short | start, dict.fromkeys(moves, halved_and_doubled), lambda each: each["distance"], finalists=1
     )
     tuned = {key: best[key] for key in start}
-    runs = {"Ours": CATS, "Adam (lr {adam_lr:g}, critic's share {critic_lr_ratio:.2g})".format(**tuned): CATS | tuned}
+    ours = CATS | {"seed": 1}
+    runs = {"Ours": ours, "Adam (lr {adam_lr:g}, critic's share {critic_lr_ratio:.2g})".format(**tuned): ours | tuned}
     rows = [[title, *cells(each)] for title, each in zip(runs, trials.run(list(runs.values())))]
     publish("colour-adam", table(["Cat faces", *COLUMNS], rows))
 
 
 def main(names=()):
+    """Two runs that are compared go at the same time, since a shared machine's speed drifts."""
     trials = Trials("colour", trial)
-    parts = [part for part in (longer, models, ranks, few, adam) if part.__name__ in names or not names]
-    side_by_side(lambda part: part(trials), parts)
+    for part in models, longer, ranks, few, adam:
+        if part.__name__ in names or not names:
+            part(trials)
 
 
 if __name__ == "__main__":
