@@ -38,7 +38,7 @@ def test_importing_loads_no_heavy_package_but_torch():
 
 @pytest.mark.parametrize("module", ["", ".prox", ".optim", ".training", ".problems", ".recipes"])
 def test_every_public_name_is_in_the_api_page(module):
-    page = (ROOT / "docs/api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text()
     names = importlib.import_module(f"torch_vrhalpern{module}").__all__
     assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
 

@@ -35,7 +35,7 @@ else:
     _LAYERS = ("prox", "sampling", "optim", "game", "training", "problems")  # each loads those before it anyway
     __getattr__, __dir__ = on_demand(__name__, lambda name: _LAYERS if name in (*__all__, *_LAYERS) else ())
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AdversarialGame",

@@ -57,9 +57,10 @@ class AdversarialGame(GameModule):
         loss: "cross-entropy" of the attacked inputs, or "trades" (Zhang et al.): that of the clean ones, plus
             `trades_weight` times the divergence between the two answers.
         awp: attack each weight matrix too, by this share of its norm (Wu et al.).
-        shift, flip: move each picture by up to this many pixels, and mirror half of them. Its perturbation moves with
-            it.
-        mean, std: the normalisation that the inputs already have: one number, or one for each channel.
+        shift: move each picture by up to this many pixels. Its perturbation moves with it.
+        flip: mirror half the pictures, with their perturbations.
+        mean: of the normalisation that the inputs already have: one number, or one for each channel.
+        std: the standard deviation of that normalisation.
         bounds: the lowest and highest valid input before that. By default they are 0 and 1 for pictures, and otherwise
             none.
         fixed: the numbers of columns that cannot change, or a boolean tensor in the shape of one sample.

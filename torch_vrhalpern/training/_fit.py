@@ -79,7 +79,8 @@ def fit(
         resume: continue from the checkpoint in `log_dir`, if there is one. Options of the optimizer that you have
             changed since, such as its lr, hold.
         overwrite: replace the run in `log_dir`.
-        checkpoint_every, log_every: in steps.
+        checkpoint_every: the steps between checkpoints.
+        log_every: the steps between logged points.
         residual_every: epochs between full passes that only measure the residual; 0 for none at all. By default,
             for optimizers that make none themselves: every epoch with `tol` or `passes`, and with `log_dir` at most
             one in five epochs and ten in a run. The start and the end are measured too.
